@@ -1,0 +1,273 @@
+use std::{fmt, ops};
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::{Cholesky, Vector};
+
+const INLINE: usize = 16;
+
+/// A dense matrix, stored row by row. Arithmetic on sizes that do not fit panics.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub struct Matrix {
+    rows: u32,
+    columns: u32,
+    entries: SmallVec<[f64; INLINE]>,
+}
+
+impl Matrix {
+    #[inline]
+    pub fn zeros(rows: usize, columns: usize) -> Self {
+        let entries = match rows * columns {
+            size @ ..=INLINE => SmallVec::from_buf_and_len([0.0; INLINE], size),
+            size => SmallVec::from_vec(vec![0.0; size]),
+        };
+        Self { rows: rows as u32, columns: columns as u32, entries }
+    }
+
+    pub fn identity(size: usize) -> Self {
+        let mut matrix = Self::zeros(size, size);
+        matrix.entries.iter_mut().step_by(size + 1).for_each(|entry| *entry = 1.0);
+        matrix
+    }
+
+    pub fn from_diagonal(diagonal: &[f64]) -> Self {
+        Self::from_fn(diagonal.len(), diagonal.len(), |i, j| if i == j { diagonal[i] } else { 0.0 })
+    }
+
+    #[inline]
+    pub fn from_fn(
+        rows: usize,
+        columns: usize,
+        mut entry: impl FnMut(usize, usize) -> f64,
+    ) -> Self {
+        let mut matrix = Self::zeros(rows, columns);
+        let entries = matrix.as_mut_slice();
+        for row in 0..rows {
+            for column in 0..columns {
+                entries[row * columns + column] = entry(row, column);
+            }
+        }
+        matrix
+    }
+
+    pub fn from_rows<const N: usize>(rows: &[[f64; N]]) -> Self {
+        Self::from_fn(rows.len(), N, |row, column| rows[row][column])
+    }
+
+    /// `None` unless there are exactly `rows` × `columns` entries.
+    pub fn from_row_major(rows: usize, columns: usize, entries: &[f64]) -> Option<Self> {
+        (rows.checked_mul(columns) == Some(entries.len())).then(|| Self {
+            rows: rows as u32,
+            columns: columns as u32,
+            entries: SmallVec::from_slice(entries),
+        })
+    }
+
+    /// u vᵀ
+    pub fn outer(left: &[f64], right: &[f64]) -> Self {
+        Self::from_fn(left.len(), right.len(), |row, column| left[row] * right[column])
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows as usize
+    }
+
+    pub fn columns(&self) -> usize {
+        self.columns as usize
+    }
+
+    pub fn shape(&self) -> (usize, usize) {
+        (self.rows(), self.columns())
+    }
+
+    /// The entries, row by row.
+    pub fn as_slice(&self) -> &[f64] {
+        &self.entries
+    }
+
+    pub(crate) fn as_mut_slice(&mut self) -> &mut [f64] {
+        &mut self.entries
+    }
+
+    pub fn row(&self, row: usize) -> &[f64] {
+        &self.entries[row * self.columns()..][..self.columns()]
+    }
+
+    pub(crate) fn row_mut(&mut self, row: usize) -> &mut [f64] {
+        let columns = self.columns();
+        &mut self.entries[row * columns..][..columns]
+    }
+
+    pub fn column(&self, column: usize) -> Vector {
+        (0..self.rows()).map(|row| self[(row, column)]).collect()
+    }
+
+    pub fn diagonal(&self) -> Vector {
+        self.entries.iter().step_by(self.columns() + 1).take(self.rows()).copied().collect()
+    }
+
+    pub fn trace(&self) -> f64 {
+        self.diagonal().iter().sum()
+    }
+
+    pub fn transpose(&self) -> Self {
+        let (entries, columns) = (self.as_slice(), self.columns());
+        Self::from_fn(columns, self.rows(), |row, column| entries[column * columns + row])
+    }
+
+    pub fn scaled(mut self, factor: f64) -> Self {
+        self.entries.iter_mut().for_each(|entry| *entry *= factor);
+        self
+    }
+
+    /// self ← self + factor · other
+    pub fn add_scaled(&mut self, factor: f64, other: &Self) {
+        assert_eq!(self.shape(), other.shape(), "matrix sizes differ");
+        super::add_scaled(&mut self.entries, factor, &other.entries);
+    }
+
+    /// (A + Aᵀ)/2, which removes the asymmetry that rounding leaves.
+    pub fn symmetrized(mut self) -> Self {
+        let size = self.rows();
+        let entries = self.as_mut_slice();
+        for row in 1..size {
+            for column in 0..row {
+                let mean = 0.5 * (entries[row * size + column] + entries[column * size + row]);
+                (entries[row * size + column], entries[column * size + row]) = (mean, mean);
+            }
+        }
+        self
+    }
+
+    /// The rows and columns at these indices, in their order.
+    pub fn select(&self, indices: &[usize]) -> Self {
+        Self::from_fn(indices.len(), indices.len(), |i, j| self[(indices[i], indices[j])])
+    }
+
+    pub(crate) fn block(&self, (top, left): (usize, usize), shape: (usize, usize)) -> Self {
+        Self::from_fn(shape.0, shape.1, |row, column| self[(top + row, left + column)])
+    }
+
+    pub(crate) fn set_block(&mut self, (top, left): (usize, usize), block: &Self) {
+        for row in 0..block.rows() {
+            self.row_mut(top + row)[left..][..block.columns()].copy_from_slice(block.row(row));
+        }
+    }
+
+    /// Cut short, or padded with zeros.
+    pub(crate) fn resized(self, rows: usize, columns: usize) -> Self {
+        if self.shape() == (rows, columns) {
+            return self;
+        }
+        let inside = |row, column| row < self.rows() && column < self.columns();
+        Self::from_fn(rows, columns, |i, j| if inside(i, j) { self[(i, j)] } else { 0.0 })
+    }
+
+    /// Whether every entry is within [`limits::MAGNITUDE`](crate::limits::MAGNITUDE).
+    pub fn is_bounded(&self) -> bool {
+        super::all_bounded(&self.entries)
+    }
+
+    pub fn is_zero(&self) -> bool {
+        self.entries.iter().all(|&entry| entry == 0.0)
+    }
+
+    /// The largest magnitude of an entry.
+    pub fn largest(&self) -> f64 {
+        self.entries.iter().fold(0.0, |largest, entry| largest.max(entry.abs()))
+    }
+
+    /// Checks that this is symmetric and positive semi-definite, to rounding and whatever the
+    /// units. The error completes the sentence "the matrix …".
+    pub fn check_covariance(&self) -> Result<(), &'static str> {
+        const SLACK: f64 = 1e-9;
+        if self.rows != self.columns {
+            return Err("is not square");
+        }
+        if !self.is_bounded() {
+            return Err("has an entry that is not finite or is too large");
+        }
+        let deviations: Vector = self.diagonal().iter().map(|variance| variance.sqrt()).collect();
+        if !deviations.is_bounded() {
+            return Err("has a negative variance");
+        }
+        let mut correlation = Self::identity(self.rows()).scaled(1.0 + SLACK);
+        for i in 0..self.rows() {
+            for j in 0..i {
+                let scale = deviations[i] * deviations[j];
+                if (self[(i, j)] - self[(j, i)]).abs() > SLACK * scale {
+                    return Err("is not symmetric");
+                }
+                if self[(i, j)] != 0.0 {
+                    correlation[(i, j)] = self[(i, j)] / scale;
+                }
+            }
+        }
+        Cholesky::new(&correlation).map(drop).ok_or("is not positive semi-definite")
+    }
+
+    /// This covariance, without the negative directions that rounding may have given it.
+    pub(crate) fn repaired(self) -> Self {
+        if self.check_covariance().is_ok() {
+            return self;
+        }
+        let mut factor = Cholesky::semidefinite(&self).lower().clone();
+        for row in 0..self.rows() {
+            // Keep each variance, and let the correlations give way.
+            let length = super::dot(factor.row(row), factor.row(row));
+            let scale =
+                if length > 0.0 { (self[(row, row)].max(0.0) / length).sqrt() } else { 0.0 };
+            factor.row_mut(row).iter_mut().for_each(|entry| *entry *= scale);
+        }
+        factor.mul_transpose(&factor).symmetrized()
+    }
+}
+
+impl Clone for Matrix {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self { entries: SmallVec::from_slice(&self.entries), ..*self }
+    }
+}
+
+impl fmt::Debug for Matrix {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_list().entries((0..self.rows()).map(|row| self.row(row))).finish()
+    }
+}
+
+impl ops::Index<(usize, usize)> for Matrix {
+    type Output = f64;
+
+    #[inline]
+    fn index(&self, (row, column): (usize, usize)) -> &f64 {
+        &self.entries[row * self.columns() + column]
+    }
+}
+
+impl ops::IndexMut<(usize, usize)> for Matrix {
+    #[inline]
+    fn index_mut(&mut self, (row, column): (usize, usize)) -> &mut f64 {
+        let index = row * self.columns() + column;
+        &mut self.entries[index]
+    }
+}
+
+impl ops::Add<&Matrix> for Matrix {
+    type Output = Self;
+
+    fn add(mut self, other: &Self) -> Self {
+        self.add_scaled(1.0, other);
+        self
+    }
+}
+
+impl ops::Sub<&Matrix> for Matrix {
+    type Output = Self;
+
+    fn sub(mut self, other: &Self) -> Self {
+        self.add_scaled(-1.0, other);
+        self
+    }
+}

@@ -1,0 +1,39 @@
+//! Dense linear algebra that does not allocate for small states.
+
+mod cholesky;
+mod matrix;
+mod product;
+mod spectrum;
+mod vector;
+
+pub use cholesky::Cholesky;
+pub(crate) use cholesky::JITTER;
+pub use matrix::Matrix;
+pub use vector::Vector;
+
+use crate::limits;
+
+/// False for NaN, infinity and numbers whose products would overflow.
+fn all_bounded(values: &[f64]) -> bool {
+    values.iter().fold(true, |bounded, value| bounded & (value.abs() <= limits::MAGNITUDE))
+}
+
+/// Four partial sums let the compiler use vector instructions.
+pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
+    let ((left, left_tail), (right, right_tail)) = (left.as_chunks::<4>(), right.as_chunks::<4>());
+    let mut sums = [0.0; 4];
+    for (left, right) in left.iter().zip(right) {
+        for lane in 0..4 {
+            sums[lane] += left[lane] * right[lane];
+        }
+    }
+    let tail: f64 = left_tail.iter().zip(right_tail).map(|(a, b)| a * b).sum();
+    (sums[0] + sums[2]) + (sums[1] + sums[3]) + tail
+}
+
+/// y ← y + a·x
+fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
+    for (target, source) in target.iter_mut().zip(source) {
+        *target += factor * source;
+    }
+}

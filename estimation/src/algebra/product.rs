@@ -1,0 +1,103 @@
+//! Matrix products, with unrolled kernels for the sizes of small states.
+
+use std::ops;
+
+use super::{Matrix, Vector, add_scaled, dot};
+
+impl Matrix {
+    /// A Bᵀ
+    pub fn mul_transpose(&self, other: &Self) -> Self {
+        self * &other.transpose()
+    }
+
+    /// A P Aᵀ for a symmetric P: the covariance of A x when x has covariance P.
+    pub fn sandwich(&self, covariance: &Self) -> Self {
+        (self * covariance).mul_transpose(self).symmetrized()
+    }
+
+    /// I − A B
+    pub(crate) fn identity_minus_product(&self, other: &Self) -> Self {
+        Self::identity(self.rows()) - &(self * other)
+    }
+
+    /// tr(A Bᵀ), the sum of the entries' products.
+    pub(crate) fn inner(&self, other: &Self) -> f64 {
+        dot(self.as_slice(), other.as_slice())
+    }
+}
+
+impl ops::Mul for &Matrix {
+    type Output = Matrix;
+
+    fn mul(self, other: Self) -> Matrix {
+        assert_eq!(self.columns(), other.rows(), "matrix sizes do not fit");
+        let mut product = Matrix::zeros(self.rows(), other.columns());
+        let (left, right, out) = (self.as_slice(), other.as_slice(), product.as_mut_slice());
+        macro_rules! kernels {
+            ($($inner:literal x $width:literal),*) => {
+                match other.shape() {
+                    $(($inner, $width) => fixed::<$inner, $width>(left, right, out),)*
+                    (0, _) | (_, 0) => {}
+                    (inner, width) => general(left, right, out, inner, width),
+                }
+            };
+        }
+        kernels!(
+            1 x 1, 1 x 2, 1 x 3, 1 x 4, 2 x 1, 2 x 2, 2 x 3, 2 x 4, 3 x 1, 3 x 2, 3 x 3, 3 x 4,
+            4 x 1, 4 x 2, 4 x 3, 4 x 4, 5 x 5, 3 x 6, 6 x 3, 6 x 6
+        );
+        product
+    }
+}
+
+impl ops::Mul<&Vector> for &Matrix {
+    type Output = Vector;
+
+    fn mul(self, vector: &Vector) -> Vector {
+        assert_eq!(self.columns(), vector.len(), "matrix and vector sizes do not fit");
+        let mut product = Vector::zeros(self.rows());
+        for (row, entry) in product.iter_mut().enumerate() {
+            *entry = dot(self.row(row), vector);
+        }
+        product
+    }
+}
+
+#[inline]
+fn fixed<const INNER: usize, const WIDTH: usize>(left: &[f64], right: &[f64], out: &mut [f64]) {
+    let right = &right.as_chunks::<WIDTH>().0[..INNER];
+    for (left, out) in left.as_chunks::<INNER>().0.iter().zip(out.as_chunks_mut::<WIDTH>().0) {
+        let mut sums = [0.0; WIDTH];
+        for k in 0..INNER {
+            for column in 0..WIDTH {
+                sums[column] += left[k] * right[k][column];
+            }
+        }
+        *out = sums;
+    }
+}
+
+fn general(left: &[f64], right: &[f64], out: &mut [f64], inner: usize, width: usize) {
+    for (left, out) in left.chunks_exact(inner).zip(out.chunks_exact_mut(width)) {
+        for (&factor, right) in left.iter().zip(right.chunks_exact(width)) {
+            add_scaled(out, factor, right);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use nalgebra::DMatrix;
+
+    use super::*;
+
+    #[test]
+    fn every_kernel_agrees_with_nalgebra() {
+        let filled = |rows, columns| Matrix::from_fn(rows, columns, |i, j| (3 * i + j * j) as f64);
+        let foreign = |m: &Matrix| DMatrix::from_row_slice(m.rows(), m.columns(), m.as_slice());
+        for size in 0..8 * 8 * 8 {
+            let (left, right) = (filled(size / 64, size / 8 % 8), filled(size / 8 % 8, size % 8));
+            assert_eq!(foreign(&(&left * &right)), foreign(&left) * foreign(&right));
+        }
+    }
+}

@@ -1,0 +1,106 @@
+use std::{fmt, ops};
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+/// A column of numbers. It dereferences to a slice.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub struct Vector(SmallVec<[f64; 6]>);
+
+impl Vector {
+    pub fn zeros(size: usize) -> Self {
+        Self(SmallVec::from_elem(0.0, size))
+    }
+
+    /// self ← self + factor · other
+    pub fn add_scaled(&mut self, factor: f64, other: &[f64]) {
+        assert_eq!(self.len(), other.len(), "vector sizes differ");
+        super::add_scaled(self, factor, other);
+    }
+
+    pub fn scaled(mut self, factor: f64) -> Self {
+        self.iter_mut().for_each(|value| *value *= factor);
+        self
+    }
+
+    /// Whether every entry is within [`limits::MAGNITUDE`](crate::limits::MAGNITUDE).
+    pub fn is_bounded(&self) -> bool {
+        super::all_bounded(self)
+    }
+
+    /// Cut short, or padded with zeros.
+    pub(crate) fn resized(mut self, size: usize) -> Self {
+        self.0.resize(size, 0.0);
+        self
+    }
+}
+
+impl Clone for Vector {
+    fn clone(&self) -> Self {
+        Self::from(&self[..])
+    }
+}
+
+impl fmt::Debug for Vector {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl From<&[f64]> for Vector {
+    fn from(values: &[f64]) -> Self {
+        Self(SmallVec::from_slice(values))
+    }
+}
+
+impl<const N: usize> From<[f64; N]> for Vector {
+    fn from(values: [f64; N]) -> Self {
+        Self::from(&values[..])
+    }
+}
+
+impl FromIterator<f64> for Vector {
+    fn from_iter<I: IntoIterator<Item = f64>>(values: I) -> Self {
+        Self(values.into_iter().collect())
+    }
+}
+
+impl ops::Deref for Vector {
+    type Target = [f64];
+
+    fn deref(&self) -> &[f64] {
+        &self.0
+    }
+}
+
+impl ops::DerefMut for Vector {
+    fn deref_mut(&mut self) -> &mut [f64] {
+        &mut self.0
+    }
+}
+
+impl ops::Add<&Vector> for Vector {
+    type Output = Self;
+
+    fn add(mut self, other: &Self) -> Self {
+        self.add_scaled(1.0, other);
+        self
+    }
+}
+
+impl ops::Sub<&Vector> for Vector {
+    type Output = Self;
+
+    fn sub(mut self, other: &Self) -> Self {
+        self.add_scaled(-1.0, other);
+        self
+    }
+}
+
+impl ops::Sub for &Vector {
+    type Output = Vector;
+
+    fn sub(self, other: Self) -> Vector {
+        self.clone() - other
+    }
+}

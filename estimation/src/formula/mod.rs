@@ -1,0 +1,154 @@
+//! Expressions in the state and the time, with exact derivatives.
+
+mod rules;
+
+pub use rules::{Function, Operator};
+
+use crate::Vector;
+
+/// A real function of the state x and of t, the seconds since the prior.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Formula {
+    Number(f64),
+    /// A component of the state, by index.
+    Variable(usize),
+    Time,
+    Unary(Function, Box<Formula>),
+    Binary(Operator, Box<Formula>, Box<Formula>),
+}
+
+impl Formula {
+    /// Applies a function, at once if the argument is a number.
+    pub fn unary(function: Function, argument: Self) -> Self {
+        match argument {
+            Self::Number(value) => Self::Number(function.apply(value)),
+            _ => Self::Unary(function, argument.into()),
+        }
+    }
+
+    /// Applies an operator, at once if both operands are numbers.
+    pub fn binary(operator: Operator, left: Self, right: Self) -> Self {
+        match (&left, &right) {
+            (Self::Number(a), Self::Number(b)) => Self::Number(operator.apply(*a, *b)),
+            _ => Self::Binary(operator, left.into(), right.into()),
+        }
+    }
+
+    /// NaN or infinite where the formula is undefined.
+    pub fn value(&self, state: &[f64], time: f64) -> f64 {
+        match self {
+            Self::Number(value) => *value,
+            Self::Variable(index) => state.get(*index).copied().unwrap_or(f64::NAN),
+            Self::Time => time,
+            Self::Unary(function, argument) => function.apply(argument.value(state, time)),
+            Self::Binary(operator, left, right) => {
+                operator.apply(left.value(state, time), right.value(state, time))
+            }
+        }
+    }
+
+    /// f(x, t) and ∂f/∂x, by the chain rule.
+    pub fn value_and_gradient(&self, state: &[f64], time: f64) -> (f64, Vector) {
+        let (value, gradient) = self.differentiate(state, time);
+        (value, gradient.unwrap_or_else(|| Vector::zeros(state.len())))
+    }
+
+    /// A part without the state has no gradient, rather than a zero one: its own slope may be
+    /// infinite, as that of √t at the start.
+    fn differentiate(&self, state: &[f64], time: f64) -> (f64, Option<Vector>) {
+        match self {
+            Self::Number(_) | Self::Time => (self.value(state, time), None),
+            Self::Variable(index) => {
+                let unit = (0..state.len()).map(|other| f64::from(other == *index));
+                (self.value(state, time), Some(unit.collect()))
+            }
+            Self::Unary(function, argument) => {
+                let (inner, gradient) = argument.differentiate(state, time);
+                (function.apply(inner), gradient.map(|g| g.scaled(function.slope(inner))))
+            }
+            Self::Binary(operator, left, right) => {
+                let (a, left) = left.differentiate(state, time);
+                let (b, right) = right.differentiate(state, time);
+                let left = left.map(|gradient| gradient.scaled(operator.left_slope(a, b)));
+                let right = right.map(|gradient| gradient.scaled(operator.right_slope(a, b)));
+                let gradient = match (left, right) {
+                    (Some(left), Some(right)) => Some(left + &right),
+                    (left, right) => left.or(right),
+                };
+                (operator.apply(a, b), gradient)
+            }
+        }
+    }
+
+    /// Its degree as a polynomial in the state, or `None` if it is not written as one.
+    pub fn degree(&self) -> Option<u32> {
+        match self {
+            Self::Number(_) | Self::Time => Some(0),
+            Self::Variable(_) => Some(1),
+            Self::Unary(Function::Negate, argument) => argument.degree(),
+            Self::Unary(_, argument) => argument.degree().filter(|&degree| degree == 0),
+            Self::Binary(operator, left, right) => {
+                match (operator, left.degree()?, right.degree()?) {
+                    (_, 0, 0) => Some(0),
+                    (Operator::Add | Operator::Subtract, a, b) => Some(a.max(b)),
+                    (Operator::Multiply, a, b) => Some(a.saturating_add(b)),
+                    (Operator::Divide, a, 0) => Some(a),
+                    (Operator::Power, a, 0) => Some(a.saturating_mul(right.as_whole_number()?)),
+                    _ => None,
+                }
+            }
+        }
+    }
+
+    pub(crate) fn as_whole_number(&self) -> Option<u32> {
+        match *self {
+            Self::Number(value) if value >= 0.0 && value.fract() == 0.0 => Some(value as u32),
+            _ => None,
+        }
+    }
+
+    pub fn uses_time(&self) -> bool {
+        let mut found = false;
+        self.visit(&mut |part| found |= *part == Self::Time);
+        found
+    }
+
+    /// The indices of the states that it uses, in order.
+    pub fn variables(&self) -> Vec<usize> {
+        let mut indices = Vec::new();
+        self.visit(&mut |part| {
+            if let Self::Variable(index) = part {
+                indices.push(*index);
+            }
+        });
+        indices.sort_unstable();
+        indices.dedup();
+        indices
+    }
+
+    /// The same formula with each variable's index replaced.
+    pub(crate) fn renumbered(&self, index: &impl Fn(usize) -> usize) -> Self {
+        match self {
+            Self::Number(_) | Self::Time => self.clone(),
+            Self::Variable(old) => Self::Variable(index(*old)),
+            Self::Unary(function, argument) => Self::unary(*function, argument.renumbered(index)),
+            Self::Binary(operator, left, right) => {
+                Self::binary(*operator, left.renumbered(index), right.renumbered(index))
+            }
+        }
+    }
+
+    /// Calls `visitor` on each part, parents first.
+    pub(crate) fn visit(&self, visitor: &mut impl FnMut(&Self)) {
+        visitor(self);
+        match self {
+            Self::Unary(_, argument) => argument.visit(visitor),
+            Self::Binary(_, left, right) => {
+                left.visit(visitor);
+                right.visit(visitor);
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,111 @@
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Gaussian, Model, Outcome, Reading, Time, Transition, Update, local::Gate};
+
+/// One Kalman filter over the readings of every sensor.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Centralized {
+    pub time: Time,
+    pub belief: Gaussian,
+    /// The state's distribution without any reading, if a random matrix needs it.
+    prior: Option<Gaussian>,
+    /// One per sensor, up to the last one that has needed it.
+    gates: Vec<Gate>,
+    /// Whether the last transition could not be had.
+    pub held: bool,
+}
+
+/// What a filter does with a reading, beyond measuring its surprise.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Intake {
+    Gated,
+    Ungated,
+    Ignored,
+}
+
+impl Centralized {
+    pub fn new(model: &Model) -> Self {
+        let prior = model.has_random_matrices().then(|| model.prior());
+        Self { time: model.start(), belief: model.prior(), prior, gates: Vec::new(), held: false }
+    }
+
+    /// What random matrices scale their noise by: the prior, or failing that the estimate.
+    pub fn prior(&self) -> &Gaussian {
+        self.prior.as_ref().unwrap_or(&self.belief)
+    }
+
+    pub fn transition(&self, model: &Model, to: Time) -> Result<Transition, Error> {
+        model.transition(self.time, to, &self.belief, self.prior())
+    }
+
+    /// Moves on to `time`, and gives the transition if any time passed.
+    pub fn advance(&mut self, model: &Model, time: Time) -> Option<Transition> {
+        if time <= self.time {
+            return None;
+        }
+        let predict = |transition: Transition| (self.belief.predicted(&transition), transition);
+        let exact = self
+            .transition(model, time)
+            .ok()
+            .map(predict)
+            .filter(|(belief, _)| belief.is_bounded());
+        self.held = exact.is_none();
+        let (belief, transition) = exact.unwrap_or_else(|| predict(model.forgetting()));
+        self.prior = self
+            .prior
+            .as_ref()
+            .map(|prior| prior.predicted(&transition))
+            .filter(Gaussian::is_bounded);
+        self.belief = Gaussian { mean: model.wrapped(belief.mean), ..belief };
+        self.time = time;
+        Some(transition)
+    }
+
+    /// Whether the last reading of this sensor made the filter widen its covariance.
+    pub fn gave_way(&self, sensor: usize) -> bool {
+        self.gates.get(sensor).is_some_and(Gate::has_just_opened)
+    }
+
+    /// Takes a reading, linearised at this filter's own estimate, and gives its normalised
+    /// innovation squared. `None` where the sensor is undefined.
+    pub fn absorb(
+        &mut self,
+        model: &Model,
+        sensor: usize,
+        reading: &Reading,
+        intake: Intake,
+    ) -> Option<f64> {
+        self.advance(model, reading.time);
+        let observation = model.observe(sensor, reading, &self.belief, self.prior())?;
+        let mut spread = observation.innovation_covariance(&self.belief.covariance);
+        let surprise = spread.squared_distance(&observation.residual).min(1e200);
+        let settings = &model.sensors()[sensor];
+        let outcome = match intake {
+            Intake::Ignored => Outcome::Rejected,
+            Intake::Gated if settings.gate.is_some() => {
+                self.gate(sensor).judge(settings, reading, surprise)
+            }
+            _ => Outcome::Applied,
+        };
+        if outcome == Outcome::Rejected {
+            return Some(surprise);
+        }
+        let mut before = self.belief.clone();
+        if outcome == Outcome::Recovered {
+            before.covariance = before.covariance.scaled(Gate::inflation(settings, surprise));
+            spread = observation.innovation_covariance(&before.covariance);
+        }
+        let update =
+            Update { gain: observation.kalman_gain(&before.covariance, &spread), observation };
+        let after = update.apply(model, &before);
+        if after.is_bounded() {
+            self.belief = after;
+        }
+        Some(surprise)
+    }
+
+    fn gate(&mut self, sensor: usize) -> &mut Gate {
+        self.gates.resize(self.gates.len().max(sensor + 1), Gate::default());
+        &mut self.gates[sensor]
+    }
+}

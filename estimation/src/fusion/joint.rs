@@ -1,0 +1,215 @@
+//! The estimates of all nodes, and the covariance between every two of their errors.
+
+use serde::{Deserialize, Serialize};
+
+use super::Stack;
+use crate::{Gaussian, Matrix, Transition, Vector};
+
+/// The blocks Pᵢⱼ = E[eᵢeⱼᵀ], kept so that an update costs O(L) and not O(L²).
+///
+/// A block stays at the time of the later of its two nodes' last updates. Each node carries
+/// the transition since its own last update, which brings any of those blocks up to date.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct JointCovariance {
+    /// `None` for a node that has not joined, or whose numbers overflowed.
+    nodes: Vec<Option<Node>>,
+    /// Pᵢⱼ for j ≤ i, row by row.
+    blocks: Vec<Matrix>,
+    updates: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Node {
+    /// The estimate just after the last update.
+    mean: Vector,
+    /// The dynamics since then, if any time has passed.
+    pending: Option<Transition>,
+    /// Orders the nodes by their last updates.
+    stamp: u64,
+}
+
+fn place(i: usize, j: usize) -> usize {
+    i * (i + 1) / 2 + j
+}
+
+impl JointCovariance {
+    /// All nodes start with one and the same error, so every block is P₀.
+    pub fn new(nodes: usize, prior: &Gaussian) -> Self {
+        Self {
+            nodes: vec![Some(Node { mean: prior.mean.clone(), pending: None, stamp: 0 }); nodes],
+            blocks: vec![prior.covariance.clone(); place(nodes, 0)],
+            updates: 0,
+        }
+    }
+
+    /// Appends nodes that have not joined yet.
+    pub fn extend(&mut self, nodes: usize) {
+        self.nodes.resize(nodes, None);
+        self.blocks.resize(place(nodes, 0), Matrix::default());
+    }
+
+    /// The dynamics since this node's last update.
+    pub fn pending(&self, node: usize) -> Option<&Transition> {
+        self.nodes[node].as_ref()?.pending.as_ref()
+    }
+
+    /// Time passes: Pᵢⱼ ← ΦPᵢⱼΦᵀ + Q for every i and j.
+    pub fn advance(&mut self, transition: &Transition) {
+        for slot in &mut self.nodes {
+            let Some(node) = slot else { continue };
+            let pending = node.pending_then(transition);
+            if pending.is_bounded() {
+                node.pending = Some(pending);
+            } else {
+                *slot = None;
+            }
+        }
+    }
+
+    /// A node's present estimate and its covariance.
+    pub fn belief(&self, index: usize) -> Option<Gaussian> {
+        let node = self.nodes[index].as_ref()?;
+        let then = Gaussian {
+            mean: node.mean.clone(),
+            covariance: self.blocks[place(index, index)].clone(),
+        };
+        Some(match &node.pending {
+            Some(pending) => then.predicted(pending),
+            None => then,
+        })
+        .filter(Gaussian::is_bounded)
+    }
+
+    /// Node i updates to `belief`, with A = I − KH: Pᵢⱼ ← APᵢⱼ for j ≠ i.
+    pub fn update(&mut self, i: usize, error_map: &Matrix, belief: Gaussian) {
+        let Some(own) = self.nodes[i].take() else { return };
+        let transposed = error_map.transpose();
+        for (j, other) in self.nodes.iter().enumerate() {
+            let Some(other) = other else { continue };
+            let block = &mut self.blocks[place(i.max(j), i.min(j))];
+            if let Some(pending) = &if own.stamp > other.stamp { &own } else { other }.pending {
+                *block = pending.move_cross_covariance(block);
+            }
+            *block = if i > j { error_map * &*block } else { &*block * &transposed };
+        }
+        self.set(i, belief);
+    }
+
+    /// Node i starts again with an error that is independent of all others.
+    pub fn restart(&mut self, i: usize, belief: Gaussian) {
+        let size = belief.mean.len();
+        for j in 0..self.nodes.len() {
+            self.blocks[place(i.max(j), i.min(j))] = Matrix::zeros(size, size);
+        }
+        self.set(i, belief);
+    }
+
+    fn set(&mut self, i: usize, belief: Gaussian) {
+        self.updates += 1;
+        self.nodes[i] = belief.is_bounded().then_some(Node {
+            mean: belief.mean,
+            pending: None,
+            stamp: self.updates,
+        });
+        self.blocks[place(i, i)] = belief.covariance;
+    }
+
+    /// The listed nodes as of now, or after a `further` transition. Those that have not joined
+    /// or would overflow are dropped from the list.
+    pub fn stack(&self, members: &mut Vec<usize>, further: Option<&Transition>) -> Stack {
+        let mut nodes = Vec::with_capacity(members.len());
+        members.retain(|&index| {
+            let Some(node) = &self.nodes[index] else { return false };
+            let pending =
+                further.map(|further| node.pending_then(further)).or_else(|| node.pending.clone());
+            let mut belief = Gaussian {
+                mean: node.mean.clone(),
+                covariance: self.blocks[place(index, index)].clone(),
+            };
+            if let Some(pending) = &pending {
+                belief = belief.predicted(pending);
+            }
+            belief.is_bounded() && {
+                nodes.push((belief, pending, node.stamp));
+                true
+            }
+        });
+        let mut stack = Stack::independent(nodes.iter().map(|(belief, ..)| belief));
+        for (a, (_, own, own_stamp)) in nodes.iter().enumerate() {
+            for (b, (_, other, other_stamp)) in nodes[..a].iter().enumerate() {
+                let (i, j) = (members[a], members[b]);
+                let (row, column) = if i > j { (a, b) } else { (b, a) };
+                let block = &self.blocks[place(i.max(j), i.min(j))];
+                match if own_stamp > other_stamp { own } else { other } {
+                    Some(pending) => {
+                        stack.set_cross(row, column, &pending.move_cross_covariance(block))
+                    }
+                    None => stack.set_cross(row, column, block),
+                }
+            }
+        }
+        stack
+    }
+}
+
+impl Node {
+    fn pending_then(&self, transition: &Transition) -> Transition {
+        self.pending.as_ref().map_or_else(|| transition.clone(), |pending| pending.then(transition))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use nalgebra::DMatrix;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const STATES: usize = 3;
+    const NODES: usize = 4;
+
+    fn square() -> impl Strategy<Value = Matrix> {
+        // Zeros make some transitions and noises singular.
+        prop::collection::vec(prop_oneof![Just(0.0), -0.9..0.9], STATES * STATES)
+            .prop_map(|entries| Matrix::from_row_major(STATES, STATES, &entries).unwrap())
+    }
+
+    /// The same matrix in the listed diagonal blocks, and `elsewhere` times I in the others.
+    fn spread(block: &Matrix, chosen: impl Fn(usize) -> bool, elsewhere: f64) -> DMatrix<f64> {
+        DMatrix::from_fn(STATES * NODES, STATES * NODES, |i, j| match i / STATES == j / STATES {
+            true if chosen(i / STATES) => block[(i % STATES, j % STATES)],
+            _ => elsewhere * f64::from(i == j),
+        })
+    }
+
+    fn tiled(block: &Matrix) -> DMatrix<f64> {
+        DMatrix::from_fn(STATES * NODES, STATES * NODES, |i, j| block[(i % STATES, j % STATES)])
+    }
+
+    proptest! {
+        #[test]
+        fn the_lazy_update_equals_advancing_every_block(
+            events in prop::collection::vec((prop::option::of(0..NODES), square(), square()), 1..40),
+        ) {
+            let prior = Gaussian { mean: Vector::zeros(STATES), covariance: Matrix::identity(STATES) };
+            let mut lazy = JointCovariance::new(NODES, &prior);
+            let mut dense = tiled(&prior.covariance);
+            for (node, matrix, root) in events {
+                let noise = root.mul_transpose(&root);
+                let map = spread(&matrix, |index| node.is_none_or(|node| node == index), 1.0);
+                dense = &map * dense * map.transpose();
+                let step = Transition { matrix, offset: Vector::zeros(STATES), noise };
+                if let Some(node) = node {
+                    dense += spread(&step.noise, |index| index == node, 0.0);
+                    lazy.update(node, &step.matrix, lazy.belief(node).unwrap().predicted(&step));
+                } else {
+                    dense += tiled(&step.noise);
+                    lazy.advance(&step);
+                }
+                let stack = lazy.stack(&mut (0..NODES).collect(), None);
+                let gathered = DMatrix::from_row_slice(dense.nrows(), dense.ncols(), stack.covariance().as_slice());
+                prop_assert!((gathered - &dense).amax() <= 1e-11 * (1.0 + dense.amax()));
+            }
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Answering a request from the state of a Kalman fusion.
+
+use super::{KalmanFusion, PRIOR_NODE, node_of};
+use crate::{
+    Caveat, CostMethod, CostValue, Error, Estimate, Gaussian, Model, Predictor, Request, Rule,
+    Time, Transition,
+    fusion::{Stack, centralized::Centralized, rules::fuse},
+};
+
+/// Past this multiple of what is known, the prior's variance leaves too few digits for the rest.
+const PRIOR_RANGE: f64 = 1e10;
+
+impl KalmanFusion {
+    pub fn estimate(
+        &self,
+        model: &Model,
+        time: Time,
+        request: &Request,
+    ) -> Result<Estimate, Error> {
+        let target = time + request.lead;
+        let mut caveats = Vec::new();
+        let mut weights = Vec::new();
+        let belief = match &request.rule {
+            Rule::Centralized => predict(model, self.monitor.centralized(), target)?,
+            Rule::Local(name) => {
+                let sensor = model.sensor_index(name).ok_or(Error::NoEstimate)?;
+                weights = (0..self.claims.len()).map(|other| f64::from(other == sensor)).collect();
+                self.claimed(model, sensor, target)?
+            }
+            rule => {
+                let fused_at = if request.predictor == Predictor::Flp { target } else { time };
+                let with_prior =
+                    *rule == Rule::LeastSquares && self.keeps_prior(model, &mut caveats);
+                let (nodes, stack) = self.stack(model, time, fused_at, with_prior)?;
+                let fused = fuse(model, &stack, rule).ok_or(Error::NoEstimate)?;
+                weights = vec![0.0; self.claims.len()];
+                for (node, share) in
+                    nodes.into_iter().zip(fused.shares).filter(|(node, _)| *node != PRIOR_NODE)
+                {
+                    weights[node - node_of(0)] = share;
+                }
+                self.predict_fused(model, fused.belief, fused_at, target)?
+            }
+        };
+        let Gaussian { mean, mut covariance } = belief.leading(model.declared());
+        if covariance.diagonal().iter().any(|&variance| variance < 0.0) {
+            covariance = covariance.repaired();
+        }
+        let belief = Gaussian { mean: model.wrapped(mean), covariance };
+        if !belief.is_bounded() {
+            return Err(Error::Overflow(target.seconds_since(self.time())));
+        }
+        let costs = self.costs(model, &belief, time, request, &mut caveats)?;
+        self.add_caveats(model, time, &request.rule, &mut caveats);
+        Ok(Estimate {
+            time: target,
+            mean: belief.mean,
+            covariance: Some(belief.covariance),
+            costs,
+            weights,
+            caveats,
+        })
+    }
+
+    /// The dynamics from the last report to `time`, for the joint estimates.
+    fn onward(&self, model: &Model, time: Time) -> Result<Option<Transition>, Error> {
+        let reference = self.monitor.reference();
+        let transition =
+            (time > self.time()).then(|| reference.transition(model, time)).transpose()?;
+        Ok(transition.map(|transition| self.onto_turn(model, &reference.belief.mean, transition)))
+    }
+
+    /// The nodes that take part at `time`, and their estimates for the time `at`.
+    fn stack(
+        &self,
+        model: &Model,
+        time: Time,
+        at: Time,
+        with_prior: bool,
+    ) -> Result<(Vec<usize>, Stack), Error> {
+        let sensors = self.monitor.trusted(model, time).map(node_of);
+        let mut nodes = with_prior.then_some(PRIOR_NODE).into_iter().chain(sensors).collect();
+        let stack = self.joint.stack(&mut nodes, self.onward(model, at)?.as_ref());
+        if nodes.len() <= usize::from(with_prior) || with_prior && nodes[0] != PRIOR_NODE {
+            return Err(Error::NoEstimate);
+        }
+        Ok((nodes, stack))
+    }
+
+    fn predict_fused(
+        &self,
+        model: &Model,
+        mut belief: Gaussian,
+        from: Time,
+        to: Time,
+    ) -> Result<Gaussian, Error> {
+        if to == from {
+            return Ok(belief);
+        }
+        belief.mean = model.wrapped(belief.mean);
+        let reference = self.monitor.reference();
+        let prior = reference.prior().predicted(&reference.transition(model, from)?);
+        Ok(belief.predicted(&model.transition(from, to, &belief, &prior)?))
+    }
+
+    /// A node's own estimate, predicted from its last update.
+    fn claimed(&self, model: &Model, sensor: usize, time: Time) -> Result<Gaussian, Error> {
+        let claim = self.claims[sensor].as_ref().ok_or(Error::NoEstimate)?;
+        let reference = self.monitor.reference();
+        // The prior at the claim's time is gone, but its effect on the noise since is known.
+        let since = self
+            .joint
+            .pending(node_of(sensor))
+            .filter(|_| !model.dynamics().matrix_noise.is_empty());
+        let (belief, from) = match since {
+            Some(since) => (claim.belief.predicted(since), self.time()),
+            None => (claim.belief.clone(), claim.time),
+        };
+        Ok(belief.predicted(&model.transition(from, time, &belief, reference.prior())?))
+    }
+
+    /// Whether the prior node is still of use. If not, a caveat says so.
+    fn keeps_prior(&self, model: &Model, caveats: &mut Vec<Caveat>) -> bool {
+        let (initial, known) = (&model.state().prior.covariance, &self.reference().covariance);
+        let keeps = self.joint.belief(PRIOR_NODE).is_some_and(|prior| {
+            (0..model.declared()).all(|i| {
+                let (variance, scale) =
+                    (prior.covariance[(i, i)], initial[(i, i)].max(known[(i, i)]));
+                variance <= PRIOR_RANGE * scale || scale <= 1e-28 * variance
+            })
+        });
+        if !keeps && !caveats.contains(&Caveat::PriorRetired) {
+            caveats.push(Caveat::PriorRetired);
+        }
+        keeps
+    }
+
+    fn costs(
+        &self,
+        model: &Model,
+        belief: &Gaussian,
+        time: Time,
+        request: &Request,
+        caveats: &mut Vec<Caveat>,
+    ) -> Result<Vec<Option<CostValue>>, Error> {
+        let target = time + request.lead;
+        let local = request.cost_method == CostMethod::Local && !request.costs.is_empty();
+        if local && self.keeps_prior(model, caveats) {
+            let (_, stack) = self.stack(model, time, target, true)?;
+            return request
+                .costs
+                .iter()
+                .map(|cost| cost.fuse_local(&stack, model.elapsed(target)))
+                .collect();
+        }
+        Ok(request.costs.iter().map(|cost| cost.under(belief, model.elapsed(target))).collect())
+    }
+
+    fn add_caveats(&self, model: &Model, time: Time, rule: &Rule, caveats: &mut Vec<Caveat>) {
+        for sensor in self.monitor.trusted(model, time) {
+            let name = &model.sensors()[sensor].name;
+            if matches!(rule, Rule::Local(chosen) if chosen != name) {
+                continue;
+            }
+            if self.monitor.is_in_conflict(sensor) {
+                caveats.push(Caveat::Conflict(name.clone()));
+            }
+            if *rule != Rule::Centralized
+                && self.claims[sensor].as_ref().is_some_and(|claim| claim.unguided)
+            {
+                caveats.push(Caveat::Unguided(name.clone()));
+            }
+        }
+        if self.monitor.centralized().held {
+            caveats.push(Caveat::StateHeld);
+        }
+    }
+}
+
+fn predict(model: &Model, filter: &Centralized, time: Time) -> Result<Gaussian, Error> {
+    if time == filter.time {
+        return Ok(filter.belief.clone());
+    }
+    Ok(filter.belief.predicted(&filter.transition(model, time)?))
+}

@@ -1,0 +1,75 @@
+//! How well a model's noises explain a set of readings.
+
+use std::f64::consts::{PI, TAU};
+
+use statrs::function::gamma::ln_gamma;
+
+use super::centralized::Centralized;
+use crate::{Model, Reading, Update};
+
+/// An outlier's innovation is Cauchy, with this many times the spread of a good one's.
+const OUTLIER_SCALE: f64 = 5.0;
+
+/// What the centralized filter made of one reading.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Surprise {
+    pub sensor: usize,
+    /// The normalised innovation squared, rᵀS⁻¹r.
+    pub innovation: f64,
+    pub degrees: usize,
+    /// The logarithm of the reading's density, given the readings before it.
+    pub log_likelihood: f64,
+    /// The probability that it is an outlier.
+    pub outlier: f64,
+}
+
+/// Filters readings that come in time order, each with its sensor, and ignores any gates.
+///
+/// A share `contamination` of the innovations is taken to be heavy-tailed rather than N(0, S),
+/// and each update's gain is scaled by the probability that its reading is sound. So the sum of
+/// the log-likelihoods is smooth in the noises, and outliers hardly move it.
+pub fn innovations<'a>(
+    model: &'a Model,
+    readings: impl IntoIterator<Item = &'a (usize, Reading)> + 'a,
+    contamination: f64,
+) -> impl Iterator<Item = Surprise> + 'a {
+    let mut filter = Centralized::new(model);
+    readings.into_iter().filter_map(move |(sensor, reading)| {
+        model.check_reading(*sensor, reading).ok()?;
+        filter.advance(model, reading.time);
+        let observation = model.observe(*sensor, reading, &filter.belief, filter.prior())?;
+        let spread = observation.innovation_covariance(&filter.belief.covariance);
+        let (innovation, degrees) =
+            (spread.squared_distance(&observation.residual).min(1e200), spread.rank());
+        let (log_density, outlier) = mixture(innovation, degrees as f64, contamination);
+        let gain =
+            observation.kalman_gain(&filter.belief.covariance, &spread).scaled(1.0 - outlier);
+        let after = Update { gain, observation }.apply(model, &filter.belief);
+        if after.is_bounded() {
+            filter.belief = after;
+        }
+        Some(Surprise {
+            sensor: *sensor,
+            innovation,
+            degrees,
+            log_likelihood: log_density - 0.5 * spread.log_determinant(),
+            outlier,
+        })
+    })
+}
+
+/// The log density of a whitened innovation of squared length d in m dimensions under
+/// (1 − ε)·N(0, I) + ε·Cauchy(0, s²I), and the second term's share of it.
+fn mixture(d: f64, m: f64, contamination: f64) -> (f64, f64) {
+    let sound = (1.0 - contamination).ln() - 0.5 * (d + m * TAU.ln());
+    if contamination == 0.0 {
+        return (sound, 0.0);
+    }
+    let power = 0.5 * (m + 1.0);
+    let wild = contamination.ln() + ln_gamma(power)
+        - power * (PI * (1.0 + d / OUTLIER_SCALE.powi(2))).ln()
+        - m * OUTLIER_SCALE.ln();
+    let total = sound.max(wild) + (-(sound - wild).abs()).exp().ln_1p();
+    (total, (wild - total).exp())
+}

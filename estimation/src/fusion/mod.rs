@@ -1,0 +1,110 @@
+//! The center's mathematics: reports in, estimates out.
+
+mod bounded;
+mod centralized;
+mod intersection;
+mod joint;
+mod kalman;
+mod likelihood;
+mod monitor;
+mod request;
+mod rules;
+mod smoother;
+mod stack;
+
+use serde::{Deserialize, Serialize};
+
+pub use likelihood::{Surprise, innovations};
+pub use monitor::{Action, Health, Reason, Standing};
+pub use request::{Caveat, Estimate, Predictor, Request, Rule};
+pub use smoother::Smoother;
+pub(crate) use {rules::scalar_weights, stack::Stack};
+
+use self::{bounded::BoundedFusion, kalman::KalmanFusion};
+use crate::{Error, Gaussian, Model, Report, Time};
+
+/// Everything that the reports so far say about the state.
+///
+/// It is a function of the reports and actions that it has absorbed, and of their order.
+/// Asking for an estimate does not change it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fusion(Kind);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Kind {
+    Kalman(Box<KalmanFusion>),
+    Bounded(BoundedFusion),
+}
+
+impl Fusion {
+    /// Every node at the prior.
+    pub fn new(model: &Model) -> Self {
+        Self(if model.is_bounded() {
+            Kind::Bounded(BoundedFusion::new(model))
+        } else {
+            Kind::Kalman(KalmanFusion::new(model).into())
+        })
+    }
+
+    /// The time of the last report.
+    pub fn time(&self) -> Time {
+        match &self.0 {
+            Kind::Kalman(fusion) => fusion.time(),
+            Kind::Bounded(fusion) => fusion.time,
+        }
+    }
+
+    /// Makes room for sensors appended to the model. Each takes part from its first report on.
+    pub fn extend(&mut self, model: &Model) {
+        match &mut self.0 {
+            Kind::Kalman(fusion) => fusion.extend(model),
+            Kind::Bounded(fusion) => fusion.extend(model),
+        }
+    }
+
+    /// Takes the next report in time order. It must pass [`Report::check`].
+    pub fn absorb(&mut self, model: &Model, sensor: usize, report: &Report) {
+        match &mut self.0 {
+            Kind::Kalman(fusion) => fusion.absorb(model, sensor, report),
+            Kind::Bounded(fusion) => fusion.absorb(model, sensor, report),
+        }
+    }
+
+    /// Carries out an operator's decision about a sensor.
+    pub fn act(&mut self, model: &Model, sensor: usize, time: Time, action: Action) {
+        match &mut self.0 {
+            Kind::Kalman(fusion) => fusion.act(model, sensor, time, action),
+            Kind::Bounded(fusion) => fusion.act(sensor, time, action),
+        }
+    }
+
+    /// The estimate for `time` plus the request's lead. `time` is not before [`Fusion::time`].
+    pub fn estimate(
+        &self,
+        model: &Model,
+        time: Time,
+        request: &Request,
+    ) -> Result<Estimate, Error> {
+        request.check(model)?;
+        let time = time.max(self.time());
+        match &self.0 {
+            Kind::Kalman(fusion) => fusion.estimate(model, time, request),
+            Kind::Bounded(fusion) => fusion.estimate(model, time, request),
+        }
+    }
+
+    /// The estimate at [`Fusion::time`] by which nodes should steer. Bounded nodes take none.
+    pub fn guidance(&self) -> Option<&Gaussian> {
+        match &self.0 {
+            Kind::Kalman(fusion) => Some(fusion.reference()),
+            Kind::Bounded(_) => None,
+        }
+    }
+
+    pub fn health(&self, sensor: usize) -> Health {
+        match &self.0 {
+            Kind::Kalman(fusion) => fusion.health(sensor),
+            Kind::Bounded(fusion) => fusion.health(sensor),
+        }
+    }
+}

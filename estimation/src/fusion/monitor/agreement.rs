@@ -1,0 +1,105 @@
+//! Testing each node's estimate against those of all the others.
+
+use crate::{Cholesky, Gaussian, Matrix, Model, Vector, fusion::Stack};
+
+/// Each node is allowed an error of its own with this share of its covariance. Without it, the
+/// directions in which the nodes should agree exactly would magnify any flaw in the model.
+const SLACK: f64 = 0.03;
+
+/// What the other nodes' estimates say about one node.
+pub(super) enum Verdict {
+    Agrees,
+    /// It disagrees with another node, but either of them could be the faulty one.
+    Conflict,
+    /// It is outvoted, as are the other listed members.
+    Outvoted(Vec<usize>),
+}
+
+/// dᵀ(Pᵢᵢ − C)⁻¹d, where d is a node's estimate less the centralized one, of covariance C.
+///
+/// It costs O(1) in the number of nodes, and spares the full test while all is well.
+pub(super) fn distance_from_centralized(
+    model: &Model,
+    own: &Gaussian,
+    centralized: &Gaussian,
+) -> f64 {
+    let spread = own.covariance.clone().scaled(1.0 + SLACK) - &centralized.covariance;
+    // It is indefinite only if the two filters have taken different readings.
+    let factor = Cholesky::new(&spread)
+        .unwrap_or_else(|| Cholesky::semidefinite(&own.covariance.clone().scaled(SLACK)));
+    factor.squared_distance(&model.difference(&own.mean, &centralized.mean))
+}
+
+/// Drops the worst member for as long as one fails, and says what became of `subject`.
+/// Also gives the subject's first statistic.
+pub(super) fn judge(
+    model: &Model,
+    stack: &Stack,
+    subject: usize,
+    threshold: f64,
+) -> (Verdict, f64) {
+    let without = |dropped: &[usize]| {
+        let members: Vec<_> =
+            (0..stack.members()).filter(|member| !dropped.contains(member)).collect();
+        let statistics = statistics(model, &stack.select_members(&members)).unwrap_or_default();
+        let mut ranked: Vec<_> = members.into_iter().zip(statistics).collect();
+        ranked.sort_by(|a, b| b.1.total_cmp(&a.1));
+        ranked
+    };
+    let of = |ranked: &[(usize, f64)], member| {
+        ranked.iter().find(|(m, _)| *m == member).map_or(0.0, |(_, s)| *s)
+    };
+    let mut dropped = Vec::new();
+    let mut ranked = without(&dropped);
+    let first = of(&ranked, subject);
+    while let [(worst, statistic), (runner_up, _), ..] = ranked[..] {
+        if statistic <= threshold || first <= threshold {
+            break;
+        }
+        // If dropping the runner-up would clear the worst just as well, neither is to blame.
+        let rival = without(&[&dropped[..], &[runner_up]].concat());
+        let minority = 2 * (dropped.len() + 1) < stack.members();
+        if !minority || of(&rival, worst) < 0.25 * threshold.max(0.2 * statistic) {
+            if of(&ranked, subject) > threshold {
+                return (Verdict::Conflict, first);
+            }
+            break;
+        }
+        dropped.push(worst);
+        ranked = without(&dropped);
+    }
+    (if dropped.contains(&subject) { Verdict::Outvoted(dropped) } else { Verdict::Agrees }, first)
+}
+
+/// uᵢᵀMᵢᵢ⁻¹uᵢ for every member, where u = MX, M = W − WE(EᵀWE)⁻¹EᵀW and W = P⁻¹.
+/// Each is χ² with at most n degrees of freedom.
+fn statistics(model: &Model, stack: &Stack) -> Option<Vec<f64>> {
+    let states = stack.states();
+    if stack.members() < 2 {
+        return None;
+    }
+    let mut covariance = stack.covariance().clone();
+    for member in 0..stack.members() {
+        covariance.set_block(
+            (member * states, member * states),
+            &stack.block(member, member).scaled(1.0 + SLACK),
+        );
+    }
+    let weight = Cholesky::regularized(&covariance)?.inverse();
+    let pull = &weight * &stack.replication();
+    let fused = Cholesky::regularized(&(&stack.replication().transpose() * &pull))?.inverse();
+    let (_, differences) = stack.differences(&model.state().angles);
+    let estimate = &fused * &(&pull.transpose() * &differences);
+    let residuals = &weight * &differences - &(&pull * &estimate);
+    let statistic = |member: usize| {
+        let top = member * states;
+        let own: Matrix = weight.block((top, top), (states, states));
+        // The second term keeps rounding out of directions that this member alone can see.
+        let spread = own.clone().scaled(1.0 + 1e-6)
+            - &pull.block((top, 0), (states, states)).sandwich(&fused);
+        Cholesky::semidefinite(&spread)
+            .squared_distance(&Vector::from(&residuals[top..][..states]))
+            .min(f64::MAX)
+    };
+    Some((0..stack.members()).map(statistic).collect())
+}

@@ -1,0 +1,76 @@
+use serde::{Deserialize, Serialize};
+
+use crate::Time;
+
+/// How far the center trusts a node, and why.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Health {
+    pub standing: Standing,
+    pub reason: Option<Reason>,
+    /// When the standing last changed.
+    pub since: Time,
+    /// How often the node has been isolated.
+    pub isolations: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Standing {
+    Healthy,
+    /// Under examination, but still fused.
+    Suspect,
+    /// Left out of every rule but its own `local`.
+    Isolated,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[non_exhaustive]
+pub enum Reason {
+    #[error("it disagrees with the other sensors")]
+    Disagrees,
+    #[error("it repeats one value while the other sensors see the state move")]
+    Frozen,
+    #[error("it conflicts with another sensor, and too few others can say which is wrong")]
+    Conflict,
+    #[error("its readings keep failing the outlier gate")]
+    Outliers,
+    #[error("it agrees with the other sensors again")]
+    AgreesAgain,
+    #[error("an operator said so")]
+    Operator,
+}
+
+/// An operator's decision about a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Action {
+    /// Leave it out until it is readmitted by hand.
+    Isolate,
+    /// Take it back. If it is still faulty, it is isolated again.
+    Readmit,
+}
+
+impl Health {
+    pub(crate) fn new(since: Time) -> Self {
+        Self { standing: Standing::Healthy, reason: None, since, isolations: 0 }
+    }
+
+    pub fn is_isolated(&self) -> bool {
+        self.standing == Standing::Isolated
+    }
+
+    pub(super) fn set(&mut self, time: Time, standing: Standing, reason: Option<Reason>) {
+        if standing != self.standing {
+            self.since = time;
+            self.isolations += u64::from(standing == Standing::Isolated);
+        }
+        (self.standing, self.reason) = (standing, reason);
+    }
+
+    pub(crate) fn obey(&mut self, time: Time, action: Action) {
+        let standing =
+            if action == Action::Isolate { Standing::Isolated } else { Standing::Healthy };
+        self.set(time, standing, Some(Reason::Operator));
+    }
+}

@@ -1,0 +1,201 @@
+//! What can be asked of a fusion, and what comes back.
+
+use std::{fmt, str::FromStr, time::Duration};
+
+use crate::{Cost, CostMethod, CostValue, Error, Matrix, Model, Time, Vector};
+
+/// How the nodes' estimates become one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Rule {
+    /// Matrix weights: the best linear unbiased combination.
+    Matrix,
+    /// One weight per node and state.
+    Diagonal,
+    /// One weight per node.
+    Scalar,
+    /// Matrix weights with the prior as one more node.
+    LeastSquares,
+    /// One Kalman filter over all the readings.
+    Centralized,
+    /// Covariance intersection, which is safe under any correlation.
+    Intersection,
+    /// The fusion of bounded-noise estimators.
+    Bounded,
+    /// One node's own estimate.
+    Local(String),
+}
+
+impl Rule {
+    const NAMED: [(&str, Self); 7] = [
+        ("matrix", Self::Matrix),
+        ("diagonal", Self::Diagonal),
+        ("scalar", Self::Scalar),
+        ("least-squares", Self::LeastSquares),
+        ("centralized", Self::Centralized),
+        ("intersection", Self::Intersection),
+        ("bounded", Self::Bounded),
+    ];
+
+    pub fn default_for(model: &Model) -> Self {
+        if model.is_bounded() { Self::Bounded } else { Self::Matrix }
+    }
+
+    /// The rules that combine this model's nodes, the default first.
+    pub fn fusing(model: &Model) -> Vec<Self> {
+        let rules = Self::NAMED.into_iter().map(|(_, rule)| rule);
+        rules.filter(|rule| (*rule == Self::Bounded) == model.is_bounded()).collect()
+    }
+
+    /// The rule for each of this model's nodes.
+    pub fn locals(model: &Model) -> Vec<Self> {
+        model.sensors().iter().map(|sensor| Self::Local(sensor.name.clone())).collect()
+    }
+}
+
+impl FromStr for Rule {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let named = Self::NAMED.into_iter().find(|(name, _)| *name == text).map(|(_, rule)| rule);
+        named.or_else(|| Some(Self::Local(text.strip_prefix("local:")?.into()))).ok_or_else(|| {
+            let names = Self::NAMED.map(|(name, _)| name).join(", ");
+            Error::Request(format!("there is no rule `{text:.80}`: use {names} or local:SENSOR"))
+        })
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Local(sensor) => write!(formatter, "local:{sensor}"),
+            _ => formatter.write_str(
+                Self::NAMED.iter().find(|(_, rule)| rule == self).map_or("", |(name, _)| name),
+            ),
+        }
+    }
+}
+
+/// The order of predicting and fusing (Song, Jeon and Shin, 2011).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Predictor {
+    /// Predict the fused estimate.
+    #[default]
+    Pff,
+    /// Fuse the local predictions.
+    Flp,
+}
+
+/// A question about the state.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Request {
+    pub rule: Rule,
+    /// How far ahead to predict.
+    pub lead: Duration,
+    pub predictor: Predictor,
+    pub costs: Vec<Cost>,
+    pub cost_method: CostMethod,
+}
+
+impl Request {
+    /// This rule's estimate, with no lead and no costs.
+    pub fn new(rule: Rule) -> Self {
+        Self {
+            rule,
+            lead: Duration::ZERO,
+            predictor: Predictor::default(),
+            costs: Vec::new(),
+            cost_method: CostMethod::default(),
+        }
+    }
+
+    /// Refuses a request that has no meaning for this model, and says what to ask instead.
+    pub fn check(&self, model: &Model) -> Result<(), Error> {
+        let refusal = match (&self.rule, model.is_bounded()) {
+            (Rule::Local(name), _) if model.sensor_index(name).is_none() => {
+                let names: Vec<_> = model.sensors().iter().map(|sensor| sensor.name.as_str()).collect();
+                format!("there is no sensor `{name:.80}`: the sensors are {:.400}", names.join(", "))
+            }
+            (Rule::Bounded, false) => "the rule `bounded` needs `estimator.kind = \"bounded\"`: \
+                with Kalman filters use `matrix`"
+                .into(),
+            (Rule::Bounded | Rule::Local(_), true) if self.cost_method == CostMethod::Local => {
+                "bounded estimators have no covariances to weigh local costs by: use the costs `state`".into()
+            }
+            (Rule::Bounded | Rule::Local(_), _) | (_, false) => {
+                if self.costs.iter().all(|cost| cost.fits(model.declared())) {
+                    return model.check_lead(self.lead);
+                }
+                "a cost uses a state that the model does not have".into()
+            }
+            (rule, true) => format!(
+                "the rule `{rule}` needs covariances, and bounded estimators have none: \
+                 use `bounded` or `local:SENSOR`"
+            ),
+        };
+        Err(Error::Request(refusal))
+    }
+}
+
+/// An answer to a [`Request`]. All its numbers are finite.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// The time that it is for, lead included.
+    pub time: Time,
+    pub mean: Vector,
+    /// Bounded estimators have none.
+    pub covariance: Option<Matrix>,
+    /// One per cost in the request; `None` where its formula is undefined.
+    pub costs: Vec<Option<CostValue>>,
+    /// Each sensor's share tr(Wᵢ)/n of the estimate. Empty for the centralized filter.
+    pub weights: Vec<f64>,
+    pub caveats: Vec<Caveat>,
+}
+
+impl Estimate {
+    pub fn new(time: Time, mean: Vector, covariance: Option<Matrix>) -> Self {
+        Self { time, mean, covariance, costs: Vec::new(), weights: Vec::new(), caveats: Vec::new() }
+    }
+}
+
+/// A reason to trust an estimate less than its covariance says. Sensors are given by name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+#[non_exhaustive]
+pub enum Caveat {
+    #[error(
+        "sensor `{0}` conflicts with the rest, and it is not known which is wrong: do not trust the estimate"
+    )]
+    Conflict(String),
+    #[error(
+        "no gain of sensor `{0}` meets the contraction bound, because the dynamics do not shrink \
+         what it cannot see: it runs on the best gain there is, and its error may grow"
+    )]
+    Uncontracted(String),
+    #[error("sensor `{0}` has no fresh guidance, and linearises at its own estimate")]
+    Unguided(String),
+    #[error(
+        "the dynamics were undefined or overflowed, so the state was held and its covariance widened"
+    )]
+    StateHeld,
+    #[error(
+        "the prior has outgrown double precision and is retired: \
+         `least-squares` gives `matrix`, and the costs `local` give `state`"
+    )]
+    PriorRetired,
+}
+
+impl Caveat {
+    /// A short name for its kind.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Self::Conflict(_) => "conflict",
+            Self::Uncontracted(_) => "uncontracted",
+            Self::Unguided(_) => "unguided",
+            Self::StateHeld => "state-held",
+            Self::PriorRetired => "prior-retired",
+        }
+    }
+}

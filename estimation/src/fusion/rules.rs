@@ -1,0 +1,105 @@
+//! The weights W = [W₁ … W_L], with ΣWᵢ = I, that make one estimate of several.
+
+use super::{Rule, Stack, intersection::intersect};
+use crate::{Cholesky, Gaussian, Matrix, Model, Vector, algebra::JITTER};
+
+pub(super) struct Fused {
+    pub belief: Gaussian,
+    /// tr(Wᵢ)/n for each member.
+    pub shares: Vec<f64>,
+}
+
+/// x̂ = WX, with the covariance that the rule vouches for.
+///
+/// The rule sees the declared states only. Shared draws, which prediction needs, are fused on
+/// their own.
+pub(super) fn fuse(model: &Model, stack: &Stack, rule: &Rule) -> Option<Fused> {
+    let (declared, size) = (model.declared(), stack.states());
+    if stack.members() == 1 {
+        return Some(Fused { belief: stack.member(0), shares: vec![1.0] });
+    }
+    let (weights, covariance) = if declared == size {
+        weigh(stack, rule)?
+    } else {
+        let (states, draws): (Vec<_>, Vec<_>) = (0..size).partition(|&state| state < declared);
+        let (of_states, bound) = weigh(&stack.select_states(&states), rule)?;
+        let (of_draws, _) = matrix_weights(&stack.select_states(&draws))?;
+        let mut weights = Matrix::zeros(size, size * stack.members());
+        for member in 0..stack.members() {
+            let part = |all: &Matrix| all.block((0, member * all.rows()), (all.rows(), all.rows()));
+            weights.set_block((0, member * size), &part(&of_states));
+            weights.set_block((declared, member * size + declared), &part(&of_draws));
+        }
+        let mut covariance = true_covariance(stack, &weights);
+        covariance.set_block((0, 0), &bound);
+        (weights, covariance)
+    };
+    let (base, differences) = stack.differences(&model.state().angles);
+    let share = |member| {
+        (0..declared).map(|s| weights[(s, member * size + s)]).sum::<f64>() / declared as f64
+    };
+    let belief = Gaussian { mean: &weights * &differences + &base, covariance };
+    let shares = (0..stack.members()).map(share).collect();
+    (belief.is_bounded() && weights.is_bounded()).then_some(Fused { belief, shares })
+}
+
+fn weigh(stack: &Stack, rule: &Rule) -> Option<(Matrix, Matrix)> {
+    let (states, members) = (stack.states(), stack.members());
+    let per_state: Vec<Vector> = match rule {
+        Rule::Diagonal => (0..states)
+            .map(|state| scalar_weights(stack.select_states(&[state]).covariance()))
+            .collect::<Option<_>>()?,
+        Rule::Scalar => {
+            vec![
+                scalar_weights(&Matrix::from_fn(members, members, |i, j| stack
+                    .block(i, j)
+                    .trace()))?;
+                states
+            ]
+        }
+        Rule::Intersection => return intersect(stack).map(|fused| with_known_states(stack, fused)),
+        _ => return matrix_weights(stack).map(|fused| with_known_states(stack, fused)),
+    };
+    let weights = Matrix::from_fn(states, states * members, |state, column| {
+        if column % states == state { per_state[state][column / states] } else { 0.0 }
+    });
+    let covariance = true_covariance(stack, &weights);
+    Some((weights, covariance))
+}
+
+/// W = CEᵀP⁻¹ and the fused covariance C = (EᵀP⁻¹E)⁻¹, where E = [I … I]ᵀ.
+fn matrix_weights(stack: &Stack) -> Option<(Matrix, Matrix)> {
+    let factor = Cholesky::regularized(stack.covariance())?;
+    let whitened = factor.solve_lower(stack.replication());
+    let information = &whitened.transpose() * &whitened;
+    let covariance =
+        Cholesky::new(&information).or_else(|| Cholesky::regularized(&information))?.inverse();
+    Some((factor.solve_upper(&whitened * &covariance).transpose(), covariance))
+}
+
+/// a = P⁻¹1 / 1ᵀP⁻¹1, for the covariance P of several scalar errors.
+pub(crate) fn scalar_weights(covariance: &Matrix) -> Option<Vector> {
+    let weights = Cholesky::regularized(covariance)?.solve_vector(&vec![1.0; covariance.rows()]);
+    let total: f64 = weights.iter().sum();
+    Some(weights.scaled(1.0 / total)).filter(Vector::is_bounded)
+}
+
+/// WPWᵀ, with the jitter that the weights were chosen under, so that rounding cannot make a
+/// variance negative.
+fn true_covariance(stack: &Stack, weights: &Matrix) -> Matrix {
+    let variances = stack.covariance().diagonal();
+    let jittered = Matrix::from_fn(weights.rows(), weights.columns(), |i, j| {
+        JITTER * variances[j] * weights[(i, j)]
+    });
+    (weights * stack.covariance() + &jittered).mul_transpose(weights).symmetrized()
+}
+
+/// Restores the zero variance of a state that some node knows exactly.
+fn with_known_states(stack: &Stack, (weights, covariance): (Matrix, Matrix)) -> (Matrix, Matrix) {
+    let uncertain: Vector = (0..stack.states())
+        .map(|state| {
+            f64::from((0..stack.members()).all(|member| stack.variance(member, state) > 0.0))
+        })
+        .collect();
+    (weights, Matrix::from_diagonal(&uncertain).sandwich(&covariance))
+}

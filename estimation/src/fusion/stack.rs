@@ -1,0 +1,119 @@
+use crate::{Gaussian, Matrix, Vector, wrap_angle};
+
+/// Below this variance an angle's error is surely less than half a turn.
+pub(super) const KNOWN_ANGLE: f64 = 1.0;
+
+/// Several estimates of one state, with the joint covariance of their errors.
+#[derive(Clone, Debug)]
+pub(crate) struct Stack {
+    means: Vec<Vector>,
+    covariance: Matrix,
+    states: usize,
+}
+
+impl Stack {
+    /// Estimates with uncorrelated errors, until [`Stack::set_cross`] says otherwise.
+    pub fn independent<'a>(beliefs: impl ExactSizeIterator<Item = &'a Gaussian> + Clone) -> Self {
+        let states = beliefs.clone().next().map_or(0, |belief| belief.mean.len());
+        let mut covariance = Matrix::zeros(states * beliefs.len(), states * beliefs.len());
+        for (member, belief) in beliefs.clone().enumerate() {
+            covariance.set_block((member * states, member * states), &belief.covariance);
+        }
+        Self { means: beliefs.map(|belief| belief.mean.clone()).collect(), covariance, states }
+    }
+
+    /// Sets Pᵢⱼ and Pⱼᵢ.
+    pub fn set_cross(&mut self, i: usize, j: usize, block: &Matrix) {
+        let (states, width) = (self.states, self.covariance.columns());
+        let entries = self.covariance.as_mut_slice();
+        for (row, values) in block.as_slice().chunks_exact(states).enumerate() {
+            for (column, &value) in values.iter().enumerate() {
+                let (row, column) = (i * states + row, j * states + column);
+                (entries[row * width + column], entries[column * width + row]) = (value, value);
+            }
+        }
+    }
+
+    pub fn members(&self) -> usize {
+        self.means.len()
+    }
+
+    pub fn states(&self) -> usize {
+        self.states
+    }
+
+    pub fn covariance(&self) -> &Matrix {
+        &self.covariance
+    }
+
+    /// Pᵢⱼ
+    pub fn block(&self, i: usize, j: usize) -> Matrix {
+        self.covariance.block((i * self.states, j * self.states), (self.states, self.states))
+    }
+
+    pub fn member(&self, member: usize) -> Gaussian {
+        Gaussian { mean: self.means[member].clone(), covariance: self.block(member, member) }
+    }
+
+    pub fn variance(&self, member: usize, state: usize) -> f64 {
+        self.covariance[(member * self.states + state, member * self.states + state)]
+    }
+
+    pub fn select_states(&self, states: &[usize]) -> Self {
+        let rows =
+            (0..self.members()).flat_map(|m| states.iter().map(move |s| m * self.states + s));
+        Self {
+            means: self
+                .means
+                .iter()
+                .map(|mean| states.iter().map(|&s| mean[s]).collect())
+                .collect(),
+            covariance: self.covariance.select(&rows.collect::<Vec<_>>()),
+            states: states.len(),
+        }
+    }
+
+    pub fn select_members(&self, members: &[usize]) -> Self {
+        let rows =
+            members.iter().flat_map(|member| member * self.states..(member + 1) * self.states);
+        Self {
+            means: members.iter().map(|&member| self.means[member].clone()).collect(),
+            covariance: self.covariance.select(&rows.collect::<Vec<_>>()),
+            states: self.states,
+        }
+    }
+
+    /// E = [I … I]ᵀ
+    pub fn replication(&self) -> Matrix {
+        Matrix::from_fn(self.covariance.rows(), self.states, |row, state| {
+            f64::from(row % self.states == state)
+        })
+    }
+
+    /// The best-known value of each state, and all estimates less that, end to end.
+    ///
+    /// Fusing these differences keeps the digits of large coordinates, and takes angles the
+    /// short way round.
+    pub fn differences(&self, angles: &[usize]) -> (Vector, Vector) {
+        let best = |state| {
+            let by_variance = |a: &usize, b: &usize| {
+                self.variance(*a, state).total_cmp(&self.variance(*b, state))
+            };
+            (0..self.members()).min_by(by_variance).map_or(0.0, |member| self.means[member][state])
+        };
+        let base: Vector = (0..self.states).map(best).collect();
+        let mut differences: Vector = self
+            .means
+            .iter()
+            .flat_map(|mean| mean.iter().zip(base.iter()).map(|(own, base)| own - base))
+            .collect();
+        for member in 0..self.members() {
+            for &angle in angles.iter().filter(|&&angle| self.variance(member, angle) < KNOWN_ANGLE)
+            {
+                let difference = &mut differences[member * self.states + angle];
+                *difference = wrap_angle(*difference);
+            }
+        }
+        (base, differences)
+    }
+}

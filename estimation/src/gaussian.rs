@@ -1,0 +1,140 @@
+use serde::{Deserialize, Serialize};
+
+use crate::{Cholesky, Matrix, Vector};
+
+/// A mean and a covariance.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Gaussian {
+    pub mean: Vector,
+    pub covariance: Matrix,
+}
+
+impl Gaussian {
+    /// x ← Φx + b, P ← ΦPΦᵀ + Q
+    pub fn predicted(&self, transition: &Transition) -> Self {
+        Self {
+            mean: transition.move_mean(&self.mean),
+            covariance: transition.matrix.sandwich(&self.covariance) + &transition.noise,
+        }
+    }
+
+    pub(crate) fn is_bounded(&self) -> bool {
+        self.mean.is_bounded() && self.covariance.is_bounded()
+    }
+
+    /// The marginal of the first `size` components.
+    pub(crate) fn leading(&self, size: usize) -> Self {
+        Self {
+            mean: self.mean[..size].into(),
+            covariance: self.covariance.clone().resized(size, size),
+        }
+    }
+
+    /// The marginal of the listed components.
+    pub(crate) fn select(&self, indices: &[usize]) -> Self {
+        Self {
+            mean: indices.iter().map(|&index| self.mean[index]).collect(),
+            covariance: self.covariance.select(indices),
+        }
+    }
+
+    /// E[xxᵀ] = P + mmᵀ
+    pub(crate) fn second_moment(&self) -> Matrix {
+        Matrix::outer(&self.mean, &self.mean) + &self.covariance
+    }
+
+    pub(crate) fn sigma_points(&self) -> SigmaPoints {
+        let size = self.mean.len() as f64;
+        let spread = size.max(3.0);
+        SigmaPoints {
+            factor: Cholesky::semidefinite(&self.covariance),
+            mean: self.mean.clone(),
+            reach: spread.sqrt(),
+            center_weight: 1.0 - size / spread,
+        }
+    }
+}
+
+/// The points m and m ± √(n + κ)·Lₖ of the unscented transform, where P = LLᵀ.
+///
+/// κ = max(3 − n, 0) matches the Gaussian's fourth moment where no weight turns negative.
+pub(crate) struct SigmaPoints {
+    pub factor: Cholesky,
+    pub mean: Vector,
+    /// √(n + κ)
+    pub reach: f64,
+    pub center_weight: f64,
+}
+
+impl SigmaPoints {
+    /// The weight of each point but the center.
+    pub fn side_weight(&self) -> f64 {
+        0.5 / (self.reach * self.reach)
+    }
+
+    /// The point on one side (±1) along one column of the factor.
+    pub fn point(&self, column: usize, side: f64) -> Vector {
+        self.factor.lower().column(column).scaled(side * self.reach) + &self.mean
+    }
+
+    /// Every point of nonzero weight, with that weight.
+    pub fn weighted(&self) -> impl Iterator<Item = (f64, Vector)> {
+        let center = (self.center_weight > 0.0).then(|| (self.center_weight, self.mean.clone()));
+        let sides = (0..self.mean.len()).flat_map(|column| [(column, 1.0), (column, -1.0)]);
+        center.into_iter().chain(sides.map(|(k, side)| (self.side_weight(), self.point(k, side))))
+    }
+}
+
+/// What the dynamics do over an interval: x ← Φx + b + w, where w has covariance Q.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Transition {
+    /// Φ
+    pub matrix: Matrix,
+    /// b
+    pub offset: Vector,
+    /// Q
+    pub noise: Matrix,
+}
+
+impl Transition {
+    pub fn identity(size: usize) -> Self {
+        Self {
+            matrix: Matrix::identity(size),
+            offset: Vector::zeros(size),
+            noise: Matrix::zeros(size, size),
+        }
+    }
+
+    /// This interval followed by a later one: Φ = Φ₂Φ₁, b = Φ₂b₁ + b₂, Q = Φ₂Q₁Φ₂ᵀ + Q₂.
+    pub fn then(&self, later: &Self) -> Self {
+        Self {
+            matrix: &later.matrix * &self.matrix,
+            offset: later.move_mean(&self.offset),
+            noise: later.matrix.sandwich(&self.noise) + &later.noise,
+        }
+    }
+
+    /// This interval `count` times over, by doubling.
+    pub(crate) fn repeated(&self, count: u64) -> Self {
+        match count {
+            0 => Self::identity(self.offset.len()),
+            1 => self.clone(),
+            _ if count.is_multiple_of(2) => self.then(self).repeated(count / 2),
+            _ => self.repeated(count - 1).then(self),
+        }
+    }
+
+    /// Φx + b
+    pub fn move_mean(&self, mean: &Vector) -> Vector {
+        &self.matrix * mean + &self.offset
+    }
+
+    /// ΦPΦᵀ + Q for the covariance P between two errors, which need not be symmetric.
+    pub(crate) fn move_cross_covariance(&self, block: &Matrix) -> Matrix {
+        (&self.matrix * block).mul_transpose(&self.matrix) + &self.noise
+    }
+
+    pub(crate) fn is_bounded(&self) -> bool {
+        self.matrix.is_bounded() && self.offset.is_bounded() && self.noise.is_bounded()
+    }
+}

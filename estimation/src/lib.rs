@@ -1,0 +1,39 @@
+//! The mathematics of Millman, with no input or output.
+//!
+//! A [`Model`] describes a state, its dynamics and its sensors. Each sensor has a
+//! [`LocalFilter`] that turns [`Reading`]s into [`Report`]s. A [`Fusion`] absorbs the reports
+//! in time order, follows the exact covariance between the filters' errors, and answers a
+//! [`Request`] with an [`Estimate`].
+
+mod algebra;
+mod angle;
+mod cost;
+mod error;
+mod formula;
+mod fusion;
+mod gaussian;
+pub mod limits;
+mod local;
+mod model;
+mod report;
+mod statistics;
+mod time;
+
+pub use algebra::{Cholesky, Matrix, Vector};
+pub use angle::wrap_angle;
+pub use cost::{Cost, CostMethod, CostValue};
+pub use error::Error;
+pub use formula::{Formula, Function, Operator};
+pub use fusion::{
+    Action, Caveat, Estimate, Fusion, Health, Predictor, Reason, Request, Rule, Smoother, Standing,
+    Surprise, innovations,
+};
+pub use gaussian::{Gaussian, Transition};
+pub use local::{Guidance, LocalFilter};
+pub use model::{
+    Dynamics, Estimator, Fingerprint, Linearization, Mapping, MatrixNoise, Model, Noise, Scale,
+    Sensor, SharedNoise, State, TimeMatrix,
+};
+pub use report::{Observation, Outcome, Reading, Report, Skip, Update};
+pub use statistics::chi_square_quantile;
+pub use time::{ParseTimeError, Time};

@@ -1,0 +1,26 @@
+//! Bounds that keep every computation finite and short.
+
+/// States in a model, counting the draws of shared noises.
+pub const STATES: usize = 64;
+/// Sensors in a model.
+pub const SENSORS: usize = 1024;
+/// Components of one reading.
+pub const READING_SIZE: usize = 64;
+/// Sensors times states: the size of the joint covariance.
+pub const JOINT_SIZE: usize = 4096;
+/// Unknowns in the gain of a bounded estimator: states times reading size.
+pub const BOUNDED_GAIN_SIZE: usize = 256;
+/// Degree of a polynomial cost.
+pub const POLYNOMIAL_DEGREE: u32 = 16;
+/// Terms of a polynomial cost, once expanded about a point.
+pub const POLYNOMIAL_TERMS: u64 = 2500;
+/// Sensors times the states that a cost uses, when local costs are fused.
+pub const LOCAL_COST_SIZE: usize = 512;
+/// Steps of varying, random or nonlinear discrete dynamics between two times.
+pub const DISCRETE_STEPS: u64 = 1_000_000;
+/// Runge–Kutta steps between two times.
+pub const INTEGRATION_STEPS: u64 = 100_000;
+/// Magnitude of a reading or of a number in a model. Its square is still finite.
+pub const INPUT_MAGNITUDE: f64 = 1e50;
+/// Magnitude beyond which a computed number counts as overflowed.
+pub const MAGNITUDE: f64 = 1e140;

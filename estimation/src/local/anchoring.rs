@@ -1,0 +1,64 @@
+//! A node's variance grows without limit in the directions that it cannot see, until rounding
+//! destroys what it does know. Anchoring takes the guidance as a very weak reading instead.
+
+use crate::{Gaussian, Matrix, Model, Observation, Update, Vector};
+
+/// A node anchors when a variance passes this multiple of the guidance's.
+const RUNAWAY: f64 = 1e8;
+/// The anchor's noise is this multiple of the guidance's covariance, so that counting the
+/// center's knowledge twice is negligible.
+const WEAKNESS: f64 = 1e4;
+/// Past this multiple I − K is all rounding, and only K = I is safe.
+const HOPELESS: f64 = 1e13;
+
+/// The anchoring update that `belief` needs, if any.
+///
+/// A vague prior is no runaway: its large variances are exact, unless they `cancel`.
+pub(super) fn anchor(
+    model: &Model,
+    belief: &Gaussian,
+    guidance: &Gaussian,
+    cancel: bool,
+) -> Option<Update> {
+    let initial = &model.state().prior.covariance;
+    let ratio = (0..model.declared())
+        .map(|i| (belief.covariance[(i, i)], guidance.covariance[(i, i)], initial[(i, i)]))
+        // A state that the center knows exactly says nothing about scale.
+        .filter(|&(own, known, initial)| {
+            known > 1e-28 * own && (cancel || own > WEAKNESS * initial)
+        })
+        .map(|(own, known, _)| own / known)
+        .fold(0.0, f64::max);
+    (ratio > RUNAWAY).then(|| {
+        let mut update = restart(guidance);
+        if ratio < HOPELESS {
+            let innovation = update.observation.innovation_covariance(&belief.covariance);
+            update.gain = update.observation.kalman_gain(&belief.covariance, &innovation);
+        }
+        update
+    })
+}
+
+/// Anchoring with K = I. It forgets the node's past, and so leaves no correlation to guess.
+pub(crate) fn restart(guidance: &Gaussian) -> Update {
+    let size = guidance.mean.len();
+    Update {
+        gain: Matrix::identity(size),
+        observation: Observation {
+            point: guidance.mean.clone(),
+            residual: Vector::zeros(size),
+            matrix: Matrix::identity(size),
+            noise: guidance.covariance.clone().scaled(WEAKNESS).repaired(),
+        },
+    }
+}
+
+/// Whether what a sensor knows is a small difference of large variances: for some row h,
+/// Σ hₛ²Pₛₛ is far above hPhᵀ + R.
+pub(super) fn cancels(observation: &Observation, covariance: &Matrix) -> bool {
+    let known = observation.matrix.sandwich(covariance) + &observation.noise;
+    (0..known.rows()).any(|row| {
+        let terms = observation.matrix.row(row).iter().enumerate();
+        terms.map(|(s, h)| h * h * covariance[(s, s)]).sum::<f64>() > 1e6 * known[(row, row)]
+    })
+}

@@ -1,0 +1,39 @@
+use serde::{Deserialize, Serialize};
+
+use crate::{Outcome, Reading, Sensor};
+
+/// After this many rejections in a row, the estimate is likelier to be wrong than the sensor.
+const PATIENCE: u32 = 20;
+
+/// The χ² outlier test, with a way out when the state has really jumped.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Gate {
+    rejections: u32,
+}
+
+impl Gate {
+    /// Judges a normalised innovation squared.
+    ///
+    /// After [`Outcome::Recovered`] the gate stays open until a reading passes it again.
+    pub fn judge(&mut self, sensor: &Sensor, reading: &Reading, innovation: f64) -> Outcome {
+        if sensor.passes(reading, innovation) {
+            self.rejections = 0;
+            return Outcome::Applied;
+        }
+        self.rejections = self.rejections.saturating_add(1);
+        match self.rejections {
+            ..PATIENCE => Outcome::Rejected,
+            PATIENCE => Outcome::Recovered,
+            _ => Outcome::Applied,
+        }
+    }
+
+    pub fn has_just_opened(&self) -> bool {
+        self.rejections == PATIENCE
+    }
+
+    /// The factor on a covariance that makes this innovation ordinary.
+    pub fn inflation(sensor: &Sensor, innovation: f64) -> f64 {
+        (innovation / sensor.size() as f64).clamp(1.0, 1e6)
+    }
+}

@@ -1,0 +1,133 @@
+//! Digests that tell whether two processes, or a process and its data, mean the same model.
+//!
+//! They cross the wire between releases, so a later addition to the model must leave the
+//! digest of a model that does not use it unchanged.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Mapping, MatrixNoise, Model, Noise, TimeMatrix, mapping::Form};
+use crate::{Formula, Function, Operator};
+
+/// One digest for each part that a node and its center must agree on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint {
+    pub state: u64,
+    pub dynamics: u64,
+    pub sensor: u64,
+}
+
+impl Fingerprint {
+    /// The first part in which the two differ.
+    pub fn difference(&self, other: &Self) -> Option<&'static str> {
+        [
+            (self.state != other.state, "the state or its prior"),
+            (self.dynamics != other.dynamics, "the dynamics or the kind of estimator"),
+            (self.sensor != other.sensor, "the sensor's model"),
+        ]
+        .into_iter()
+        .find_map(|(differs, part)| differs.then_some(part))
+    }
+}
+
+impl Model {
+    /// Covers the state, the dynamics and this sensor, but neither the start nor other sensors.
+    pub fn fingerprint(&self, sensor: usize) -> Fingerprint {
+        let mut state = Digest::new();
+        self.state.names.iter().for_each(|name| state.text(name));
+        state.numbers(&self.state.prior.mean);
+        state.numbers(self.state.prior.covariance.as_slice());
+        state.indices(&self.state.angles);
+
+        let mut dynamics = Digest::new();
+        dynamics.equation(
+            &self.dynamics.mapping,
+            &self.dynamics.noise,
+            &self.dynamics.matrix_noise,
+        );
+        dynamics.numbers(self.dynamics.step.as_slice());
+        dynamics.numbers(self.estimator.contraction.as_slice());
+        dynamics.indices(&[self.dynamics.linearization as usize]);
+        for source in &self.shared {
+            dynamics.numbers(&[source.variance]);
+            source.state.iter().for_each(|weights| dynamics.numbers(weights));
+        }
+
+        let (sensor, mut digest) = (&self.sensors[sensor], Digest::new());
+        digest.equation(&sensor.mapping, &sensor.noise, &sensor.matrix_noise);
+        sensor.scale.iter().for_each(|scale| digest.numbers(&[scale.mean(), scale.variance()]));
+        digest.numbers(sensor.shared.as_ref().map_or(&[], |weights| weights.as_slice()));
+        digest.indices(&sensor.angles);
+        digest.numbers(sensor.gate.as_slice());
+        digest.indices(&[sensor.linearization as usize]);
+        Fingerprint { state: state.0, dynamics: dynamics.0, sensor: digest.0 }
+    }
+}
+
+/// 64-bit FNV-1a over length-prefixed fields.
+struct Digest(u64);
+
+impl Digest {
+    fn new() -> Self {
+        Self(0xcbf2_9ce4_8422_2325)
+    }
+
+    fn bytes(&mut self, bytes: &[u8]) {
+        for &byte in bytes {
+            self.0 = (self.0 ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        }
+    }
+
+    fn indices(&mut self, indices: &[usize]) {
+        for &index in [indices.len()].iter().chain(indices) {
+            self.bytes(&(index as u64).to_le_bytes());
+        }
+    }
+
+    fn text(&mut self, text: &str) {
+        self.indices(&[text.len()]);
+        self.bytes(text.as_bytes());
+    }
+
+    /// Twelve digits: platforms may round `cos(0.3)` differently.
+    fn numbers(&mut self, numbers: &[f64]) {
+        self.indices(&[numbers.len()]);
+        numbers.iter().for_each(|number| self.text(&format!("{:.11e}", number + 0.0)));
+    }
+
+    fn formula(&mut self, formula: &Formula) {
+        fn name<T: PartialEq>(table: &[(&'static str, T)], item: &T) -> &'static str {
+            table.iter().find(|(_, other)| other == item).map_or("", |(name, _)| name)
+        }
+        formula.visit(&mut |part| match part {
+            Formula::Number(value) => self.numbers(&[*value]),
+            Formula::Variable(index) => self.text(&format!("x{index}")),
+            Formula::Time => self.text("t"),
+            Formula::Unary(function, _) => {
+                self.text(&format!("{}(", name(Function::NAMED, function)))
+            }
+            Formula::Binary(operator, ..) => self.text(name(Operator::NAMED, operator)),
+        });
+    }
+
+    fn matrix(&mut self, matrix: &TimeMatrix) {
+        self.indices(&[matrix.shape().0]);
+        self.numbers(matrix.constant.as_slice());
+        for ((row, column), formula) in &matrix.varying {
+            self.indices(&[*row, *column]);
+            self.formula(formula);
+        }
+    }
+
+    fn equation(&mut self, mapping: &Mapping, noise: &Noise, terms: &[MatrixNoise]) {
+        match &mapping.form {
+            Form::Matrix(matrix) => self.matrix(matrix),
+            Form::Formulas(formulas) => formulas.iter().for_each(|formula| self.formula(formula)),
+        }
+        self.matrix(&noise.gain);
+        self.matrix(&noise.source);
+        for term in terms {
+            self.matrix(&term.matrix);
+            self.formula(&term.variance);
+        }
+    }
+}

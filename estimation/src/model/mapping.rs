@@ -1,0 +1,190 @@
+use std::borrow::Cow;
+
+use crate::{Formula, Gaussian, Matrix, Vector, angle::wrap_components};
+
+/// A matrix whose entries may be formulas in t.
+#[derive(Clone, Debug)]
+pub struct TimeMatrix {
+    pub(super) constant: Matrix,
+    pub(super) varying: Vec<((usize, usize), Formula)>,
+}
+
+impl TimeMatrix {
+    pub fn from_fn(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> Formula) -> Self {
+        let mut varying = Vec::new();
+        let constant = Matrix::from_fn(rows, columns, |row, column| match entry(row, column) {
+            Formula::Number(value) => value,
+            formula => {
+                varying.push(((row, column), formula));
+                0.0
+            }
+        });
+        Self { constant, varying }
+    }
+
+    pub fn shape(&self) -> (usize, usize) {
+        self.constant.shape()
+    }
+
+    pub fn is_constant(&self) -> bool {
+        self.varying.is_empty()
+    }
+
+    pub fn at(&self, time: f64) -> Cow<'_, Matrix> {
+        let mut matrix = Cow::Borrowed(&self.constant);
+        for (place, formula) in &self.varying {
+            matrix.to_mut()[*place] = formula.value(&[], time);
+        }
+        matrix
+    }
+}
+
+impl From<Matrix> for TimeMatrix {
+    fn from(constant: Matrix) -> Self {
+        Self { constant, varying: Vec::new() }
+    }
+}
+
+/// A vector function of the state and the time: the dynamics, or what a sensor reads.
+#[derive(Clone, Debug)]
+pub struct Mapping {
+    pub(super) form: Form,
+    linear: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(super) enum Form {
+    Matrix(Box<TimeMatrix>),
+    Formulas(Vec<Formula>),
+}
+
+/// How a nonlinear function is made linear.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Linearization {
+    /// By its Jacobian at the mean.
+    #[default]
+    Extended,
+    /// By regression over sigma points.
+    Unscented,
+}
+
+/// f(x) ≈ value + slope · (x − m), with an error of covariance `scatter`.
+pub(crate) struct Tangent {
+    pub value: Vector,
+    pub slope: Matrix,
+    pub scatter: Option<Matrix>,
+}
+
+impl Mapping {
+    pub fn matrix(matrix: impl Into<TimeMatrix>) -> Self {
+        Self { form: Form::Matrix(Box::new(matrix.into())), linear: true }
+    }
+
+    pub fn formulas(formulas: Vec<Formula>) -> Self {
+        let linear = formulas.iter().all(|formula| formula.degree().is_some_and(|d| d <= 1));
+        Self { form: Form::Formulas(formulas), linear }
+    }
+
+    /// The size of its value.
+    pub fn outputs(&self) -> usize {
+        match &self.form {
+            Form::Matrix(matrix) => matrix.shape().0,
+            Form::Formulas(formulas) => formulas.len(),
+        }
+    }
+
+    /// True for matrices and for affine formulas.
+    pub fn is_linear(&self) -> bool {
+        self.linear
+    }
+
+    pub(crate) fn is_matrix(&self) -> bool {
+        matches!(self.form, Form::Matrix(_))
+    }
+
+    /// Whether it does not depend on t.
+    pub fn is_constant(&self) -> bool {
+        match &self.form {
+            Form::Matrix(matrix) => matrix.is_constant(),
+            Form::Formulas(formulas) => !formulas.iter().any(Formula::uses_time),
+        }
+    }
+
+    pub fn value(&self, state: &Vector, time: f64) -> Vector {
+        match &self.form {
+            Form::Matrix(matrix) => &*matrix.at(time) * state,
+            Form::Formulas(formulas) => formulas.iter().map(|f| f.value(state, time)).collect(),
+        }
+    }
+
+    /// f(x, t) and ∂f/∂x.
+    pub fn value_and_jacobian(&self, state: &Vector, time: f64) -> (Vector, Matrix) {
+        match &self.form {
+            Form::Matrix(matrix) => {
+                let matrix = matrix.at(time).into_owned();
+                (&matrix * state, matrix)
+            }
+            Form::Formulas(formulas) => {
+                let mut values = Vector::zeros(formulas.len());
+                let mut jacobian = Matrix::zeros(formulas.len(), state.len());
+                for (row, formula) in formulas.iter().enumerate() {
+                    let (value, gradient) = formula.value_and_gradient(state, time);
+                    values[row] = value;
+                    jacobian.row_mut(row).copy_from_slice(&gradient);
+                }
+                (values, jacobian)
+            }
+        }
+    }
+
+    /// Linearises over the first `states` components of `around`. The listed outputs are angles.
+    pub(crate) fn tangent(
+        &self,
+        method: Linearization,
+        around: &Gaussian,
+        states: usize,
+        time: f64,
+        angles: &[usize],
+    ) -> Tangent {
+        if self.linear || method == Linearization::Extended {
+            let (value, slope) = self.value_and_jacobian(&around.mean[..states].into(), time);
+            return Tangent { value, slope, scatter: None };
+        }
+        Tangent::unscented(&around.leading(states), angles, |state| self.value(state, time))
+    }
+}
+
+impl Tangent {
+    /// Statistical linear regression: with yₖ± = f(m ± γLₖ) and Dₖ = (yₖ₊ − yₖ₋)/2γ, the slope
+    /// is DL⁻¹, and the scatter is the part of the points' covariance that DDᵀ leaves.
+    ///
+    /// A Kalman step on the result equals the unscented filter's.
+    pub fn unscented(around: &Gaussian, angles: &[usize], f: impl Fn(&Vector) -> Vector) -> Self {
+        let points = around.sigma_points();
+        let center = f(&points.mean);
+        let from_center = |column, side| {
+            let mut offset = f(&points.point(column, side)) - &center;
+            wrap_components(&mut offset, angles);
+            offset
+        };
+        let mut differences = Matrix::zeros(points.mean.len(), center.len());
+        let mut bias = Vector::zeros(center.len());
+        let mut midpoints = Vec::new();
+        for column in 0..points.mean.len() {
+            let (above, below) = (from_center(column, 1.0), from_center(column, -1.0));
+            let difference = (&above - &below).scaled(0.5 / points.reach);
+            differences.row_mut(column).copy_from_slice(&difference);
+            let midpoint = (above + &below).scaled(0.5);
+            bias.add_scaled(2.0 * points.side_weight(), &midpoint);
+            midpoints.push(midpoint);
+        }
+        let mut scatter = Matrix::outer(&bias, &bias).scaled(points.center_weight);
+        for midpoint in midpoints {
+            let deviation = midpoint - &bias;
+            scatter.add_scaled(2.0 * points.side_weight(), &Matrix::outer(&deviation, &deviation));
+        }
+        let slope = points.factor.solve_upper(differences).transpose();
+        Self { value: center + &bias, slope, scatter: Some(scatter) }
+    }
+}

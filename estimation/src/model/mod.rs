@@ -1,0 +1,204 @@
+//! What is known before any reading: the state, its dynamics and its sensors.
+
+mod dynamics;
+mod exponential;
+mod fingerprint;
+mod mapping;
+mod noise;
+mod propagation;
+mod runge_kutta;
+mod sensor;
+mod validation;
+
+use std::time::Duration;
+
+pub use dynamics::Dynamics;
+pub use fingerprint::Fingerprint;
+pub use mapping::{Linearization, Mapping, TimeMatrix};
+pub use noise::{MatrixNoise, Noise, Scale, SharedNoise};
+pub use sensor::Sensor;
+
+use self::propagation::Propagator;
+use crate::{Error, Gaussian, Matrix, Time, Vector, angle::wrap_components};
+
+/// The state's names and its prior.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct State {
+    pub names: Vec<String>,
+    pub prior: Gaussian,
+    /// Indices of the states that wrap at ±π.
+    pub angles: Vec<usize>,
+}
+
+impl State {
+    pub fn new(names: Vec<String>, prior: Gaussian) -> Self {
+        Self { names, prior, angles: Vec::new() }
+    }
+}
+
+/// Which local estimators run, and how the center helps them.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Estimator {
+    /// For bounded-noise estimators, the bound ρ on ‖(I − KC)A‖². `None` for Kalman filters.
+    pub contraction: Option<f64>,
+    /// Whether nodes gate and linearise at the center's estimate rather than their own.
+    pub guidance: bool,
+    /// Whether a node whose variance runs away takes the center's estimate as a weak reading.
+    pub anchoring: bool,
+    /// Whether the center looks for faulty nodes and leaves them out.
+    pub isolation: bool,
+}
+
+impl Default for Estimator {
+    fn default() -> Self {
+        Self { contraction: None, guidance: true, anchoring: true, isolation: true }
+    }
+}
+
+/// A checked description of a system.
+///
+/// Filters work on the declared states followed by the recent draws of any shared noises.
+/// [`Model::size`] counts both; estimates show the declared ones.
+#[derive(Clone, Debug)]
+pub struct Model {
+    state: State,
+    dynamics: Dynamics,
+    sensors: Vec<Sensor>,
+    shared: Vec<SharedNoise>,
+    estimator: Estimator,
+    start: Time,
+    propagator: Propagator,
+}
+
+impl Model {
+    /// Checks that the parts fit. The prior holds at time zero until [`Model::starting_at`].
+    pub fn new(
+        state: State,
+        dynamics: Dynamics,
+        sensors: Vec<Sensor>,
+        shared: Vec<SharedNoise>,
+        estimator: Estimator,
+    ) -> Result<Self, Error> {
+        let (start, propagator) = (Time::ZERO, Propagator::Stepwise);
+        let mut model = Self { state, dynamics, sensors, shared, estimator, start, propagator };
+        model.validate().map_err(Error::Model)?;
+        model.sensors.iter_mut().for_each(Sensor::prepare);
+        model.propagator = Propagator::choose(&model);
+        Ok(model)
+    }
+
+    /// The same model with its prior at another time.
+    pub fn starting_at(&self, start: Time) -> Self {
+        Self { start, ..self.clone() }
+    }
+
+    /// The same model with other sensors.
+    pub fn with_sensors(&self, sensors: Vec<Sensor>) -> Result<Self, Error> {
+        let Self { state, dynamics, shared, estimator, start, .. } = self.clone();
+        Ok(Self { start, ..Self::new(state, dynamics, sensors, shared, estimator)? })
+    }
+
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    pub fn dynamics(&self) -> &Dynamics {
+        &self.dynamics
+    }
+
+    pub fn sensors(&self) -> &[Sensor] {
+        &self.sensors
+    }
+
+    pub fn shared_noises(&self) -> &[SharedNoise] {
+        &self.shared
+    }
+
+    pub fn estimator(&self) -> &Estimator {
+        &self.estimator
+    }
+
+    /// When the prior holds.
+    pub fn start(&self) -> Time {
+        self.start
+    }
+
+    pub fn sensor_index(&self, name: &str) -> Option<usize> {
+        self.sensors.iter().position(|sensor| sensor.name == name)
+    }
+
+    pub fn is_bounded(&self) -> bool {
+        self.estimator.contraction.is_some()
+    }
+
+    /// The number of declared states.
+    pub fn declared(&self) -> usize {
+        self.state.names.len()
+    }
+
+    /// The size of a filter's state.
+    pub fn size(&self) -> usize {
+        self.declared() + self.shared.iter().map(SharedNoise::memory).sum::<usize>()
+    }
+
+    /// The prior of a filter's state.
+    pub fn prior(&self) -> Gaussian {
+        let Gaussian { mean, covariance } = self.state.prior.clone();
+        let mut covariance = covariance.resized(self.size(), self.size());
+        let draws = self.shared.iter().flat_map(|source| vec![source.variance; source.memory()]);
+        let corner = (self.declared(), self.declared());
+        covariance.set_block(corner, &Matrix::from_diagonal(&draws.collect::<Vector>()));
+        Gaussian { mean: mean.resized(self.size()), covariance }
+    }
+
+    /// Whether this sensor's node gates and linearises at the center's estimate.
+    pub fn is_guided(&self, sensor: usize) -> bool {
+        let sensor = &self.sensors[sensor];
+        let linear = sensor.mapping.is_linear() && self.dynamics.mapping.is_linear();
+        self.estimator.guidance && !self.is_bounded() && (!linear || sensor.gate.is_some())
+    }
+
+    /// Whether the state is defined at this time: always, unless the dynamics are discrete.
+    pub fn is_on_step(&self, time: Time) -> bool {
+        self.dynamics.is_whole_steps(self.elapsed(time))
+    }
+
+    /// Refuses a lead that ends between the steps of discrete dynamics.
+    pub fn check_lead(&self, lead: Duration) -> Result<(), Error> {
+        match self.dynamics.step {
+            Some(step) if !self.dynamics.is_whole_steps(lead.as_secs_f64()) => {
+                Err(Error::Request(format!(
+                    "a lead of {} s falls between the model's steps: use a multiple of {step} s",
+                    lead.as_secs_f64()
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// a − b, with angles taken the short way round.
+    pub fn difference(&self, a: &Vector, b: &Vector) -> Vector {
+        self.wrapped(a - b)
+    }
+
+    pub(crate) fn wrapped(&self, mut state: Vector) -> Vector {
+        wrap_components(&mut state, &self.state.angles);
+        state
+    }
+
+    /// The t of formulas.
+    pub fn elapsed(&self, time: Time) -> f64 {
+        time.seconds_since(self.start)
+    }
+
+    pub(crate) fn has_random_matrices(&self) -> bool {
+        (0..self.sensors.len()).any(|sensor| self.needs_prior(sensor))
+    }
+
+    /// Whether a noise covariance depends on the state's own second moment.
+    pub(crate) fn needs_prior(&self, sensor: usize) -> bool {
+        !self.dynamics.matrix_noise.is_empty() || self.sensors[sensor].is_random()
+    }
+}

@@ -1,0 +1,212 @@
+//! The transition between two times, for every kind of dynamics.
+
+use super::{
+    Linearization, MatrixNoise, Model,
+    exponential::Exponential,
+    mapping::Tangent,
+    runge_kutta::{Failure, integrate},
+};
+use crate::{Error, Gaussian, Matrix, Time, Transition, Vector, limits};
+
+/// What could be worked out once, for dynamics that do not change.
+#[derive(Clone, Debug)]
+pub(super) enum Propagator {
+    Exponential(Exponential),
+    Powers(Box<Transition>),
+    Stepwise,
+}
+
+impl Propagator {
+    pub fn choose(model: &Model) -> Self {
+        let (dynamics, prior) = (&model.dynamics, model.prior());
+        let Some(intensity) = dynamics.noise.covariance(0.0).filter(|_| dynamics.is_invariant())
+        else {
+            return Self::Stepwise;
+        };
+        if dynamics.step.is_some() {
+            let step = model.step(0.0, &prior, &prior);
+            return step.map_or(Self::Stepwise, |step| Self::Powers(step.into()));
+        }
+        let (input, slope) = dynamics.mapping.value_and_jacobian(&Vector::zeros(model.size()), 0.0);
+        Self::Exponential(Exponential::new(&slope, &input, &intensity))
+    }
+}
+
+impl Model {
+    /// What the dynamics do from one time to a later one.
+    ///
+    /// Nonlinear dynamics are linearised along the path of `around`. Random matrices scale
+    /// their noise by the second moment of `prior`. Both are given at `from`.
+    pub fn transition(
+        &self,
+        from: Time,
+        to: Time,
+        around: &Gaussian,
+        prior: &Gaussian,
+    ) -> Result<Transition, Error> {
+        let span = to.seconds_since(from).max(0.0);
+        let steps = || {
+            let [first, end] = [from, to].map(|time| self.dynamics.steps_in(self.elapsed(time)));
+            first..end.max(first)
+        };
+        let transition = match (&self.propagator, self.dynamics.step) {
+            _ if span == 0.0 => Transition::identity(self.size()),
+            (Propagator::Exponential(exponential), _) => exponential.over(span),
+            (Propagator::Powers(step), _) => step.repeated(steps().end - steps().start),
+            (Propagator::Stepwise, Some(step)) => self.take_steps(steps(), step, around, prior)?,
+            (Propagator::Stepwise, None) => self.flow(self.elapsed(from), span, around, prior)?,
+        };
+        if transition.is_bounded() { Ok(transition) } else { Err(Error::Overflow(span)) }
+    }
+
+    /// A stand-in for a transition that cannot be had: the state is held, and all but forgotten.
+    pub(crate) fn forgetting(&self) -> Transition {
+        let vague = |variance: &f64| 1e4 * if *variance > 0.0 { *variance } else { 1.0 };
+        let variances: Vector = self.prior().covariance.diagonal().iter().map(vague).collect();
+        Transition { noise: Matrix::from_diagonal(&variances), ..Transition::identity(self.size()) }
+    }
+
+    fn take_steps(
+        &self,
+        steps: std::ops::Range<u64>,
+        seconds: f64,
+        around: &Gaussian,
+        prior: &Gaussian,
+    ) -> Result<Transition, Error> {
+        let span = (steps.end - steps.start) as f64 * seconds;
+        if steps.end - steps.start > limits::DISCRETE_STEPS {
+            return Err(Error::TooManySteps(span));
+        }
+        let (mut around, mut prior) = (around.clone(), prior.clone());
+        let mut total = Transition::identity(self.size());
+        for time in steps.map(|index| index as f64 * seconds) {
+            let step = self.step(time, &around, &prior).ok_or(Error::UndefinedDynamics(time))?;
+            if !self.dynamics.mapping.is_linear() {
+                around = around.predicted(&step);
+            }
+            if !self.dynamics.matrix_noise.is_empty() {
+                prior = prior.predicted(&step);
+            }
+            total = total.then(&step);
+            if !total.is_bounded() {
+                return Err(Error::Overflow(span));
+            }
+        }
+        Ok(total)
+    }
+
+    /// One discrete step, with its matrices taken at its start.
+    fn step(&self, time: f64, around: &Gaussian, prior: &Gaussian) -> Option<Transition> {
+        let (dynamics, states) = (&self.dynamics, self.declared());
+        let point = self.expansion_point(around);
+        let tangent = if dynamics.mapping.is_linear() {
+            let (value, slope) = dynamics.mapping.value_and_jacobian(&point, time);
+            Tangent { value, slope, scatter: None }
+        } else {
+            dynamics.mapping.tangent(
+                dynamics.linearization,
+                around,
+                states,
+                time,
+                &self.state.angles,
+            )
+        };
+        let mut noise = dynamics.noise.covariance(time)?.into_owned();
+        if !dynamics.matrix_noise.is_empty() {
+            let moment = prior.leading(states).second_moment();
+            MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
+        }
+        Some(self.with_shared_draws(affine(tangent, &point, noise))).filter(Transition::is_bounded)
+    }
+
+    /// Zero for linear dynamics, whose offset is then exact however large the state is.
+    fn expansion_point(&self, around: &Gaussian) -> Vector {
+        if self.dynamics.mapping.is_linear() {
+            Vector::zeros(self.declared())
+        } else {
+            around.mean[..self.declared()].into()
+        }
+    }
+
+    /// Extends a step of x to (x, ηₖ, ηₖ₋₁, …): a new draw enters, and older ones shift down.
+    fn with_shared_draws(&self, step: Transition) -> Transition {
+        let size = self.size();
+        let mut matrix = step.matrix.resized(size, size);
+        let mut noise = step.noise.resized(size, size);
+        let mut newest = self.declared();
+        for source in &self.shared {
+            for (age, weights) in source.state.iter().enumerate().skip(1) {
+                matrix.set_block((0, newest + age - 1), &Matrix::outer(weights, &[1.0]));
+                matrix[(newest + age, newest + age - 1)] = 1.0;
+            }
+            let mut entry = source.state[0].clone().resized(size);
+            entry[newest] = 1.0;
+            noise.add_scaled(source.variance, &Matrix::outer(&entry, &entry));
+            newest += source.memory();
+        }
+        Transition { matrix, offset: step.offset.resized(size), noise }
+    }
+
+    /// Continuous dynamics over `span` seconds from t = `time`.
+    fn flow(
+        &self,
+        time: f64,
+        span: f64,
+        around: &Gaussian,
+        prior: &Gaussian,
+    ) -> Result<Transition, Error> {
+        let point = self.expansion_point(around);
+        let Transition { matrix, offset, noise } = self.path(time, span, &point, prior)?;
+        let extended = self.dynamics.linearization == Linearization::Extended;
+        let tangent = if extended || self.dynamics.mapping.is_linear() {
+            Tangent { value: offset, slope: matrix, scatter: None }
+        } else {
+            Tangent::unscented(around, &[], |state| match self.path(time, span, state, prior) {
+                Ok(path) => path.offset,
+                Err(_) => state.clone().scaled(f64::NAN),
+            })
+        };
+        if !tangent.value.is_bounded() {
+            return Err(Error::UndefinedDynamics(time));
+        }
+        Ok(affine(tangent, &point, noise))
+    }
+
+    /// Integrates ẋ = f(x, t), Φ̇ = FΦ and Q̇ = FQ + QFᵀ + W from x = `point`, with F = ∂f/∂x.
+    /// The result's offset is the end of the path.
+    fn path(
+        &self,
+        start: f64,
+        span: f64,
+        point: &Vector,
+        prior: &Gaussian,
+    ) -> Result<Transition, Error> {
+        let dynamics = &self.dynamics;
+        let initial = Transition { offset: point.clone(), ..Transition::identity(point.len()) };
+        let centered = Gaussian { mean: &prior.mean - point, covariance: prior.covariance.clone() };
+        let rate = |elapsed: f64, so_far: &Transition| {
+            let time = start + elapsed;
+            let (velocity, slope) = dynamics.mapping.value_and_jacobian(&so_far.offset, time);
+            let drift = &slope * &so_far.noise;
+            let mut noise = drift.transpose() + &drift + &*dynamics.noise.covariance(time)?;
+            if !dynamics.matrix_noise.is_empty() {
+                let moment = centered.predicted(so_far).second_moment();
+                MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
+            }
+            Some(Transition { matrix: &slope * &so_far.matrix, offset: velocity, noise })
+        };
+        integrate(initial, span, rate).map_err(|failure| match failure {
+            Failure::Undefined(elapsed) => Error::UndefinedDynamics(start + elapsed),
+            Failure::TooManySteps => Error::TooManySteps(span),
+        })
+    }
+}
+
+/// Writes f(x) ≈ f(p) + Φ(x − p) as Φx + b.
+fn affine(tangent: Tangent, point: &Vector, noise: Matrix) -> Transition {
+    Transition {
+        offset: tangent.value - &(&tangent.slope * point),
+        matrix: tangent.slope,
+        noise: tangent.scatter.iter().fold(noise, |noise, scatter| noise + scatter),
+    }
+}

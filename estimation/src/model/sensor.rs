@@ -1,0 +1,151 @@
+use super::{Linearization, Mapping, MatrixNoise, Model, Noise, Scale};
+use crate::{
+    Gaussian, Matrix, Observation, Reading, Skip, Time, Vector, angle::wrap_components,
+    chi_square_quantile, limits,
+};
+
+/// What one node reads: y = s·(h(x, t) + Σ εₖMₖx) + Cη + v.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Sensor {
+    pub name: String,
+    /// h
+    pub mapping: Mapping,
+    /// v
+    pub noise: Noise,
+    /// The terms εₖMₖ.
+    pub matrix_noise: Vec<MatrixNoise>,
+    /// s
+    pub scale: Option<Scale>,
+    /// C, with one column per kept draw of the shared noises, newest first within each.
+    pub shared: Option<Matrix>,
+    /// Indices of the components whose residual wraps at ±π.
+    pub angles: Vec<usize>,
+    /// The share of good readings that pass the outlier test.
+    pub gate: Option<f64>,
+    pub linearization: Linearization,
+    /// From this time on the sensor takes no part in fusion.
+    pub retired: Option<Time>,
+    /// The gate's threshold for each number of components, from none up.
+    thresholds: Vec<f64>,
+}
+
+impl Sensor {
+    pub fn new(name: impl Into<String>, mapping: Mapping, noise: Noise) -> Self {
+        Self {
+            name: name.into(),
+            mapping,
+            noise,
+            matrix_noise: Vec::new(),
+            scale: None,
+            shared: None,
+            angles: Vec::new(),
+            gate: None,
+            linearization: Linearization::default(),
+            retired: None,
+            thresholds: Vec::new(),
+        }
+    }
+
+    /// The number of components in a reading.
+    pub fn size(&self) -> usize {
+        self.mapping.outputs()
+    }
+
+    pub fn is_retired_at(&self, time: Time) -> bool {
+        self.retired.is_some_and(|retired| retired <= time)
+    }
+
+    pub(super) fn is_random(&self) -> bool {
+        self.scale.is_some() || !self.matrix_noise.is_empty()
+    }
+
+    pub(super) fn prepare(&mut self) {
+        let sizes = 0..=self.size();
+        self.thresholds =
+            self.gate.map_or(Vec::new(), |p| sizes.map(|m| chi_square_quantile(p, m)).collect());
+    }
+
+    /// Whether a reading with this normalised innovation squared passes the gate.
+    pub(crate) fn passes(&self, reading: &Reading, innovation: f64) -> bool {
+        self.thresholds.get(reading.degrees()).is_none_or(|&threshold| innovation <= threshold)
+    }
+}
+
+impl Model {
+    /// Refuses a reading that no filter of this sensor could use.
+    pub fn check_reading(&self, sensor: usize, reading: &Reading) -> Result<(), Skip> {
+        let is_variance = |value: &f64| (0.0..=limits::INPUT_MAGNITUDE).contains(value);
+        let are_variances =
+            |own: &Vector| own.len() == reading.values.len() && own.iter().all(is_variance);
+        if reading.values.len() != self.sensors[sensor].size() {
+            Err(Skip::WrongSize)
+        } else if reading.degrees() == 0
+            || !reading.values.iter().all(|v| v.abs() <= limits::INPUT_MAGNITUDE)
+        {
+            Err(Skip::NotFinite)
+        } else if !reading.variances.as_deref().is_none_or(are_variances) {
+            Err(Skip::BadVariance)
+        } else if reading.time < self.start {
+            Err(Skip::BeforeStart)
+        } else if !self.is_on_step(reading.time) {
+            Err(Skip::BetweenSteps)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Makes a reading linear about `around`, or gives `None` where the sensor is undefined.
+    ///
+    /// A random matrix is its mean plus a white noise. With D = E[xxᵀ] from `prior`, that adds
+    /// var(s)·E[hhᵀ] + E[s²]·Σ σₖ²MₖDMₖᵀ to R.
+    pub(crate) fn observe(
+        &self,
+        sensor: usize,
+        reading: &Reading,
+        around: &Gaussian,
+        prior: &Gaussian,
+    ) -> Option<Observation> {
+        let (sensor, states, time) =
+            (&self.sensors[sensor], self.declared(), self.elapsed(reading.time));
+        let tangent =
+            sensor.mapping.tangent(sensor.linearization, around, states, time, &sensor.angles);
+        let (mut expected, mut matrix) = (tangent.value, tangent.slope);
+        let mut noise = match &reading.variances {
+            Some(variances) => Matrix::from_diagonal(variances),
+            None => sensor.noise.covariance(time)?.into_owned(),
+        };
+        let mut scatter = tangent.scatter;
+        if sensor.is_random() {
+            let prior = prior.leading(states);
+            let (mean, variance) =
+                sensor.scale.as_ref().map_or((1.0, 0.0), |s| (s.mean(), s.variance()));
+            let signal = Gaussian {
+                mean: &matrix * &(&prior.mean - &Vector::from(&around.mean[..states])) + &expected,
+                covariance: matrix.sandwich(&prior.covariance),
+            };
+            noise.add_scaled(variance, &signal.second_moment());
+            let mut terms = scatter.unwrap_or_else(|| Matrix::zeros(sensor.size(), sensor.size()));
+            MatrixNoise::add_to(&mut terms, &sensor.matrix_noise, &prior.second_moment(), time)?;
+            scatter = Some(terms.scaled(variance + mean * mean));
+            (expected, matrix) = (expected.scaled(mean), matrix.scaled(mean));
+        }
+        let mut noise = scatter.iter().fold(noise, |noise, scatter| noise + scatter);
+        let mut matrix = matrix.resized(sensor.size(), around.mean.len());
+        if let Some(shared) = &sensor.shared {
+            matrix.set_block((0, states), shared);
+            expected = shared * &Vector::from(&around.mean[states..]) + &expected;
+        }
+        let mut residual = &reading.values - &expected;
+        wrap_components(&mut residual, &sensor.angles);
+        // A component with no signal and no noise drops out of every solve.
+        for absent in (0..sensor.size()).filter(|&component| !reading.has(component)) {
+            residual[absent] = 0.0;
+            matrix.row_mut(absent).fill(0.0);
+            (0..sensor.size())
+                .for_each(|other| (noise[(absent, other)], noise[(other, absent)]) = (0.0, 0.0));
+        }
+        Some(Observation { point: around.mean.clone(), residual, matrix, noise })
+            .filter(Observation::is_bounded)
+    }
+}

@@ -1,0 +1,87 @@
+//! The checks that let the rest of the crate take a model's sizes for granted.
+
+use super::{Mapping, MatrixNoise, Model, Noise, Sensor, mapping::Form};
+use crate::limits;
+
+fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), String> {
+    if holds { Ok(()) } else { Err(otherwise()) }
+}
+
+fn within(what: &str, count: usize, limit: usize) -> Result<(), String> {
+    require(count > 0, || format!("the model has no {what}"))?;
+    require(count <= limit, || format!("{count} {what} are past the limit of {limit}"))
+}
+
+impl Model {
+    pub(super) fn validate(&self) -> Result<(), String> {
+        let (states, prior, dynamics) = (self.declared(), &self.state.prior, &self.dynamics);
+        within("states", states, limits::STATES)?;
+        within("states and shared draws", self.size(), limits::STATES)?;
+        within("sensors", self.sensors.len(), limits::SENSORS)?;
+        within("sensors times states", self.sensors.len() * self.size(), limits::JOINT_SIZE)?;
+        let fits = prior.mean.len() == states
+            && prior.mean.is_bounded()
+            && prior.covariance.rows() == states
+            && self.state.angles.iter().all(|&angle| angle < states);
+        require(fits, || format!("the prior does not fit {states} states"))?;
+        prior.covariance.check_covariance().map_err(|why| format!("the prior covariance {why}"))?;
+
+        require(dynamics.mapping.outputs() == states, || "the dynamics miss a state".into())?;
+        self.check_equation(&dynamics.mapping, &dynamics.noise, &dynamics.matrix_noise)
+            .map_err(|why| format!("in the dynamics, {why}"))?;
+        let step_is_usable = dynamics.step.is_none_or(|step| (1e-6..=1e9).contains(&step));
+        require(step_is_usable, || "the step must be between 1e-6 and 1e9 seconds".into())?;
+        for source in &self.shared {
+            require(dynamics.step.is_some(), || "shared noise needs discrete dynamics".into())?;
+            let fits = source.memory() > 0 && source.state.iter().all(|a| a.len() == states);
+            require(fits && source.variance >= 0.0, || "a shared noise does not fit".into())?;
+        }
+        let contracts = self.estimator.contraction.is_none_or(|bound| bound > 0.0 && bound < 1.0);
+        require(contracts, || "the contraction must be between 0 and 1".into())?;
+        self.sensors.iter().enumerate().try_for_each(|(index, sensor)| {
+            let name = &sensor.name;
+            require(self.sensor_index(name) == Some(index), || {
+                format!("two sensors are named `{name}`")
+            })?;
+            self.check_sensor(sensor).map_err(|why| format!("in sensor `{name}`, {why}"))
+        })
+    }
+
+    fn check_sensor(&self, sensor: &Sensor) -> Result<(), String> {
+        within("components", sensor.size(), limits::READING_SIZE)?;
+        if self.is_bounded() {
+            within("gain entries", sensor.size() * self.size(), limits::BOUNDED_GAIN_SIZE)?;
+        }
+        self.check_equation(&sensor.mapping, &sensor.noise, &sensor.matrix_noise)?;
+        let draws = (sensor.size(), self.size() - self.declared());
+        let fits = sensor.shared.as_ref().is_none_or(|weights| weights.shape() == draws)
+            && sensor.angles.iter().all(|&angle| angle < sensor.size());
+        require(fits, || "the angles or the shared weights do not fit the reading".into())?;
+        let is_share = sensor.gate.is_none_or(|share| share > 0.0 && share < 1.0);
+        require(is_share, || "the gate must be between 0 and 1".into())
+    }
+
+    fn check_equation(
+        &self,
+        mapping: &Mapping,
+        noise: &Noise,
+        terms: &[MatrixNoise],
+    ) -> Result<(), String> {
+        let shape = (mapping.outputs(), self.declared());
+        let fits = match &mapping.form {
+            Form::Matrix(matrix) => matrix.shape() == shape,
+            Form::Formulas(formulas) => {
+                formulas.iter().flat_map(|f| f.variables()).all(|v| v < shape.1)
+            }
+        };
+        let fits = fits && terms.iter().all(|term| term.matrix.shape() == shape);
+        require(fits, || format!("a matrix is not {}×{}", shape.0, shape.1))?;
+        require(noise.gain.shape().0 == shape.0, || {
+            format!("the noise does not have {} rows", shape.0)
+        })?;
+        if noise.is_constant() {
+            noise.source.at(0.0).check_covariance().map_err(|why| format!("the noise {why}"))?;
+        }
+        Ok(())
+    }
+}
