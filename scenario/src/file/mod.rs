@@ -1,0 +1,203 @@
+//! Reading a scenario's TOML.
+
+mod blocks;
+mod dynamics;
+mod field;
+mod log_keys;
+mod matrix;
+mod plan;
+mod sensor;
+mod shared_noise;
+
+use std::path::Path;
+
+use millman_estimation::{Cost, Estimator, Gaussian, Linearization, Matrix, Model, State, limits};
+use toml::de::DeValue;
+
+use self::field::{Field, Parsed, Table};
+use crate::{Frame, Scenario, Simulation, error::Problem};
+
+/// What the tables for the dynamics and the sensors need to know of the rest.
+struct Context<'a> {
+    folder: &'a Path,
+    state: &'a State,
+    bounded: bool,
+    linearization: Linearization,
+    frame: Option<&'a Frame>,
+}
+
+const TABLES: [&str; 11] = [
+    "state",
+    "estimator",
+    "dynamics",
+    "sensor",
+    "shared_noise",
+    "cost",
+    "frame",
+    "truth",
+    "simulation",
+    "fault",
+    "experiment",
+];
+
+const NEEDS_KALMAN: &str = "has no meaning for bounded estimators, which know no noise statistics: \
+    remove it, or use `estimator.kind = \"kalman\"`";
+
+pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
+    let document = toml::de::DeTable::parse(text).map_err(|error| Problem {
+        span: error.span(),
+        message: format!("this is not TOML: {}", error.message()),
+    })?;
+    let document = toml::Spanned::new(document.span(), DeValue::Table(document.into_inner()));
+    let root = Field::root(&document).table(&TABLES)?;
+
+    let (estimator, linearization) = root.optional("estimator", estimator)?.unwrap_or_default();
+    let bounded = estimator.contraction.is_some();
+    let state_table =
+        root.need("state")?.table(&["names", "mean", "covariance", "time", "angles"])?;
+    let state = state(&state_table, bounded)?;
+    let start = state_table.optional("time", Field::time)?;
+    let frame = root.optional("frame", |field| frame(field, &state.names))?;
+    let context = Context { folder, state: &state, bounded, linearization, frame: frame.as_ref() };
+
+    let motion = dynamics::read(&root.need("dynamics")?, &context)?;
+    let (mut sensors, sources) = sensor::read_all(&root.need("sensor")?, &context, &motion)?;
+    let shared = shared_noise::read_all(&root, &context, &motion.dynamics, &mut sensors)?;
+    let costs = costs(&root, &state.names)?;
+    let truth = root.optional("truth", |field| log_keys::truth(field, &context))?;
+    let mut simulation =
+        root.optional("simulation", |field| simulation(field, &state))?.unwrap_or_default();
+    simulation.disturbance = motion.disturbance;
+    let faults = root.each("fault", |field| plan::fault(field, &sensors, simulation.duration))?;
+    let experiment = root
+        .optional("experiment", |field| plan::experiment(field, &state.names))?
+        .unwrap_or_default();
+
+    let model = Model::new(state, motion.dynamics, sensors, shared, estimator)
+        .map_err(Problem::anywhere)?;
+    Ok(Scenario {
+        name: name.to_owned(),
+        text: text.to_owned(),
+        folder: folder.to_owned(),
+        model: model.starting_at(start.unwrap_or_default()),
+        start,
+        costs,
+        sources,
+        frame,
+        truth,
+        simulation,
+        faults,
+        thresholds: experiment.thresholds,
+        scored: experiment.states,
+        runs: experiment.runs,
+    })
+}
+
+fn linearization(field: &Field) -> Parsed<Linearization> {
+    field.choice(&[("extended", Linearization::Extended), ("unscented", Linearization::Unscented)])
+}
+
+fn estimator(field: &Field) -> Parsed<(Estimator, Linearization)> {
+    let table =
+        field.table(&["kind", "contraction", "filter", "guidance", "anchoring", "isolation"])?;
+    let bounded = table
+        .optional("kind", |kind| kind.choice(&[("kalman", false), ("bounded", true)]))?
+        == Some(true);
+    let bound = table.optional("contraction", |field| {
+        field.number_where(|rho| rho > 0.0 && rho < 1.0, "between 0 and 1")
+    })?;
+    if bounded {
+        table.forbid(&["filter"], NEEDS_KALMAN)?;
+    }
+    let mut estimator = Estimator::default();
+    estimator.contraction = bounded.then_some(bound.unwrap_or(0.99));
+    for (key, switch) in [
+        ("guidance", &mut estimator.guidance),
+        ("anchoring", &mut estimator.anchoring),
+        ("isolation", &mut estimator.isolation),
+    ] {
+        *switch = table.optional(key, Field::boolean)?.unwrap_or(true);
+    }
+    Ok((estimator, table.optional("filter", linearization)?.unwrap_or_default()))
+}
+
+fn state(table: &Table, bounded: bool) -> Parsed<State> {
+    let field = table.need("names")?;
+    let (items, mut names) = (field.list()?, Vec::new());
+    let size = items.len();
+    field.require(
+        (1..=limits::STATES).contains(&size),
+        format!("has {size} states, but the limit is 1 to {}", limits::STATES),
+    )?;
+    for item in items {
+        let name = column_name(&item, &names)?;
+        item.require(
+            name != "t" && name != "pi",
+            format!("cannot hold `{name}`, which formulas use already"),
+        )?;
+        names.push(name);
+    }
+    let mean = table.need("mean")?.vector(size, "state")?;
+    let covariance = match table.get("covariance") {
+        None if bounded => Matrix::zeros(size, size),
+        _ => matrix::fixed_covariance(&table.need("covariance")?, (size, "state"))?,
+    };
+    let mut angles = table.each("angles", |name| name.index_in(&names))?;
+    angles.sort_unstable();
+    angles.dedup();
+    let mut state = State::new(names, Gaussian { mean, covariance });
+    state.angles = angles;
+    Ok(state)
+}
+
+/// A name for the output columns NAME and NAME_var, neither of which may be taken.
+fn column_name(field: &Field, taken: &[String]) -> Parsed<String> {
+    let name = field.name()?;
+    let clashes = |other: &String| {
+        *other == name || format!("{other}_var") == name || format!("{name}_var") == *other
+    };
+    field.require(
+        name != "time" && !taken.iter().any(clashes),
+        format!("would give the output a second column `{name}`"),
+    )?;
+    Ok(name)
+}
+
+fn costs(root: &Table, states: &[String]) -> Parsed<Vec<Cost>> {
+    let mut taken = states.to_vec();
+    let mut costs = Vec::new();
+    for table in root.each("cost", |field| field.table(&["name", "formula"]))? {
+        let (name, formula) = (column_name(&table.need("name")?, &taken)?, table.need("formula")?);
+        let cost = Cost::new(&name, &formula.formula(states)?);
+        costs.push(cost.map_err(|error| formula.problem(format!("is too large: {error}")))?);
+        taken.push(name);
+    }
+    Ok(costs)
+}
+
+fn frame(field: &Field, states: &[String]) -> Parsed<Frame> {
+    let table = field.table(&["latitude", "longitude", "east", "north"])?;
+    let degrees = |key, most: f64| {
+        table
+            .need(key)?
+            .number_where(|value| value.abs() <= most, &format!("within ±{most} degrees"))
+    };
+    let axis = |key| match (table.get(key), states.iter().position(|name| name == key)) {
+        (None, Some(index)) => Ok(index),
+        _ => table.need(key)?.index_in(states),
+    };
+    Ok(Frame {
+        latitude: degrees("latitude", 90.0)?,
+        longitude: degrees("longitude", 360.0)?,
+        states: (axis("east")?, axis("north")?),
+    })
+}
+
+fn simulation(field: &Field, state: &State) -> Parsed<Simulation> {
+    let table = field.table(&["duration", "initial"])?;
+    Ok(Simulation {
+        duration: table.optional("duration", Field::period)?,
+        initial: table.optional("initial", |field| field.vector(state.names.len(), "state"))?,
+        disturbance: None,
+    })
+}

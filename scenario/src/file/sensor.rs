@@ -1,0 +1,147 @@
+//! The `[[sensor]]` tables.
+
+use millman_estimation::{Mapping, Scale, Sensor, Vector, limits};
+
+use super::{
+    Context, NEEDS_KALMAN, blocks,
+    dynamics::Motion,
+    field::{Field, Parsed, Table},
+    linearization, log_keys, matrix,
+};
+use crate::Source;
+
+const KEYS: [&str; 16] = [
+    "name",
+    "matrix",
+    "formulas",
+    "model",
+    "states",
+    "at",
+    "noise_gain",
+    "noise",
+    "matrix_noise",
+    "scale",
+    "angles",
+    "gate",
+    "filter",
+    "period",
+    "disturbance",
+    "noise_columns",
+];
+
+pub(super) fn read_all(
+    field: &Field,
+    context: &Context,
+    motion: &Motion,
+) -> Parsed<(Vec<Sensor>, Vec<Source>)> {
+    let items = field.list()?;
+    let count = items.len();
+    field.require(
+        (1..=limits::SENSORS).contains(&count),
+        format!("has {count} sensors, but the limit is 1 to {}", limits::SENSORS),
+    )?;
+    let (mut sensors, mut sources) = (Vec::<Sensor>::new(), Vec::new());
+    for item in items {
+        let table = item.table(&[&KEYS[..], &log_keys::KEYS].concat())?;
+        let (sensor, source) = read(&table, context, motion)?;
+        let is_new = sensors.iter().all(|other| other.name != sensor.name);
+        table
+            .need("name")?
+            .require(is_new, format!("gives a second sensor the name `{}`", sensor.name))?;
+        sensors.push(sensor);
+        sources.push(source);
+    }
+    Ok((sensors, sources))
+}
+
+fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, Source)> {
+    let (name, names) = (table.need("name")?.name()?, &context.state.names);
+    let (mapping, mut angles) = mapping(table, names, motion.positions)?;
+    let size = (mapping.outputs(), "component of the reading");
+    if context.bounded {
+        table
+            .forbid(&["matrix_noise", "scale", "gate", "filter", "noise_columns"], NEEDS_KALMAN)?;
+    }
+    let direct = direct_states(&mapping, names.len());
+    let log = log_keys::sensor(table, context, &direct)?;
+    if let Some(field) = table.get("angles") {
+        let columns = log
+            .columns
+            .names()
+            .ok_or_else(|| field.problem("names columns, so `columns` must list them"))?;
+        angles.extend(field.each(|name| name.index_in(columns))?);
+    }
+    angles.extend(
+        (0..size.0)
+            .filter(|&row| direct[row].is_some_and(|state| context.state.angles.contains(&state))),
+    );
+    angles.sort_unstable();
+    angles.dedup();
+
+    let mut sensor = Sensor::new(name, mapping, matrix::noise(table, size, None, context.bounded)?);
+    sensor.angles = angles;
+    sensor.matrix_noise = matrix::matrix_noise(table, size, names.len())?;
+    sensor.scale = table.optional("scale", scale)?;
+    let share = "the share of good readings that pass, between 0 and 1, such as 0.9999";
+    sensor.gate =
+        table.optional("gate", |gate| gate.number_where(|p| p > 0.0 && p < 1.0, share))?;
+    sensor.linearization =
+        table.optional("filter", linearization)?.unwrap_or(context.linearization);
+    let disturbance = matrix::disturbance(table, &sensor.noise, names, context.bounded)?;
+    Ok((sensor, Source { log, period: table.optional("period", Field::period)?, disturbance }))
+}
+
+/// What the sensor reads, and the components that a named model knows to be angles.
+fn mapping(
+    table: &Table,
+    names: &[String],
+    positions: Option<usize>,
+) -> Parsed<(Mapping, Vec<usize>)> {
+    let (form, field) = table.one_of(&["matrix", "formulas", "model"])?;
+    if form == "model" {
+        return blocks::sensor(table, &field, names, positions);
+    }
+    table.forbid(&["states", "at"], "needs a named `model`")?;
+    if form == "matrix" {
+        return Ok((
+            Mapping::matrix(matrix::matrix(&field, None, Some((names.len(), "state")))?),
+            Vec::new(),
+        ));
+    }
+    let formulas = field.each(|formula| formula.formula(names))?;
+    let most = limits::READING_SIZE;
+    field.require(
+        (1..=most).contains(&formulas.len()),
+        format!("has {} formulas, but the limit is 1 to {most}", formulas.len()),
+    )?;
+    Ok((Mapping::formulas(formulas), Vec::new()))
+}
+
+/// For each component, the state that it reads as it is, if any.
+fn direct_states(mapping: &Mapping, states: usize) -> Vec<Option<usize>> {
+    let (_, matrix) = mapping.value_and_jacobian(&Vector::zeros(states), 0.0);
+    let direct = |row: &[f64]| {
+        let alone = mapping.is_linear()
+            && mapping.is_constant()
+            && row.iter().filter(|&&entry| entry != 0.0).count() == 1;
+        row.iter().position(|&entry| entry == 1.0).filter(|_| alone)
+    };
+    (0..matrix.rows()).map(|row| direct(matrix.row(row))).collect()
+}
+
+fn scale(field: &Field) -> Parsed<Scale> {
+    let table = field.table(&["bernoulli", "uniform", "values", "probabilities"])?;
+    let (kind, field) = table.one_of(&["bernoulli", "uniform", "values"])?;
+    if kind == "values" {
+        let (values, chances) = (field.each(Field::number)?, table.need("probabilities")?);
+        let probabilities = chances.one_per(values.len(), "value", Field::probability)?;
+        let total: f64 = probabilities.iter().sum();
+        chances.require((total - 1.0).abs() < 1e-6, format!("must add up to 1, not {total}"))?;
+        return Ok(Scale::Discrete(values.into_iter().zip(probabilities).collect()));
+    }
+    table.forbid(&["probabilities"], "needs `values`")?;
+    if kind == "uniform" {
+        return matrix::interval(&field).map(|(low, high)| Scale::Uniform { low, high });
+    }
+    field.probability().map(|present| Scale::Discrete(vec![(0.0, 1.0 - present), (1.0, present)]))
+}

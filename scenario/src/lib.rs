@@ -1,0 +1,20 @@
+//! Users' files as models and readings: scenarios, formulas and logs.
+
+mod error;
+mod fault;
+mod file;
+mod formula;
+mod frame;
+mod log;
+mod scenario;
+mod settings;
+mod simulation;
+mod text;
+
+pub use error::{LogError, ScenarioError};
+pub use fault::{Fault, FaultKind, Thresholds};
+pub use formula::{FormulaError, parse_formula};
+pub use frame::Frame;
+pub use log::{Columns, Log, LogReader, LogSpec, Readings, Row, Survey, Truth, parse_time};
+pub use scenario::{Scenario, Source};
+pub use simulation::{Disturbance, Simulation};

@@ -1,0 +1,195 @@
+//! What a sample says about a log's columns, and how that turns a row into a reading.
+
+use millman_estimation::{Reading, Time, Vector, limits};
+
+use super::{LogSpec, clock::Clock, header::Header, number, records::Cells};
+
+pub(super) struct Layout {
+    /// `None` if the rows of a live stream bring no time, and are stamped as they arrive.
+    time: Option<(Column, Clock)>,
+    /// `None` for a component that the log lacks.
+    values: Vec<Option<Column>>,
+    variances: Option<Vec<Column>>,
+    width: usize,
+}
+
+struct Column {
+    index: usize,
+    label: String,
+    decimal: char,
+}
+
+impl Layout {
+    /// `untimed` rows have values only. Every guess adds a note.
+    pub fn detect(
+        spec: &LogSpec,
+        header: &Header,
+        untimed: bool,
+        notes: &mut Vec<String>,
+    ) -> Result<Self, String> {
+        let time = (!untimed).then(|| header.time_column(spec, notes)).transpose()?;
+        let find_all = |names: &Vec<String>| {
+            names.iter().map(|name| header.find(name, "noise_columns")).collect()
+        };
+        let variances: Option<Vec<_>> = spec.noise_columns.as_ref().map(find_all).transpose()?;
+        let taken: Vec<_> = time.iter().chain(variances.iter().flatten()).copied().collect();
+        let values = header.value_columns(spec, &taken, notes)?;
+        if values.len() > limits::READING_SIZE {
+            return Err(format!(
+                "its {} columns are past the limit of {}",
+                values.len(),
+                limits::READING_SIZE
+            ));
+        }
+        let used: Vec<_> = values.iter().flatten().chain(&taken).copied().collect();
+        let column = |index| {
+            let decimal = spec.decimal.map_or_else(|| decimal_mark(header, index, &used), Ok)?;
+            Ok::<_, String>(Column { index, label: header.label(index), decimal })
+        };
+        let clock = |index| {
+            let sample: Vec<_> = header.data.iter().map(|cells| cells.get(index)).collect();
+            Ok::<_, String>((column(index)?, Clock::choose(spec, &sample)?))
+        };
+        let layout = Self {
+            time: time.map(clock).transpose()?,
+            values: values
+                .into_iter()
+                .map(|index| index.map(column).transpose())
+                .collect::<Result<_, _>>()?,
+            variances: variances
+                .map(|indices| indices.into_iter().map(column).collect())
+                .transpose()?,
+            width: header.width(),
+        };
+        notes.extend(layout.doubt_about_time(spec));
+        Ok(layout)
+    }
+
+    fn doubt_about_time(&self, spec: &LogSpec) -> Option<String> {
+        let (column, clock) = self.time.as_ref()?;
+        let label = column.label.to_lowercase();
+        let mut words = label.split(|letter: char| !letter.is_alphabetic());
+        match clock {
+            Clock::Date(_) => Some(format!(
+                "each time is read as {}; `time_format` can say otherwise",
+                clock.describe()
+            )),
+            Clock::Numeric(_)
+                if spec.time_unit.is_none()
+                    && words.any(|word| ["ms", "us", "µs", "ns", "millis"].contains(&word)) =>
+            {
+                Some(format!(
+                    "`{}` is read as seconds, in spite of its name; `time_unit` can say otherwise",
+                    column.label
+                ))
+            }
+            _ => None,
+        }
+    }
+
+    /// The name of the time column, and how it is read.
+    pub fn time(&self) -> Option<(&str, String)> {
+        self.time.as_ref().map(|(column, clock)| (column.label.as_str(), clock.describe()))
+    }
+
+    /// The name of each component's column.
+    pub fn labels(&self) -> Vec<Option<String>> {
+        self.values.iter().map(|column| Some(column.as_ref()?.label.clone())).collect()
+    }
+
+    pub fn has_decimal_commas(&self) -> bool {
+        self.values.iter().flatten().any(|column| column.decimal == ',')
+    }
+
+    /// The error says why the row is of no use.
+    pub fn read(
+        &self,
+        spec: &LogSpec,
+        cells: &Cells,
+        now: impl FnOnce() -> Time,
+    ) -> Result<Reading, String> {
+        if cells.len() > self.width && cells.width() > self.width {
+            return Err(format!(
+                "it has {} cells, but the log has {} columns",
+                cells.width(),
+                self.width
+            ));
+        }
+        let time = match &self.time {
+            Some((column, clock)) => clock.read(cells.get(column.index), column.decimal)?,
+            None => now(),
+        };
+        let time =
+            time.nanos().checked_add(spec.time_offset.nanos()).ok_or("its time is out of range")?;
+        let mut reading = Reading::new(Time::from_nanos(time), Vector::zeros(self.values.len()));
+        for (component, column) in self.values.iter().enumerate() {
+            match column.as_ref().map(|column| column.read(cells)).transpose()?.flatten() {
+                Some(value) => reading.values[component] = value,
+                None => reading.missing |= 1 << component,
+            }
+        }
+        if let Some((frame, north, east)) = &spec.geodetic {
+            if reading.has(*north) && reading.has(*east) {
+                let local = frame.to_local(reading.values[*north], reading.values[*east]);
+                (reading.values[*east], reading.values[*north]) =
+                    local.ok_or("its latitude or longitude is out of range")?;
+            } else {
+                reading.missing |= 1 << north | 1 << east;
+            }
+        }
+        if reading.degrees() == 0 {
+            return Err("it has no value".into());
+        }
+        if let Some(columns) = &self.variances {
+            let variance = |(component, column): (usize, &Column)| match column.read(cells)? {
+                _ if !reading.has(component) => Ok(0.0),
+                Some(variance) if variance >= 0.0 => Ok(variance),
+                _ => Err(format!("its variance `{}` is missing or negative", column.label)),
+            };
+            reading.variances = Some(Box::new(
+                columns.iter().enumerate().map(variance).collect::<Result<_, String>>()?,
+            ));
+        }
+        Ok(reading)
+    }
+}
+
+impl Column {
+    /// `None` if the value is missing.
+    fn read(&self, cells: &Cells) -> Result<Option<f64>, String> {
+        let cell = cells.get(self.index);
+        match number::parse(cell, self.decimal) {
+            Some(value) if value.abs() <= limits::INPUT_MAGNITUDE => Ok(Some(value)),
+            _ if number::is_missing(cell) => Ok(None),
+            Some(_) => {
+                Err(format!("its `{}` is {cell:.40}, which is infinite or too large", self.label))
+            }
+            None => Err(format!("its `{}` is `{cell:.40}`, which is not a number", self.label)),
+        }
+    }
+}
+
+/// The mark that this column's cells prove, or else the one that the other used columns do.
+fn decimal_mark(header: &Header, column: usize, used: &[usize]) -> Result<char, String> {
+    let cells = |column| {
+        header
+            .data
+            .iter()
+            .map(move |cells| cells.get(column))
+            .filter(|cell| number::is_number(cell))
+    };
+    let proven = |column| cells(column).find_map(number::evident_mark);
+    let elsewhere = used.iter().find_map(|&other| proven(other));
+    let open = cells(column).find(|cell| cell.contains([',', '.']));
+    match (proven(column), open, elsewhere) {
+        (Some(mark), ..) => Ok(mark),
+        (None, None, _) => Ok(elsewhere.unwrap_or('.')),
+        (None, Some(cell), _) if cell.contains(elsewhere.unwrap_or('.')) => {
+            Ok(elsewhere.unwrap_or('.'))
+        }
+        (None, Some(cell), _) => Err(format!(
+            "`{cell}` in `{}` could have a decimal mark or a thousands separator: set `decimal` to \",\" or \".\"",
+            header.label(column)
+        )),
+    }
+}

@@ -1,0 +1,166 @@
+use std::{fs::File, sync::Arc};
+
+use millman_estimation::{Reading, Time};
+
+use super::{LogReader, LogSpec};
+use crate::LogError;
+
+/// Skipped lines that are named one by one.
+const EXAMPLES: usize = 10;
+
+/// A log that has been read through once, and can now give its readings in time order.
+///
+/// A file that is in order is read again each time, so that it takes no memory.
+#[derive(Clone, Debug)]
+pub struct Log {
+    spec: LogSpec,
+    survey: Survey,
+    sorted: Option<Arc<[(usize, Reading)]>>,
+}
+
+/// What a log turned out to hold.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Survey {
+    /// Its compression, encoding and delimiter, in words.
+    pub format: String,
+    pub header_line: Option<usize>,
+    pub time_column: String,
+    /// How the times are read, in words.
+    pub clock: String,
+    /// The column of each component, or `None` for one that the log lacks.
+    pub columns: Vec<Option<String>>,
+    pub readings: usize,
+    /// Readings with some component missing.
+    pub partial: usize,
+    /// The first and the last time.
+    pub span: Option<(Time, Time)>,
+    pub skipped: usize,
+    /// What was guessed, skipped or sorted.
+    pub notes: Vec<String>,
+}
+
+impl Log {
+    /// Fails if the layout is ambiguous, or if no row can be understood.
+    pub fn open(spec: &LogSpec) -> Result<Self, LogError> {
+        let mut reader = open(spec)?;
+        // A pipe cannot be read twice.
+        let mut kept = (!spec.path.is_file()).then(Vec::new);
+        let (time_column, clock) =
+            reader.layout.time().map(|(name, clock)| (name.to_owned(), clock)).unwrap_or_default();
+        let (columns, notes) = (reader.layout.labels(), reader.notes().to_vec());
+        let mut survey = Survey {
+            header_line: reader.header_line,
+            time_column,
+            clock,
+            columns,
+            notes,
+            ..Survey::default()
+        };
+        let (mut first_skip, mut disorder) = (None, None);
+        for row in &mut reader {
+            let row = row?;
+            match row.reading {
+                Ok(reading) => {
+                    if survey.span.is_some_and(|(_, last)| reading.time < last) {
+                        disorder.get_or_insert(row.line);
+                    }
+                    survey.count(&reading);
+                    if let Some(kept) = &mut kept {
+                        kept.push((row.line, reading));
+                    }
+                }
+                Err(why) => {
+                    survey.skip(row.line, &why);
+                    first_skip.get_or_insert((row.line, why));
+                }
+            }
+        }
+        if let Some((line, why)) =
+            first_skip.filter(|(_, why)| survey.readings == 0 && !why.ends_with("no value"))
+        {
+            return Err(
+                spec.error(Some(line), format!("no row is usable, starting with this one: {why}"))
+            );
+        }
+        survey.format = reader.format();
+        survey.conclude(disorder);
+        let mut log = Self { spec: spec.clone(), survey, sorted: None };
+        if disorder.is_some() && kept.is_none() {
+            kept = Some(log.readings()?.collect::<Result<_, _>>()?);
+        }
+        log.sorted = kept.map(|mut readings| {
+            readings.sort_by_key(|(_, reading)| reading.time);
+            readings.into()
+        });
+        Ok(log)
+    }
+
+    pub fn spec(&self) -> &LogSpec {
+        &self.spec
+    }
+
+    pub fn survey(&self) -> &Survey {
+        &self.survey
+    }
+
+    /// The usable readings in time order, each with its line. Rows that were added to the file
+    /// since it was opened are left out.
+    pub fn readings(&self) -> Result<Readings, LogError> {
+        if let Some(sorted) = self.sorted.clone() {
+            return Ok(Box::new((0..sorted.len()).map(move |index| Ok(sorted[index].clone()))));
+        }
+        let usable = open(&self.spec)?
+            .filter_map(|row| row.map(|row| Some((row.line, row.reading.ok()?))).transpose());
+        Ok(Box::new(usable.take(self.survey.readings)))
+    }
+}
+
+/// Readings in time order, each with its line.
+pub type Readings = Box<dyn Iterator<Item = Result<(usize, Reading), LogError>> + Send>;
+
+fn open(spec: &LogSpec) -> Result<LogReader, LogError> {
+    LogReader::new(
+        spec,
+        File::open(&spec.path)
+            .map_err(|error| spec.error(None, format!("cannot read it: {error}")))?,
+    )
+}
+
+impl Survey {
+    fn count(&mut self, reading: &Reading) {
+        let (first, last) = self.span.unwrap_or((reading.time, reading.time));
+        self.span = Some((first.min(reading.time), last.max(reading.time)));
+        self.readings += 1;
+        self.partial += usize::from(reading.degrees() < self.columns.iter().flatten().count());
+    }
+
+    fn skip(&mut self, line: usize, why: &str) {
+        self.skipped += 1;
+        if self.skipped <= EXAMPLES {
+            self.notes.push(format!("line {line} is skipped: {why}"));
+        }
+    }
+
+    fn conclude(&mut self, disorder: Option<usize>) {
+        if self.skipped > 1 {
+            self.notes.push(format!(
+                "{} of its {} rows are skipped",
+                self.skipped,
+                self.skipped + self.readings
+            ));
+        }
+        if self.partial > 0 {
+            self.notes.push(format!(
+                "{} of its readings lack a value, and are used with the rest",
+                self.partial
+            ));
+        }
+        if self.readings == 0 {
+            self.notes.push("it has no readings".into());
+        }
+        self.notes.extend(disorder.map(|line| {
+            format!("its rows are out of order from line {line} on, and are sorted by time")
+        }));
+    }
+}

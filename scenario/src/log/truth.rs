@@ -1,0 +1,60 @@
+use millman_estimation::{Reading, State, Time, Vector, wrap_angle};
+
+use super::{Log, LogSpec, Readings};
+use crate::LogError;
+
+/// Known true values of some states, read forwards in time.
+pub struct Truth {
+    log: Log,
+    states: Vec<usize>,
+    angles: Vec<usize>,
+    rows: Readings,
+    before: Option<Reading>,
+    after: Option<Reading>,
+}
+
+impl Truth {
+    pub(crate) fn open(spec: &LogSpec, state: &State) -> Result<Self, LogError> {
+        let log = Log::open(spec)?;
+        let states =
+            (0..state.names.len()).filter(|&index| log.survey().columns[index].is_some()).collect();
+        Ok(Self {
+            rows: log.readings()?,
+            log,
+            states,
+            angles: state.angles.clone(),
+            before: None,
+            after: None,
+        })
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    /// Indices of the states that are known.
+    pub fn states(&self) -> &[usize] {
+        &self.states
+    }
+
+    /// The state by linear interpolation, with zeros for what is not known. `None` outside the
+    /// log's span. Times must not go back from call to call.
+    pub fn at(&mut self, time: Time) -> Result<Option<Vector>, LogError> {
+        while self.after.as_ref().is_none_or(|after| after.time < time) {
+            let Some((_, row)) = self.rows.next().transpose()? else { return Ok(None) };
+            if row.degrees() == self.states.len() {
+                self.before = self.after.replace(row);
+            }
+        }
+        Ok(match (&self.before, &self.after) {
+            (_, Some(after)) if after.time == time => Some(after.values.clone()),
+            (Some(before), Some(after)) if before.time <= time => {
+                let mut change = &after.values - &before.values;
+                self.angles.iter().for_each(|&angle| change[angle] = wrap_angle(change[angle]));
+                let share = time.seconds_since(before.time) / after.time.seconds_since(before.time);
+                Some(change.scaled(share) + &before.values)
+            }
+            _ => None,
+        })
+    }
+}

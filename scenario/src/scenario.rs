@@ -1,0 +1,94 @@
+use std::{
+    fs::File,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use millman_estimation::{Cost, Model, Time};
+
+use crate::{
+    Disturbance, Fault, Frame, Log, LogError, LogSpec, ScenarioError, Simulation, Thresholds,
+    Truth, error::Problem, file, text,
+};
+
+/// Bytes in a scenario file.
+const LENGTH: usize = 4 << 20;
+
+/// A scenario file, checked and understood.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Scenario {
+    /// What messages call it: its path, or a built-in name.
+    pub name: String,
+    pub text: String,
+    /// Where its relative paths start.
+    pub folder: PathBuf,
+    /// Its prior holds at `start`, or at zero if that is `None`.
+    pub model: Model,
+    /// `state.time`
+    pub start: Option<Time>,
+    pub costs: Vec<Cost>,
+    /// One per sensor of the model.
+    pub sources: Vec<Source>,
+    pub frame: Option<Frame>,
+    pub truth: Option<LogSpec>,
+    pub simulation: Simulation,
+    pub faults: Vec<Fault>,
+    pub thresholds: Thresholds,
+    /// Indices of the states that scores cover, if `experiment.states` names any.
+    pub scored: Option<Vec<usize>>,
+    /// How many runs an experiment makes unless told otherwise.
+    pub runs: Option<u32>,
+}
+
+/// Where one sensor's readings come from.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Source {
+    /// Its path is empty if the sensor has no log.
+    pub log: LogSpec,
+    /// Its sampling period in simulation.
+    pub period: Option<Duration>,
+    pub disturbance: Option<Disturbance>,
+}
+
+impl Source {
+    pub fn has_log(&self) -> bool {
+        !self.log.path.as_os_str().is_empty()
+    }
+}
+
+impl Scenario {
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ScenarioError> {
+        let (path, name) = (path.as_ref(), path.as_ref().display().to_string());
+        let text = File::open(path).and_then(|file| text::read_all(file, LENGTH));
+        let text = text.map_err(|error| {
+            Problem::anywhere(format!("cannot read it: {error}")).in_file(&name, "")
+        })?;
+        Self::parse(&name, &text, path.parent().unwrap_or(Path::new("")))
+    }
+
+    /// Reads a scenario's text. Its paths are relative to `folder`.
+    pub fn parse(name: &str, text: &str, folder: &Path) -> Result<Self, ScenarioError> {
+        file::read(name, text, folder).map_err(|problem| problem.in_file(name, text))
+    }
+
+    /// The comment at the top of the file, as one paragraph.
+    pub fn description(&self) -> String {
+        let comment = self.text.lines().map_while(|line| line.strip_prefix('#'));
+        comment.map(str::trim).collect::<Vec<_>>().join(" ")
+    }
+
+    /// Opens every sensor's log. `None` stands for a sensor that has none.
+    pub fn logs(&self) -> Result<Vec<Option<Log>>, LogError> {
+        self.sources
+            .iter()
+            .map(|source| source.has_log().then(|| Log::open(&source.log)).transpose())
+            .collect()
+    }
+
+    /// Opens the `[truth]` log, if there is one.
+    pub fn open_truth(&self) -> Result<Option<Truth>, LogError> {
+        self.truth.as_ref().map(|spec| Truth::open(spec, self.model.state())).transpose()
+    }
+}

@@ -1,0 +1,40 @@
+//! What only the simulator reads of a scenario.
+
+use std::time::Duration;
+
+use millman_estimation::{Formula, Matrix, Vector};
+
+/// The `[simulation]` table.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Simulation {
+    /// `None` runs until stopped.
+    pub duration: Option<Duration>,
+    /// The true state at the start. `None` draws it from the prior.
+    pub initial: Option<Vector>,
+    /// The true process noise. `None` draws it as the model declares.
+    pub disturbance: Option<Disturbance>,
+}
+
+/// The noise that the simulator draws in place of the declared one, ahead of the noise gain.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Disturbance {
+    /// Zero mean, with this covariance.
+    Gaussian(Matrix),
+    /// The bounds of each component.
+    Uniform(Vec<(f64, f64)>),
+    /// One formula per component. Their variables are the states, then [`Self::DRAWS`] uniform
+    /// draws on [0, 1], then as many standard normal ones.
+    Formulas(Vec<Formula>),
+}
+
+impl Disturbance {
+    pub const DRAWS: usize = 9;
+
+    /// The variables of [`Self::Formulas`].
+    pub(crate) fn variables(states: &[String]) -> Vec<String> {
+        let draws = |letter| (1..=Self::DRAWS).map(move |index| format!("{letter}{index}"));
+        states.iter().cloned().chain(draws('u')).chain(draws('n')).collect()
+    }
+}
