@@ -1,0 +1,34 @@
+use millman_estimation::{Health, Standing, Time};
+
+/// Something that a center's operator should hear of. Sensors are given by name.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum Notice {
+    #[error("the first readings fix the time of the prior at {0}")]
+    Started(Time),
+    #[error("node `{0}` connected")]
+    Connected(String),
+    #[error("node `{0}` has no more readings")]
+    Finished(String),
+    #[error("node `{0}` is silent: {1}")]
+    Silent(String, String),
+    #[error("node `{0}` is heard again")]
+    Heard(String),
+    #[error("a report of node `{sensor}` is lost: {why} ({total} of that kind so far)")]
+    Lost { sensor: String, why: String, total: u64 },
+    #[error("node `{0}` is {standing} from {since} on{reason}",
+        standing = format!("{:?}", .1.standing).to_lowercase(),
+        since = .1.since,
+        reason = .1.reason.map(|reason| format!(": {reason}")).unwrap_or_default())]
+    Health(String, Health),
+}
+
+impl Notice {
+    /// Whether it is part of normal running.
+    pub fn is_routine(&self) -> bool {
+        match self {
+            Self::Silent(..) | Self::Lost { .. } => false,
+            Self::Health(_, health) => health.standing == Standing::Healthy,
+            _ => true,
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! From a query on the wire to its answers.
+
+use std::{sync::Arc, time::Duration};
+
+use millman_estimation::{Cost, CostMethod, Error, Predictor, Request, Rule};
+use millman_proto::v1;
+use millman_scenario::parse_formula;
+use tonic::{Code, Status};
+
+use super::{Api, describe};
+use crate::{AnswerJob, Moment, QueryError, limits, shell::engine::is_cheap};
+
+/// Bytes in the name of a query's cost.
+const NAME_LENGTH: usize = 2000;
+
+impl Api {
+    /// Checks a query. The scenario's costs come before its own.
+    pub(super) fn request(&self, query: Option<v1::Query>) -> Result<Request, Status> {
+        let query = query.unwrap_or_default();
+        let model = self.engine.with(|center, _| center.model().clone());
+        if !query.target.is_empty() {
+            return Err(Status::not_found("there is only one target, so `target` must be empty"));
+        }
+        let rule =
+            if query.rule.is_empty() { Ok(Rule::default_for(&model)) } else { query.rule.parse() };
+        let mut request = Request::new(rule.map_err(QueryError::from)?);
+        request.lead = lead(query.lead_ns)?;
+        if known::<v1::Predictor>(query.predictor, "predictor")? == v1::Predictor::Flp {
+            request.predictor = Predictor::Flp;
+        }
+        if known::<v1::CostMethod>(query.cost_method, "cost method")? == v1::CostMethod::Local {
+            request.cost_method = CostMethod::Local;
+        }
+        within(query.costs.len(), limits::COSTS, "costs")?;
+        request.costs = self.scenario.costs.clone();
+        for v1::CostFormula { name, formula: text } in &query.costs {
+            within(name.len(), NAME_LENGTH, "bytes in a cost's name")?;
+            let formula = parse_formula(text, &model.state().names)
+                .map_err(|error| Status::invalid_argument(error.to_string()))?;
+            request.costs.push(
+                Cost::new(if name.is_empty() { text } else { name }, &formula)
+                    .map_err(QueryError::from)?,
+            );
+        }
+        request.check(&model).map_err(QueryError::from)?;
+        Ok(request)
+    }
+
+    /// Answers each request for the job's next times, and stops after about `most` estimates.
+    pub(super) async fn answer(
+        &self,
+        mut job: AnswerJob,
+        requests: Arc<[Request]>,
+        most: usize,
+    ) -> Result<(AnswerJob, Vec<v1::Estimate>), Status> {
+        let simple = |request: &Request| {
+            request.costs.len() <= self.scenario.costs.len()
+                && request.cost_method == CostMethod::State
+        };
+        let cheap = most == 1
+            && is_cheap(job.model(), job.size() + 4 * requests.len())
+            && requests.iter().all(simple);
+        let scenario = self.scenario.clone();
+        let compute = move || {
+            let mut estimates = Vec::new();
+            while estimates.len() < most && !job.times().is_empty() {
+                for request in requests.iter() {
+                    let answer = job.answer(request)?;
+                    estimates.push(describe::estimate(
+                        &answer,
+                        request,
+                        job.model(),
+                        scenario.frame.as_ref(),
+                    ));
+                }
+                job.step();
+            }
+            Ok((job, estimates))
+        };
+        if cheap {
+            return compute();
+        }
+        let busy = |_| {
+            Status::resource_exhausted(format!(
+                "past the limit of {} waiting queries",
+                limits::WAITING_QUERIES
+            ))
+        };
+        let _place = self.queries.try_acquire().map_err(busy)?;
+        // The thread keeps its turn even if the caller gives up.
+        let turn = self.threads.clone().acquire_owned().await;
+        let outcome = tokio::task::spawn_blocking(move || (compute(), turn).0).await;
+        outcome.map_err(|error| Status::internal(error.to_string()))?
+    }
+
+    /// One estimate per request, all of one moment.
+    pub(super) async fn answer_at(
+        &self,
+        moment: Moment,
+        requests: Arc<[Request]>,
+    ) -> Result<Vec<v1::Estimate>, Status> {
+        let job = self.engine.with(|center, now| center.ask(now, moment))?;
+        let (job, estimates) = self.answer(job, requests, 1).await?;
+        self.engine.with(|center, _| center.handle_answered(job));
+        Ok(estimates)
+    }
+}
+
+pub(super) fn lead(nanos: u64) -> Result<Duration, Status> {
+    let lead = Duration::from_nanos(nanos);
+    let past = || {
+        Status::out_of_range(format!(
+            "a lead of {} s is past the limit of {} s",
+            lead.as_secs(),
+            limits::LEAD.as_secs()
+        ))
+    };
+    Some(lead).filter(|&lead| lead <= limits::LEAD).ok_or_else(past)
+}
+
+pub(super) fn within(count: usize, limit: usize, what: &str) -> Result<(), Status> {
+    if count <= limit {
+        Ok(())
+    } else {
+        Err(Status::out_of_range(format!("{count} {what} are past the limit of {limit}")))
+    }
+}
+
+pub(super) fn moment(wire: i32) -> Result<Moment, Status> {
+    Ok(match known(wire, "moment")? {
+        v1::Moment::Unspecified | v1::Moment::Now => Moment::Now,
+        v1::Moment::Latest => Moment::Latest,
+        v1::Moment::Settled => Moment::Settled,
+    })
+}
+
+fn known<T: TryFrom<i32>>(value: i32, what: &str) -> Result<T, Status> {
+    T::try_from(value).map_err(|_| {
+        Status::invalid_argument(format!("there is no {what} with the number {value}"))
+    })
+}
+
+impl From<QueryError> for Status {
+    fn from(error: QueryError) -> Self {
+        let code = match &error {
+            QueryError::NotStarted
+            | QueryError::NothingSettled
+            | QueryError::Estimation(Error::NoEstimate) => Code::Unavailable,
+            QueryError::UnknownSensor(_) => Code::NotFound,
+            QueryError::Estimation(Error::Request(_)) => Code::InvalidArgument,
+            _ => Code::OutOfRange,
+        };
+        Self::new(code, error.to_string())
+    }
+}

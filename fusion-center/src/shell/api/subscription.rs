@@ -1,0 +1,125 @@
+//! The latest estimate, again and again.
+//!
+//! Nothing is queued for a subscriber: an estimate is worked out only once there is room to send
+//! it. So a slow one costs nothing, and gets the latest estimate when it is ready.
+
+use std::{sync::Arc, time::Duration};
+
+use millman_estimation::{Request, Time};
+use millman_proto::v1;
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep_until, timeout},
+};
+use tonic::{Code, Status};
+
+use super::{Api, Stream, question};
+use crate::{Moment, QueryError, limits};
+
+const DEFAULT_RATE: f64 = 10.0;
+/// How often a subscription that waits for news looks whether its estimate has gone stale.
+const IDLE_CHECK: Duration = Duration::from_millis(500);
+
+struct Subscription {
+    moment: Moment,
+    /// The estimate, then the predictions.
+    requests: Arc<[Request]>,
+    period: Duration,
+}
+
+impl Api {
+    pub(in crate::shell) fn subscription(
+        &self,
+        wire: v1::SubscribeRequest,
+    ) -> Result<Stream<v1::SubscribeResponse>, Status> {
+        let rate = if wire.rate == 0.0 { DEFAULT_RATE } else { wire.rate };
+        if !(1e-6..=limits::RATE).contains(&rate) {
+            return Err(Status::out_of_range(format!(
+                "a rate of {rate} is outside the limit of 1e-6 to {} a second",
+                limits::RATE
+            )));
+        }
+        question::within(wire.prediction_leads_ns.len(), limits::PREDICTIONS, "predictions")?;
+        let mut requests = vec![self.request(wire.query)?];
+        for nanos in wire.prediction_leads_ns {
+            let mut prediction = requests[0].clone();
+            prediction.lead =
+                question::lead(nanos.saturating_add(prediction.lead.as_nanos() as u64))?;
+            self.scenario.model.check_lead(prediction.lead).map_err(QueryError::from)?;
+            requests.push(prediction);
+        }
+        let (moment, period) =
+            (question::moment(wire.moment)?, Duration::from_secs_f64(rate.recip()));
+        let (place, subscription) =
+            (self.reserve_stream()?, Subscription { moment, requests: requests.into(), period });
+        Ok(self.stream(1, |api, sender| async move {
+            let _place = place;
+            subscription.serve(&api, &sender).await
+        }))
+    }
+}
+
+impl Subscription {
+    async fn serve(
+        &self,
+        api: &Api,
+        sender: &mpsc::Sender<Result<v1::SubscribeResponse, Status>>,
+    ) -> Result<(), Status> {
+        let mut changes = api.engine.changes.subscribe();
+        let (mut due, mut missed) = (Instant::now(), 0);
+        let mut last: Option<(Time, (u64, bool, bool))> = None;
+        loop {
+            if due > Instant::now() {
+                sleep_until(due).await;
+            }
+            let blocked = Instant::now();
+            let Ok(slot) = sender.reserve().await else { return Ok(()) };
+            missed += blocked.elapsed().div_duration_f64(self.period) as u64;
+            changes.mark_unchanged();
+            let mut estimates = match self.estimates(api, last.map(|(time, _)| time)).await {
+                Err(status) if status.code() == Code::Unavailable => Vec::new(),
+                other => other?,
+            };
+            let marks = estimates.first().map(|first| {
+                (
+                    Time::from_nanos(first.time_ns) - self.requests[0].lead,
+                    (first.revision, first.settled, first.stale),
+                )
+            });
+            // A settled estimate is the same at every revision.
+            let is_news = marks.is_some_and(|new| {
+                last.is_none_or(|old| {
+                    new.0 > old.0 || new.1.2 != old.1.2 || new.1 != old.1 && !old.1.1
+                })
+            });
+            if is_news {
+                let estimate = Some(estimates.remove(0));
+                slot.send(Ok(v1::SubscribeResponse {
+                    estimate,
+                    predictions: estimates,
+                    missed: std::mem::take(&mut missed),
+                }));
+                (last, due) = (marks, (due + self.period).max(Instant::now() + self.period / 2));
+            } else {
+                drop(slot);
+                let patience = if self.moment == Moment::Now {
+                    self.period.min(IDLE_CHECK)
+                } else {
+                    IDLE_CHECK
+                };
+                timeout(patience, changes.changed()).await.ok();
+            }
+        }
+    }
+
+    /// The estimates of the subscription's moment, but never of a time before `earliest`.
+    async fn estimates(
+        &self,
+        api: &Api,
+        earliest: Option<Time>,
+    ) -> Result<Vec<v1::Estimate>, Status> {
+        let time = api.engine.with(|center, now| center.resolve(now, self.moment))?;
+        let moment = earliest.filter(|&earliest| earliest > time).map_or(self.moment, Moment::At);
+        api.answer_at(moment, self.requests.clone()).await
+    }
+}

@@ -1,0 +1,249 @@
+//! Between protobuf messages and the types of the state machines.
+//!
+//! A matrix with the wrong number of entries becomes an empty one. The receiver's own check then
+//! refuses that one report, and can still count it and pass over it.
+
+use std::sync::Arc;
+
+use millman_estimation::{
+    Fingerprint, Gaussian, Guidance, Matrix, Observation, Outcome, Reading, Report, Time, Update,
+};
+use tonic::Status;
+
+use crate::{
+    link::{Ack, Batch, Downlink, Hello, Numbered, Uplink, Welcome},
+    v1::{self, report_request, report_response},
+};
+
+const OUTCOMES: [(Outcome, v1::Outcome); 5] = [
+    (Outcome::Applied, v1::Outcome::Applied),
+    (Outcome::Rejected, v1::Outcome::Rejected),
+    (Outcome::Undefined, v1::Outcome::Undefined),
+    (Outcome::Recovered, v1::Outcome::Recovered),
+    (Outcome::Uncontracted, v1::Outcome::Uncontracted),
+];
+
+fn matrix(rows: usize, columns: usize, entries: &[f64]) -> Matrix {
+    Matrix::from_row_major(rows, columns, entries).unwrap_or_default()
+}
+
+impl From<&Reading> for v1::Reading {
+    fn from(reading: &Reading) -> Self {
+        Self {
+            time_ns: Some(reading.time.nanos()),
+            values: reading.values.to_vec(),
+            missing: reading.missing,
+            variances: reading
+                .variances
+                .as_ref()
+                .map_or(Vec::new(), |variances| variances.to_vec()),
+            target: String::new(),
+        }
+    }
+}
+
+impl v1::Reading {
+    /// `now` stands in for a missing time.
+    #[doc(hidden)]
+    pub fn decoded(&self, now: impl FnOnce() -> Time) -> Result<Reading, Status> {
+        if !self.target.is_empty() {
+            return Err(Status::unimplemented(
+                "there is only one target, so `target` must be empty",
+            ));
+        }
+        let mut reading =
+            Reading::new(self.time_ns.map_or_else(now, Time::from_nanos), &self.values[..]);
+        reading.missing = self.missing;
+        reading.variances =
+            (!self.variances.is_empty()).then(|| Box::new(self.variances[..].into()));
+        Ok(reading)
+    }
+}
+
+impl From<&Update> for v1::Update {
+    fn from(Update { gain, observation }: &Update) -> Self {
+        Self {
+            gain: gain.as_slice().to_vec(),
+            matrix: observation.matrix.as_slice().to_vec(),
+            noise: observation.noise.as_slice().to_vec(),
+            point: observation.point.to_vec(),
+            residual: observation.residual.to_vec(),
+        }
+    }
+}
+
+impl From<&v1::Update> for Update {
+    fn from(update: &v1::Update) -> Self {
+        let (states, values) = (update.point.len(), update.residual.len());
+        let observation = Observation {
+            point: update.point[..].into(),
+            residual: update.residual[..].into(),
+            matrix: matrix(values, states, &update.matrix),
+            noise: matrix(values, values, &update.noise),
+        };
+        Self { gain: matrix(states, values, &update.gain), observation }
+    }
+}
+
+impl From<&Numbered> for v1::Report {
+    fn from(Numbered { sequence, report }: &Numbered) -> Self {
+        let outcome = OUTCOMES.iter().find(|(ours, _)| *ours == report.outcome);
+        Self {
+            sequence: *sequence,
+            reading: Some((&report.reading).into()),
+            mean: report.mean.to_vec(),
+            covariance: report
+                .covariance
+                .as_ref()
+                .map_or(Vec::new(), |matrix| matrix.as_slice().to_vec()),
+            anchor: report.anchor.as_deref().map(Into::into),
+            update: report.update.as_ref().map(Into::into),
+            outcome: outcome.map_or(0, |(_, theirs)| *theirs as i32),
+            innovation: report.innovation,
+            unguided: report.unguided,
+        }
+    }
+}
+
+impl TryFrom<&v1::Report> for Numbered {
+    type Error = Status;
+
+    fn try_from(wire: &v1::Report) -> Result<Self, Status> {
+        let reading = wire.reading.as_ref().filter(|reading| reading.time_ns.is_some());
+        let reading = reading
+            .ok_or_else(|| Status::invalid_argument("a report has no reading, or no time"))?;
+        let outcome = OUTCOMES
+            .iter()
+            .find(|(_, theirs)| *theirs == wire.outcome())
+            .map_or(Outcome::Applied, |pair| pair.0);
+        let mut report =
+            Report::new(reading.decoded(|| Time::ZERO)?, wire.mean[..].into(), outcome);
+        report.covariance = (!wire.covariance.is_empty())
+            .then(|| matrix(wire.mean.len(), wire.mean.len(), &wire.covariance));
+        report.anchor = wire.anchor.as_ref().map(|anchor| Box::new(anchor.into()));
+        report.update = wire.update.as_ref().map(Into::into);
+        (report.innovation, report.unguided) = (wire.innovation, wire.unguided);
+        Ok(Self { sequence: wire.sequence, report: Arc::new(report) })
+    }
+}
+
+impl From<&Uplink> for v1::ReportRequest {
+    fn from(uplink: &Uplink) -> Self {
+        let message = match uplink {
+            Uplink::Hello(hello) => {
+                let Fingerprint { state, dynamics, sensor } = hello.fingerprint;
+                report_request::Message::Hello(v1::Hello {
+                    sensor: hello.sensor.clone(),
+                    incarnation: hello.incarnation,
+                    fingerprint: Some(v1::Fingerprint { state, dynamics, sensor }),
+                    replay: hello.replay,
+                })
+            }
+            Uplink::Batch(batch) => report_request::Message::Batch(v1::Batch {
+                reports: batch.reports.iter().map(Into::into).collect(),
+                progress_ns: batch.progress.map(Time::nanos),
+                finished: batch.finished,
+                wants_guidance: batch.wants_guidance,
+                speed: batch.speed,
+                skipped: batch.skipped,
+                backlog: batch.backlog,
+            }),
+        };
+        Self { message: Some(message) }
+    }
+}
+
+impl TryFrom<v1::ReportRequest> for Uplink {
+    type Error = Status;
+
+    fn try_from(request: v1::ReportRequest) -> Result<Self, Status> {
+        Ok(
+            match request.message.ok_or_else(|| {
+                Status::invalid_argument("a message is neither a hello nor a batch")
+            })? {
+                report_request::Message::Hello(hello) => {
+                    let v1::Fingerprint { state, dynamics, sensor } =
+                        hello.fingerprint.unwrap_or_default();
+                    let fingerprint = Fingerprint { state, dynamics, sensor };
+                    Self::Hello(Hello {
+                        sensor: hello.sensor,
+                        incarnation: hello.incarnation,
+                        fingerprint,
+                        replay: hello.replay,
+                    })
+                }
+                report_request::Message::Batch(batch) => Self::Batch(Batch {
+                    reports: batch
+                        .reports
+                        .iter()
+                        .map(TryInto::try_into)
+                        .collect::<Result<_, _>>()?,
+                    progress: batch.progress_ns.map(Time::from_nanos),
+                    finished: batch.finished,
+                    wants_guidance: batch.wants_guidance,
+                    speed: batch.speed,
+                    skipped: batch.skipped,
+                    backlog: batch.backlog,
+                }),
+            },
+        )
+    }
+}
+
+impl From<Downlink> for v1::ReportResponse {
+    fn from(downlink: Downlink) -> Self {
+        let message = match downlink {
+            Downlink::Welcome(welcome) => report_response::Message::Welcome(v1::Welcome {
+                start_ns: welcome.start.nanos(),
+                acknowledged: welcome.acknowledged,
+                rejoin: welcome.rejoin,
+                last_report_ns: welcome.last_report.map(Time::nanos),
+                now_ns: welcome.now.nanos(),
+            }),
+            Downlink::Ack(Ack { sequence, refusal, finished }) => {
+                report_response::Message::Ack(v1::Ack {
+                    sequence,
+                    refusal: refusal.unwrap_or_default(),
+                    finished,
+                })
+            }
+            Downlink::Guidance(guidance) => report_response::Message::Guidance(v1::Guidance {
+                time_ns: guidance.time.nanos(),
+                mean: guidance.estimate.mean.to_vec(),
+                covariance: guidance.estimate.covariance.as_slice().to_vec(),
+                current_until_ns: guidance.current_until.nanos(),
+                target: String::new(),
+            }),
+        };
+        Self { message: Some(message) }
+    }
+}
+
+impl Downlink {
+    /// `None` for a kind of message from a later release.
+    pub fn decode(response: v1::ReportResponse) -> Option<Self> {
+        Some(match response.message? {
+            report_response::Message::Welcome(welcome) => Self::Welcome(Welcome {
+                start: Time::from_nanos(welcome.start_ns),
+                acknowledged: welcome.acknowledged,
+                rejoin: welcome.rejoin,
+                last_report: welcome.last_report_ns.map(Time::from_nanos),
+                now: Time::from_nanos(welcome.now_ns),
+            }),
+            report_response::Message::Ack(v1::Ack { sequence, refusal, finished }) => {
+                Self::Ack(Ack {
+                    sequence,
+                    refusal: Some(refusal).filter(|why| !why.is_empty()),
+                    finished,
+                })
+            }
+            report_response::Message::Guidance(wire) => {
+                let covariance = matrix(wire.mean.len(), wire.mean.len(), &wire.covariance);
+                let estimate = Gaussian { mean: wire.mean[..].into(), covariance };
+                let (time, until) =
+                    (Time::from_nanos(wire.time_ns), Time::from_nanos(wire.current_until_ns));
+                Self::Guidance(Arc::new(Guidance::new(time, estimate, until)))
+            }
+        })
+    }
+}

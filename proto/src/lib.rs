@@ -1,0 +1,20 @@
+//! The `millman.v1` gRPC protocol.
+//!
+//! [`v1`] has the generated messages, clients and servers. Messages gain fields over time, so
+//! build them with `..Default::default()`. The hidden modules are internal to Millman.
+
+mod convert;
+#[doc(hidden)]
+pub mod json;
+#[doc(hidden)]
+pub mod link;
+#[doc(hidden)]
+pub mod transport;
+
+/// The messages and services.
+pub mod v1 {
+    tonic::include_proto!("millman.v1");
+}
+
+/// The encoded `FileDescriptorSet` of [`v1`], as reflection serves it.
+pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");

@@ -1,0 +1,69 @@
+//! Keeping a stream open to the center.
+
+use millman_proto::{
+    link::Downlink,
+    transport::{Remote, explain},
+    v1::{self, ingest_service_client::IngestServiceClient},
+};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Code, Status, transport::Channel};
+
+use super::backoff::Backoff;
+
+pub(super) enum Event {
+    Connected(mpsc::Sender<v1::ReportRequest>),
+    Message(Downlink),
+    Lost,
+    /// For good, and why.
+    Refused(String),
+}
+
+/// Whether trying again cannot help. A cut stream can end with almost any other code.
+pub(super) fn is_final(status: &Status) -> bool {
+    use Code::{FailedPrecondition, NotFound, PermissionDenied, Unauthenticated, Unimplemented};
+    matches!(
+        status.code(),
+        FailedPrecondition | NotFound | PermissionDenied | Unauthenticated | Unimplemented
+    )
+}
+
+pub(super) async fn maintain(center: Remote, events: mpsc::Sender<Event>) {
+    let mut backoff = Backoff::new();
+    loop {
+        let reason = match center.connect().await {
+            Ok(channel) => match converse(&center, channel, &events, &mut backoff).await {
+                Ok(()) => format!("{center} closed the stream"),
+                Err(status) if is_final(&status) => {
+                    events.send(Event::Refused(explain(&center, &status))).await.ok();
+                    return;
+                }
+                Err(status) => explain(&center, &status),
+            },
+            Err(error) => error.to_string(),
+        };
+        events.send(Event::Lost).await.ok();
+        backoff.wait(reason).await;
+    }
+}
+
+async fn converse(
+    center: &Remote,
+    channel: Channel,
+    events: &mpsc::Sender<Event>,
+    backoff: &mut Backoff,
+) -> Result<(), Status> {
+    let (uplink, requests) = mpsc::channel(64);
+    events.send(Event::Connected(uplink)).await.ok();
+    let mut responses =
+        IngestServiceClient::new(channel).report(ReceiverStream::new(requests)).await?.into_inner();
+    while let Some(response) = responses.message().await? {
+        let Some(message) = Downlink::decode(response) else { continue };
+        if matches!(message, Downlink::Welcome(_)) {
+            tracing::info!("reporting to {center}");
+            backoff.succeeded();
+        }
+        events.send(Event::Message(message)).await.ok();
+    }
+    Ok(())
+}

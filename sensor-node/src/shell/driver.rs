@@ -1,0 +1,91 @@
+//! Readings from a gRPC driver.
+
+use millman_estimation::{Reading, Time};
+use millman_proto::{
+    link::unix_now,
+    transport::{Remote, explain},
+    v1::{self, driver_service_client::DriverServiceClient},
+};
+use tonic::{Status, transport::Channel};
+
+use super::{NodeError, backoff::Backoff, connection::is_final, source::Feed};
+use crate::Input;
+
+pub(super) struct Driver {
+    pub remote: Remote,
+    pub sensor: String,
+    /// `sensor.time_offset`
+    pub offset: Time,
+    /// The time of the last reading.
+    pub position: Option<Time>,
+    pub feed: Feed,
+}
+
+impl Driver {
+    pub async fn follow(mut self) {
+        let mut backoff = Backoff::new();
+        let ending = loop {
+            let reason = match self.remote.connect().await {
+                Ok(channel) => match self.read(channel, &mut backoff).await {
+                    Ok(()) => break Ok(Input::End),
+                    Err(status) if is_final(&status) => {
+                        break Err(NodeError::Refused(explain(&self.remote, &status)));
+                    }
+                    Err(status) => explain(&self.remote, &status),
+                },
+                Err(error) => error.to_string(),
+            };
+            backoff.wait(reason).await;
+        };
+        self.feed.inputs.send(ending).await.ok();
+    }
+
+    async fn read(&mut self, channel: Channel, backoff: &mut Backoff) -> Result<(), Status> {
+        let since_ns = self.position.map(|time| time.nanos().saturating_sub(self.offset.nanos()));
+        let request = v1::ReadingsRequest { sensor: self.sensor.clone(), since_ns };
+        let mut responses = DriverServiceClient::new(channel).readings(request).await?.into_inner();
+        backoff.succeeded();
+        let mut first = true;
+        while let Some(response) = responses.message().await? {
+            if let Some(speed) = response.speed {
+                self.feed.send(Input::Speed(speed)).await;
+            }
+            for wire in &response.readings {
+                let reading = wire.decoded(unix_now).map(|reading| self.tidied(reading));
+                // A driver that starts earlier than was asked has had its clock reset.
+                if std::mem::take(&mut first)
+                    && reading.as_ref().is_ok_and(|reading| Some(reading.time) == self.position)
+                {
+                    self.feed.send(Input::Rewound).await;
+                }
+                self.position = reading.as_ref().ok().map(|reading| reading.time).or(self.position);
+                self.feed
+                    .send(reading.map_or_else(
+                        |status| Input::Unusable(status.message().into()),
+                        Input::Reading,
+                    ))
+                    .await;
+            }
+            if let Some(nanos) = response.progress_ns {
+                self.feed.send(Input::Progress(self.shifted(Time::from_nanos(nanos)))).await;
+            }
+        }
+        Ok(())
+    }
+
+    fn shifted(&self, time: Time) -> Time {
+        Time::from_nanos(time.nanos().saturating_add(self.offset.nanos()))
+    }
+
+    /// Applies the time offset, and takes NaN for a missing value.
+    fn tidied(&self, mut reading: Reading) -> Reading {
+        reading.time = self.shifted(reading.time);
+        for (component, value) in
+            reading.values.iter_mut().enumerate().take(64).filter(|(_, value)| value.is_nan())
+        {
+            *value = 0.0;
+            reading.missing |= 1 << component;
+        }
+        reading
+    }
+}

@@ -1,0 +1,183 @@
+//! The node with a real clock, socket and disk.
+
+mod backoff;
+mod connection;
+mod driver;
+mod source;
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use millman_proto::{link::Downlink, transport::Remote, v1};
+use millman_scenario::{LogError, Scenario};
+use millman_storage::StorageError;
+use tokio::{
+    sync::{mpsc, watch},
+    task::JoinSet,
+    time::{Instant, MissedTickBehavior},
+};
+
+use self::connection::Event;
+pub use self::source::Source;
+use crate::{Commit, Input, Node, Saved, Settings, store::NodeStore};
+
+const TICK: Duration = Duration::from_millis(100);
+/// At shutdown, how long the node goes on handing over its reports.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+pub struct Options {
+    pub sensor: usize,
+    pub source: Source,
+    pub center: Remote,
+    /// Without it, reports that are not acknowledged die with the process.
+    pub data: Option<PathBuf>,
+    pub outbox: usize,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum NodeError {
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+    #[error(transparent)]
+    Log(#[from] LogError),
+    /// A center or driver said no in a way that trying again cannot mend.
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// Runs a node until its source ends and the center has everything, or until `stop` is set.
+pub async fn run(
+    scenario: &Scenario,
+    options: Options,
+    mut stop: watch::Receiver<bool>,
+) -> Result<(), NodeError> {
+    let Options { sensor, source, center, data, outbox } = options;
+    let mut saved = Saved::empty(rand::random());
+    let (commits, mut committed) = (mpsc::channel(1), mpsc::channel(1));
+    if let Some(directory) = &data {
+        let store;
+        (store, saved) =
+            NodeStore::open(directory, &scenario.model, sensor, scenario.start, saved)?;
+        let done = committed.0.clone();
+        std::thread::spawn(move || write_commits(store, commits.1, &done));
+    }
+    let settings = Settings { replay: source.is_replay(), durable: data.is_some(), outbox };
+    let mut node =
+        Node::new(Arc::new(scenario.model.clone()), sensor, scenario.start, settings, saved);
+
+    // Dropping the set ends its tasks.
+    let mut tasks = JoinSet::new();
+    let (events, mut from_center) = mpsc::channel(64);
+    tasks.spawn(connection::maintain(center, events));
+    let (inputs, mut from_source) = mpsc::channel(256);
+    let (welcomed, welcome) = watch::channel(None);
+    source.start(scenario, sensor, node.position(), source::Feed { inputs, welcome }, &mut tasks);
+
+    let epoch = Instant::now();
+    let mut ticks = tokio::time::interval(TICK);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    let mut uplink: Option<mpsc::Sender<v1::ReportRequest>> = None;
+    let mut deadline = None;
+    let mut arrived = Vec::new();
+    while !node.is_done()
+        && deadline.is_none_or(|deadline| {
+            Instant::now() < deadline && uplink.is_some() && node.backlog() > 0
+        })
+    {
+        tokio::select! {
+            biased;
+            _ = stop.wait_for(|&stop| stop), if deadline.is_none() => deadline = Some(Instant::now() + FAREWELL),
+            Some(()) = committed.1.recv() => node.handle_committed(),
+            Some(event) = from_center.recv() => match event {
+                Event::Connected(sender) => {
+                    uplink = Some(sender);
+                    node.handle_connected();
+                }
+                Event::Message(message) => {
+                    if let Downlink::Welcome(welcome) = &message {
+                        welcomed.send_replace(Some(welcome.clone()));
+                    }
+                    node.handle_message(epoch.elapsed(), message);
+                }
+                Event::Lost => {
+                    uplink = None;
+                    node.handle_disconnected(epoch.elapsed());
+                }
+                Event::Refused(why) => return Err(NodeError::Refused(why)),
+            },
+            _ = ticks.tick() => node.handle_tick(epoch.elapsed()),
+            1.. = from_source.recv_many(&mut arrived, 256), if node.has_room() && deadline.is_none() => {
+                for input in arrived.drain(..) {
+                    node.handle_input(epoch.elapsed(), input?);
+                }
+            }
+        }
+        if let Some(commit) = node.poll_commit() {
+            commits.0.send(commit).await.ok();
+        }
+        while let Some(slot) = uplink.as_ref().and_then(|uplink| uplink.try_reserve().ok()) {
+            let Some(message) = node.poll_message(epoch.elapsed()) else { break };
+            slot.send((&message).into());
+        }
+        while let Some(notice) = node.poll_notice() {
+            if notice.is_routine() {
+                tracing::info!("{notice}")
+            } else {
+                tracing::warn!("{notice}")
+            }
+        }
+    }
+    tasks.abort_all();
+    match (node.backlog(), data) {
+        (0, _) => tracing::info!("the center has every report"),
+        (count, Some(directory)) => {
+            let flush = async {
+                while node.is_committing() && committed.1.recv().await.is_some() {
+                    node.handle_committed();
+                    if let Some(commit) = node.poll_commit() {
+                        commits.0.send(commit).await.ok();
+                    }
+                }
+            };
+            match tokio::time::timeout(FAREWELL, flush).await {
+                Ok(()) => tracing::info!(
+                    "{count} reports wait in {} for the next start",
+                    directory.display()
+                ),
+                Err(_) => tracing::warn!(
+                    "some of {count} unacknowledged reports could not be written, and are lost"
+                ),
+            }
+        }
+        (count, None) => tracing::warn!(
+            "{count} unacknowledged reports are lost, because there is no --data directory"
+        ),
+    }
+    Ok(())
+}
+
+/// What a source gives the node.
+type Arrival = Result<Input, NodeError>;
+
+/// A commit that fails, as on a full disk, is tried again until it succeeds.
+fn write_commits(
+    mut store: NodeStore,
+    mut commits: mpsc::Receiver<Commit>,
+    done: &mpsc::Sender<()>,
+) {
+    while let Some(commit) = commits.blocking_recv() {
+        let mut failed = false;
+        while let Err(error) = store.commit(&commit) {
+            if !std::mem::replace(&mut failed, true) {
+                tracing::error!("{error}; nothing is sent until it can be written");
+            }
+            if done.is_closed() {
+                return;
+            }
+            std::thread::sleep(Duration::from_millis(250));
+        }
+        if failed {
+            tracing::info!("the data directory can be written again");
+        }
+        done.blocking_send(()).ok();
+    }
+}

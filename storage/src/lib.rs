@@ -1,0 +1,158 @@
+//! A data directory: one SQLite file with named values and an append-only log.
+//!
+//! This crate is internal to Millman. The format on disk is stable; this interface is not.
+
+mod open;
+mod seal;
+
+use std::path::{Path, PathBuf};
+
+use rusqlite::{Connection, OptionalExtension, config::DbConfig};
+use serde::{Serialize, de::DeserializeOwned};
+
+/// The version of the format that this release writes.
+pub const FORMAT_VERSION: i32 = 1;
+
+/// Whose directory it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Center,
+    Node,
+}
+
+/// Why a data directory cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[error("the data directory {} {cause}", directory.display())]
+pub struct StorageError {
+    pub directory: PathBuf,
+    pub cause: Cause,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Cause {
+    #[error("is in use by another process")]
+    InUse,
+    #[error("is damaged ({0}): restore it, or start with an empty one")]
+    Damaged(String),
+    #[error(
+        "has format {0} from a newer Millman, and this one reads up to format {FORMAT_VERSION}"
+    )]
+    Newer(i32),
+    #[error("belongs to {0}: use that, or another directory")]
+    Foreign(String),
+    #[error("cannot be used: {0}")]
+    Unusable(String),
+}
+
+impl From<rusqlite::Error> for Cause {
+    fn from(error: rusqlite::Error) -> Self {
+        use rusqlite::ErrorCode::{DatabaseBusy, DatabaseCorrupt, DatabaseLocked, NotADatabase};
+        match error.sqlite_error_code() {
+            Some(DatabaseBusy | DatabaseLocked) => Self::InUse,
+            Some(DatabaseCorrupt | NotADatabase) | None => Self::Damaged(error.to_string()),
+            Some(_) => Self::Unusable(error.to_string()),
+        }
+    }
+}
+
+impl From<std::io::Error> for Cause {
+    fn from(error: std::io::Error) -> Self {
+        Self::Unusable(error.to_string())
+    }
+}
+
+/// An open data directory, locked against other processes. Nothing in it changes before the
+/// first [`Store::write`], so a directory that is then refused stays as it was.
+pub struct Store {
+    directory: PathBuf,
+    connection: Connection,
+}
+
+/// Changes that become durable together or not at all.
+#[derive(Default)]
+pub struct Changes {
+    values: Vec<(&'static str, Vec<u8>)>,
+    appended: Option<(i64, Vec<u8>)>,
+    expired_before: Option<i64>,
+}
+
+impl Changes {
+    /// Sets a named value.
+    pub fn set(&mut self, name: &'static str, value: &impl Serialize) -> Result<(), Cause> {
+        let mut bytes = Vec::new();
+        ciborium::into_writer(value, &mut bytes)
+            .map_err(|error| Cause::Unusable(error.to_string()))?;
+        self.values.push((name, seal::seal(bytes)));
+        Ok(())
+    }
+
+    /// Appends an entry to the log. It is kept until [`Changes::expire`] passes its `mark`.
+    pub fn append(&mut self, mark: i64, entry: Vec<u8>) {
+        self.appended = Some((mark, seal::seal(entry)));
+    }
+
+    pub fn expire(&mut self, before: i64) {
+        self.expired_before = Some(before);
+    }
+}
+
+impl Store {
+    /// Opens the directory, or creates it.
+    pub fn open(directory: &Path, owner: Owner) -> Result<Self, StorageError> {
+        let directory = directory.to_owned();
+        match open::open(&directory, owner) {
+            Ok(connection) => Ok(Self { directory, connection }),
+            Err(cause) => Err(StorageError { directory, cause }),
+        }
+    }
+
+    /// Names this directory in an error.
+    pub fn error(&self, cause: Cause) -> StorageError {
+        StorageError { directory: self.directory.clone(), cause }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Cause> {
+        let query = "SELECT body FROM value WHERE name = ?";
+        let sealed: Option<Vec<u8>> =
+            self.connection.query_row(query, [name], |row| row.get(0)).optional()?;
+        let decode = |sealed: Vec<u8>| {
+            ciborium::from_reader(seal::unseal(&sealed)?)
+                .map_err(|error| Cause::Damaged(format!("its {name}: {error}")))
+        };
+        sealed.map(decode).transpose()
+    }
+
+    /// Calls `visit` on each entry of the log, oldest first.
+    pub fn read_log(&self, mut visit: impl FnMut(&[u8]) -> Result<(), Cause>) -> Result<(), Cause> {
+        let mut statement = self.connection.prepare("SELECT body FROM log ORDER BY position")?;
+        let mut rows = statement.query([])?;
+        while let Some(row) = rows.next()? {
+            visit(seal::unseal(&row.get::<_, Vec<u8>>(0)?)?)?;
+        }
+        Ok(())
+    }
+
+    /// Returns once the changes are on the disk itself. After an error nothing has changed.
+    pub fn write(&mut self, changes: &Changes) -> Result<(), Cause> {
+        let transaction = self.connection.transaction()?;
+        if let Some(before) = changes.expired_before {
+            transaction.prepare_cached("DELETE FROM log WHERE mark < ?")?.execute([before])?;
+        }
+        for (name, body) in &changes.values {
+            transaction
+                .prepare_cached("REPLACE INTO value (name, body) VALUES (?, ?)")?
+                .execute((name, body))?;
+        }
+        if let Some((mark, body)) = &changes.appended {
+            transaction
+                .prepare_cached("INSERT INTO log (mark, body) VALUES (?, ?)")?
+                .execute((mark, body))?;
+        }
+        transaction.commit()?;
+        self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,84 @@
+//! Opening a directory's file, or refusing it without leaving a trace.
+
+use std::{
+    fs::{self, File},
+    path::Path,
+    time::Duration,
+};
+
+use rusqlite::{Connection, OpenFlags, config::DbConfig};
+
+use crate::{Cause, FORMAT_VERSION, Owner};
+
+pub(crate) const FILE: &str = "millman.sqlite";
+
+const SCHEMA: &str = "
+    CREATE TABLE value (name TEXT PRIMARY KEY, body BLOB NOT NULL);
+    CREATE TABLE log (position INTEGER PRIMARY KEY, mark INTEGER NOT NULL, body BLOB NOT NULL);
+    CREATE INDEX log_by_mark ON log (mark);";
+
+impl Owner {
+    fn application_id(self) -> i32 {
+        i32::from_be_bytes(if self == Self::Center { *b"MLMC" } else { *b"MLMN" })
+    }
+}
+
+pub(crate) fn open(directory: &Path, owner: Owner) -> Result<Connection, Cause> {
+    let (path, log) = (directory.join(FILE), directory.join(format!("{FILE}-wal")));
+    let has_log = log.try_exists()?;
+    if !path.try_exists()? {
+        if has_log {
+            return Err(Cause::Damaged(format!("{FILE} is missing")));
+        }
+        create(directory, owner)?;
+    }
+    // SQLite would take an empty file for a new database, and delete the log beside it.
+    if path.metadata()?.len() == 0 {
+        return Err(Cause::Damaged(format!("{FILE} is empty")));
+    }
+    let connection = Connection::open_with_flags(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    // Closing folds the write-ahead log into the file, which a refusal must not do.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log)?;
+    // A process that was just killed may hold its lock for a moment longer.
+    connection.busy_timeout(Duration::from_millis(500))?;
+    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216;")?;
+    let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
+    let other = if owner == Owner::Center { Owner::Node } else { Owner::Center };
+    match (number("application_id")?, number("user_version")?) {
+        (id, _) if id == other.application_id() => {
+            return Err(Cause::Foreign(format!("a {other:?}").to_lowercase()));
+        }
+        (id, _) if id != owner.application_id() => {
+            return Err(Cause::Damaged(format!("{FILE} is not Millman's")));
+        }
+        (_, version) if version > FORMAT_VERSION => return Err(Cause::Newer(version)),
+        _ => {}
+    }
+    match connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? {
+        verdict if verdict == "ok" => Ok(connection),
+        verdict => Err(Cause::Damaged(verdict.replace('\n', " "))),
+    }
+}
+
+/// Builds the file under another name, so that a crash never leaves half of one.
+fn create(directory: &Path, owner: Owner) -> Result<(), Cause> {
+    fs::create_dir_all(directory)?;
+    let folder = File::open(directory)?;
+    folder.try_lock().map_err(|_| Cause::InUse)?;
+    let (draft, path) = (directory.join("new.sqlite"), directory.join(FILE));
+    if path.try_exists()? {
+        return Ok(());
+    }
+    for leftover in ["", "-journal", "-wal", "-shm"] {
+        fs::remove_file(directory.join(format!("new.sqlite{leftover}"))).ok();
+    }
+    let connection = Connection::open(&draft)?;
+    let id = owner.application_id();
+    connection.execute_batch(&format!(
+        "BEGIN; PRAGMA application_id = {id}; PRAGMA user_version = {FORMAT_VERSION}; {SCHEMA} COMMIT;
+         PRAGMA journal_mode = WAL;"
+    ))?;
+    connection.close().map_err(|(_, error)| error)?;
+    fs::rename(draft, path)?;
+    Ok(folder.sync_all()?)
+}
