@@ -1,0 +1,235 @@
+//! Arguments that several commands share.
+
+use std::{ffi::OsString, path::PathBuf, time::Duration};
+
+use clap::{Args, ValueEnum};
+use millman_estimation::{CostMethod, Predictor, Request, Rule, Time};
+use millman_proto::{
+    transport::{Credentials, MESSAGE_SIZE, Remote, Security, explain},
+    v1::{self, fusion_service_client::FusionServiceClient},
+};
+use millman_scenario::Scenario;
+use millman_simulator::{builtin, fleet::Fleet};
+use tonic::{Response, Status, transport::Channel};
+
+use crate::Outcome;
+
+pub const CENTER_ADDRESS: &str = "127.0.0.1:7470";
+/// A center that takes longer than this over one call is given up on.
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Args, Clone)]
+pub struct ScenarioArgs {
+    /// A scenario file, or the name of a built-in one (see `millman scenarios`)
+    pub scenario: PathBuf,
+    /// Change one key of the scenario, such as sensor.radar.noise=4
+    #[arg(long = "set", value_name = "KEY=VALUE", value_parser = key_and_value)]
+    pub settings: Vec<(String, String)>,
+}
+
+impl ScenarioArgs {
+    pub fn load(&self) -> Outcome<Scenario> {
+        let scenario = builtin::load(&self.scenario)?;
+        Ok(if self.settings.is_empty() {
+            scenario
+        } else {
+            scenario.edited(self.settings.iter().map(|(key, value)| (key, Some(value))))?
+        })
+    }
+
+    /// For starting other processes on the same scenario.
+    pub fn fleet(&self) -> Outcome<Fleet> {
+        let path = if self.scenario.exists() {
+            std::path::absolute(&self.scenario)?
+        } else {
+            self.scenario.clone()
+        };
+        let settings =
+            self.settings.iter().map(|(key, value)| OsString::from(format!("--set={key}={value}")));
+        Ok(Fleet::new(
+            &std::env::current_exe()?,
+            [path.into()].into_iter().chain(settings).collect(),
+        )?)
+    }
+}
+
+pub fn key_and_value(text: &str) -> Result<(String, String), String> {
+    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE")?;
+    Ok((key.trim().into(), value.into()))
+}
+
+/// Exact decimal seconds, zero or more.
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    match text.parse::<Time>() {
+        Ok(time) if time >= Time::ZERO => Ok(time.since(Time::ZERO)),
+        Ok(_) => Err("expected seconds, zero or more".into()),
+        Err(error) => Err(format!("expected seconds, but it is {error}")),
+    }
+}
+
+pub fn period(text: &str) -> Result<Duration, String> {
+    Some(seconds(text)?)
+        .filter(|period| !period.is_zero())
+        .ok_or_else(|| "expected more than zero seconds".into())
+}
+
+pub fn speed(text: &str) -> Result<f64, String> {
+    text.parse()
+        .ok()
+        .filter(|speed| (1e-3..=1e6).contains(speed))
+        .ok_or_else(|| "expected a number from 0.001 to 1000000".into())
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum PredictorName {
+    /// Predict the fused estimate
+    Pff,
+    /// Fuse the local predictions
+    Flp,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum CostsName {
+    /// From the fused state
+    State,
+    /// The nodes' own costs, fused with scalar weights
+    Local,
+}
+
+/// What to estimate.
+#[derive(Args, Clone)]
+pub struct EstimateArgs {
+    /// matrix, diagonal, scalar, least-squares, centralized, intersection, bounded or local:SENSOR
+    /// [default: matrix, or bounded with bounded estimators]
+    #[arg(long)]
+    pub rule: Option<Rule>,
+    /// Predict this far ahead
+    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = seconds, allow_negative_numbers = true)]
+    pub lead: Duration,
+    #[arg(long, default_value = "pff")]
+    predictor: PredictorName,
+    #[arg(long, default_value = "state")]
+    costs: CostsName,
+}
+
+impl EstimateArgs {
+    pub fn request(&self, scenario: &Scenario) -> Outcome<Request> {
+        let mut request =
+            Request::new(self.rule.clone().unwrap_or_else(|| Rule::default_for(&scenario.model)));
+        (request.lead, request.costs) = (self.lead, scenario.costs.clone());
+        request.predictor =
+            if self.predictor == PredictorName::Flp { Predictor::Flp } else { Predictor::Pff };
+        request.cost_method =
+            if self.costs == CostsName::Local { CostMethod::Local } else { CostMethod::State };
+        request.check(&scenario.model)?;
+        Ok(request)
+    }
+
+    /// `formulas` are costs beside the scenario's, each as FORMULA or NAME=FORMULA.
+    pub fn query(&self, formulas: &[String]) -> v1::Query {
+        let cost = |text: &String| {
+            let (name, formula) = text.split_once('=').unwrap_or(("", text));
+            v1::CostFormula { name: name.trim().into(), formula: formula.into() }
+        };
+        v1::Query {
+            rule: self.rule.as_ref().map(Rule::to_string).unwrap_or_default(),
+            lead_ns: self.lead.as_nanos() as u64,
+            predictor: if self.predictor == PredictorName::Flp {
+                v1::Predictor::Flp
+            } else {
+                v1::Predictor::Pff
+            }
+            .into(),
+            cost_method: if self.costs == CostsName::Local {
+                v1::CostMethod::Local
+            } else {
+                v1::CostMethod::State
+            }
+            .into(),
+            costs: formulas.iter().map(cost).collect(),
+            ..Default::default()
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct TlsArgs {
+    /// Use TLS, with the ca.pem, cert.pem and key.pem in this folder (see `millman certs`)
+    #[arg(long, value_name = "FOLDER", env = "MILLMAN_TLS")]
+    tls: Option<PathBuf>,
+}
+
+impl TlsArgs {
+    pub fn credentials(&self) -> Outcome<Option<Credentials>> {
+        Ok(self.tls.as_deref().map(Credentials::load).transpose()?)
+    }
+}
+
+/// How a process guards its port.
+#[derive(Args)]
+pub struct GuardArgs {
+    #[command(flatten)]
+    tls: TlsArgs,
+    /// Listen beyond loopback without TLS, giving every right to anyone who can connect
+    #[arg(long, conflicts_with = "tls")]
+    insecure: bool,
+}
+
+impl GuardArgs {
+    pub fn security(&self) -> Outcome<Security> {
+        let plain = if self.insecure { Security::Insecure } else { Security::Loopback };
+        Ok(self.tls.credentials()?.map_or(plain, |credentials| Security::Tls(credentials.into())))
+    }
+}
+
+/// Which center to talk to.
+#[derive(Args)]
+pub struct CenterArgs {
+    #[arg(long, value_name = "HOST:PORT", env = "MILLMAN_CENTER", default_value = CENTER_ADDRESS)]
+    pub center: String,
+    #[command(flatten)]
+    pub tls: TlsArgs,
+}
+
+impl CenterArgs {
+    pub fn remote(&self) -> Outcome<Remote> {
+        Ok(Remote::new("center", &self.center, self.tls.credentials()?.as_ref())?)
+    }
+
+    pub async fn connect(&self) -> Outcome<Connection> {
+        Connection::open(self.remote()?).await
+    }
+}
+
+/// A center that has been reached.
+pub struct Connection {
+    remote: Remote,
+    pub channel: Channel,
+}
+
+impl Connection {
+    pub async fn open(remote: Remote) -> Outcome<Self> {
+        Ok(Self { channel: remote.connect().await?, remote })
+    }
+
+    pub fn fusion(&self) -> FusionServiceClient<Channel> {
+        FusionServiceClient::new(self.channel.clone()).max_decoding_message_size(4 * MESSAGE_SIZE)
+    }
+
+    /// Waits for a call, and turns its failure into one sentence.
+    pub async fn call<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Outcome<T> {
+        let answered = tokio::time::timeout(CALL_TIMEOUT, call).await;
+        self.explained(
+            answered
+                .map_err(|_| format!("{} does not answer", self.remote))?
+                .map(Response::into_inner),
+        )
+    }
+
+    pub fn explained<T>(&self, result: Result<T, Status>) -> Outcome<T> {
+        Ok(result.map_err(|status| explain(&self.remote, &status))?)
+    }
+}

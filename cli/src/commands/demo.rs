@@ -1,0 +1,208 @@
+use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
+
+use clap::Args;
+use millman_estimation::{Request, Rule, Time};
+use millman_proto::{json, transport::Remote, v1};
+use millman_scenario::Scenario;
+use millman_simulator::{Miss, Origin, Samples, Score, builtin, fleet::Process};
+use millman_workbench::figure::Table;
+
+use super::{
+    query::{Lines, plus_minus, quantities, status},
+    run::{history, score_table},
+};
+use crate::{
+    Outcome,
+    arguments::{self, Connection, ScenarioArgs, period},
+    lifetime::interruptible,
+    terminal::{layout, show},
+};
+
+/// Real seconds that a demo takes unless told otherwise, at most.
+const LENGTH: f64 = 20.0;
+const DEFAULT_DURATION: Duration = Duration::from_secs(60);
+
+#[derive(Args)]
+pub struct Demo {
+    /// A scenario file, or the name of a built-in one (see `millman scenarios`)
+    #[arg(default_value = builtin::SCENARIOS[0].0)]
+    scenario: PathBuf,
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Simulate this long [default: `simulation.duration`, or 60]
+    #[arg(long, value_name = "SECONDS", value_parser = period)]
+    duration: Option<Duration>,
+    /// So many times real speed [default: what makes it last at most 20 s]
+    #[arg(long, value_name = "FACTOR", value_parser = arguments::speed)]
+    speed: Option<f64>,
+}
+
+impl Demo {
+    pub fn run(self) -> Outcome {
+        let arguments = ScenarioArgs { scenario: self.scenario.clone(), settings: Vec::new() };
+        let scenario = arguments.load()?;
+        let duration = self.duration.or(scenario.simulation.duration).unwrap_or(DEFAULT_DURATION);
+        let speed = self.speed.unwrap_or((duration.as_secs_f64() / LENGTH).ceil().clamp(1.0, 1e6));
+        let samples =
+            Samples::new(&scenario, &Origin::Simulated { duration: Some(duration) }, self.seed)?;
+        interruptible(async {
+            let fleet = arguments.fleet()?;
+            let length = Time::ZERO + duration;
+            let (center, address) = fleet
+                .listen("center", &[format!("--window={}", length + Duration::from_secs(600))])
+                .await?;
+            let simulation = [
+                format!("--seed={}", self.seed),
+                format!("--duration={length}"),
+                format!("--speed={speed}"),
+            ];
+            let (simulator, driver) = fleet.listen("simulate", &simulation).await?;
+            let sensors = scenario.model.sensors().iter().enumerate();
+            let nodes = sensors.map(|(index, sensor)| {
+                fleet.node(index, &sensor.name, &address, &[format!("--driver={driver}")])
+            });
+            let mut nodes: Vec<_> = nodes.collect::<Result<_, _>>()?;
+            show(format_args!(
+                "{}\n\nA simulator, a center and {} nodes are running as separate processes, for {length} s at {speed} times real speed.\n\
+                 Dashboard: http://{address}/\nAsk it yourself: millman query --center {address}\n",
+                scenario.description(),
+                nodes.len()
+            ))?;
+            let connection = Connection::open(Remote::new("center", &address, None)?).await?;
+            follow(&connection, &scenario, &mut nodes, &mut [center, simulator], async || {
+                score(&connection, &scenario, samples, duration).await
+            })
+            .await
+        })
+    }
+}
+
+/// Shows the estimate until the nodes have ended, and then calls `finish`.
+async fn follow(
+    connection: &Connection,
+    scenario: &Scenario,
+    nodes: &mut [Process],
+    servers: &mut [Process],
+    finish: impl AsyncFnOnce() -> Outcome,
+) -> Outcome {
+    let lead = scenario
+        .model
+        .dynamics()
+        .step
+        .map_or(Duration::from_secs(2), |step| Duration::from_secs_f64(2.0 * step));
+    let mut screen = Screen { in_place: std::io::stdout().is_terminal(), ..Screen::default() };
+    let rate = if screen.in_place { 10.0 } else { 1.0 };
+    let request = v1::SubscribeRequest {
+        rate,
+        prediction_leads_ns: vec![lead.as_nanos() as u64],
+        ..Default::default()
+    };
+    let mut updates = connection.call(connection.fusion().subscribe(request)).await?;
+    let mut checks = tokio::time::interval(Duration::from_millis(100));
+    loop {
+        tokio::select! {
+            update = updates.message() => if let Some(update) = connection.explained(update)? {
+                screen.show(&update, lead)?;
+            },
+            _ = checks.tick() => {
+                servers.iter_mut().try_for_each(|server| server.has_ended().map(drop))?;
+                if nodes.iter_mut().try_fold(true, |all, node| node.has_ended().map(|ended| all & ended))? {
+                    return finish().await;
+                }
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+struct Screen {
+    /// Whether each picture replaces the last, rather than each being one more line.
+    in_place: bool,
+    height: usize,
+    lines: Lines,
+}
+
+impl Screen {
+    fn show(&mut self, update: &v1::SubscribeResponse, lead: Duration) -> Outcome {
+        let Some((estimate, prediction)) = update.estimate.as_ref().zip(update.predictions.first())
+        else {
+            return Ok(());
+        };
+        if !self.in_place {
+            let mut brief = prediction.clone();
+            brief.names.truncate(1);
+            brief.costs.clear();
+            return Ok(show(self.lines.next(estimate, &[brief]))?);
+        }
+        let mut values =
+            Table::new([String::new(), "fused".into(), format!("{} s ahead", lead.as_secs_f64())]);
+        for ((name, mean, deviation), (_, ahead, spread)) in
+            quantities(estimate).zip(quantities(prediction))
+        {
+            values.push([
+                name.to_owned(),
+                format!("{:>18}", plus_minus(mean, deviation)),
+                format!("{:>18}", plus_minus(ahead, spread)),
+            ]);
+        }
+        let mut nodes = Table::new(["node", "standing", "weight"]);
+        for node in estimate.nodes.iter().take(12) {
+            nodes.push([
+                node.name.clone(),
+                json::standing(node.standing()),
+                format!("{:.2}", node.weight()),
+            ]);
+        }
+        let time = Time::from_nanos(estimate.time_ns).seconds();
+        let picture = format!(
+            "t = {time:.1} s, {}\n{}\n\n{}",
+            status(estimate),
+            layout(&values),
+            layout(&nodes)
+        );
+        let erase =
+            if self.height > 0 { format!("\x1b[{}F\x1b[J", self.height) } else { String::new() };
+        self.height = picture.lines().count();
+        Ok(show(erase + &picture)?)
+    }
+}
+
+/// The seed gives this process the same truth as the simulator had.
+async fn score(
+    connection: &Connection,
+    scenario: &Scenario,
+    samples: Samples,
+    duration: Duration,
+) -> Outcome {
+    let (model, states, start) = (&scenario.model, samples.scored(scenario), samples.start);
+    let truths: BTreeMap<_, _> = samples
+        .map(|sample| sample.map(|sample| (sample.time, sample.truth)))
+        .collect::<Result<_, _>>()?;
+    let fused = [Rule::default_for(model)]
+        .into_iter()
+        .chain((!model.is_bounded()).then_some(Rule::Centralized));
+    let mut scores = Vec::new();
+    for rule in Rule::locals(model).into_iter().chain(fused) {
+        let mut score = Score::default();
+        let add = |row: super::run::Row| {
+            if let Some(Some(truth)) = truths.get(&row.time) {
+                score.add(&Miss::new(model, &states, &row.mean, row.covariance.as_ref(), truth));
+            }
+            Ok(())
+        };
+        history(connection, &Request::new(rule.clone()), start..=start + duration, None, add)
+            .await?;
+        let name = match rule {
+            Rule::Local(sensor) => format!("node {sensor}"),
+            Rule::Centralized => "centralized filter".into(),
+            rule => format!("fusion ({rule})"),
+        };
+        scores.push((name, score));
+    }
+    let names: Vec<_> = states.iter().map(|&state| model.state().names[state].as_str()).collect();
+    Ok(show(format_args!(
+        "\nErrors in {} against the simulator's truth:\n\n{}\n\nAn estimate that is honest about its uncertainty has a NEES near 1.",
+        names.join(", "),
+        layout(&score_table(scores))
+    ))?)
+}

@@ -1,0 +1,214 @@
+//! An experiment's report, for someone who has not seen its plan.
+
+use millman_simulator::{Origin, experiment::Experiment};
+use millman_workbench::figure::Chart;
+
+use super::results::{Results, Variant};
+use crate::{
+    Outcome,
+    page::{Page, Strip},
+};
+
+const STANDINGS: [(&str, &str); 5] = [
+    ("#b7dfcf", "healthy"),
+    ("#e69f00", "suspect"),
+    ("#d55e00", "isolated"),
+    ("#6b7486", "silent"),
+    ("#1d2430", "center down"),
+];
+
+const GLOSSARY: [(&str, &str); 7] = [
+    (
+        "Rule",
+        "How the center combines the nodes. “matrix” fuses their estimates with optimal weights; “centralized” is one Kalman filter over all their readings.",
+    ),
+    (
+        "RMSE",
+        "The root mean square distance between the truth and the estimate that the center gave at that moment, over the whole run or only while a fault lasts.",
+    ),
+    ("Predicted RMSE", "The error that the center's own covariance claims."),
+    (
+        "NEES",
+        "The squared error over the claimed variance, per state. It is 1 for an honest estimate, and larger for an overconfident one.",
+    ),
+    (
+        "Detection delay",
+        "The mean time from the start of a sensor's fault until the center isolates it, or sees that it is silent.",
+    ),
+    (
+        "False isolations",
+        "How often a sensor was isolated although its readings were sound, over all runs.",
+    ),
+    (
+        "Recovery time",
+        "The mean time from the end of a fault until its subject is healthy again and the estimate's error is within its 99% bound.",
+    ),
+];
+
+pub fn build(results: &Results) -> Outcome<Page> {
+    let first = &results.variants[0].experiment;
+    let mut page = Page::new(&format!("Experiment: {}", first.scenario.name));
+    page.paragraph(&first.scenario.description());
+    page.heading("What was done");
+    page.paragraph(&method(results, first));
+    page.list(&faults(first));
+
+    page.heading("Results");
+    page.table(&results.table(false));
+    page.list(
+        &results
+            .verdicts()
+            .into_iter()
+            .map(|(_, text)| format!("Threshold {text}."))
+            .collect::<Vec<_>>(),
+    );
+    page.charts(sweep(results).as_slice())?;
+
+    page.heading("Error over time");
+    page.paragraph(
+        "The line is the actual error. The band reaches up to the error that the center claims, so an honest estimate \
+         runs along its upper edge. Grey marks the faults, and a gap means that the center gave no answer.",
+    );
+    for group in results.variants.chunk_by(|a, b| a.value == b.value) {
+        results
+            .key
+            .iter()
+            .zip(&group[0].value)
+            .for_each(|(key, value)| page.subheading(&format!("{key} = {value}")));
+        let charts = group.iter().flat_map(|variant| {
+            (0..variant.summary.tracks.len())
+                .map(move |track| errors(variant, track, group.len() > 1))
+        });
+        page.charts(&charts.collect::<Vec<_>>())?;
+    }
+
+    page.heading("Health of the nodes");
+    page.paragraph("What the center thought of each node. Where the runs differ, a colour's height is its share of them.");
+    for group in results.variants.chunk_by(|a, b| a.value == b.value) {
+        results
+            .key
+            .iter()
+            .zip(&group[0].value)
+            .for_each(|(key, value)| page.subheading(&format!("{key} = {value}")));
+        health(&mut page, &group[0]);
+    }
+    page.heading("How to read this");
+    page.glossary(&GLOSSARY);
+    Ok(page)
+}
+
+fn method(results: &Results, experiment: &Experiment) -> String {
+    let model = &experiment.scenario.model;
+    let states: Vec<_> =
+        experiment.states().iter().map(|&state| model.state().names[state].as_str()).collect();
+    format!(
+        "{} of {} s with seed {}, on {} readings of {} sensors, {}. Errors are in {}. {}",
+        if experiment.runs == 1 { "One run".into() } else { format!("{} runs", experiment.runs) },
+        results.variants[0].summary.times.last().map_or(0.0, |time| time.as_secs_f64()),
+        experiment.seed,
+        if matches!(experiment.origin, Origin::Recorded(_)) { "recorded" } else { "simulated" },
+        model.sensors().len(),
+        if results.network {
+            "with real processes on loopback"
+        } else {
+            "with the production nodes and center in virtual time"
+        },
+        states.join(", "),
+        match (
+            experiment.scenario.faults.len(),
+            results
+                .variants
+                .iter()
+                .any(|variant| variant.isolates() != results.variants[0].isolates())
+        ) {
+            (0, _) => "There were no faults.",
+            (_, true) =>
+                "The same runs were made with the isolation of faulty sensors on and off. The faults:",
+            (_, false) => "The faults:",
+        }
+    )
+}
+
+fn faults(experiment: &Experiment) -> Vec<String> {
+    let describe = |fault: &millman_scenario::Fault| {
+        let subject = fault.sensor.map_or("the center".into(), |sensor| {
+            format!("“{}”", experiment.scenario.model.sensors()[sensor].name)
+        });
+        format!(
+            "From {} s to {} s, {subject} {}.",
+            fault.start.as_secs_f64(),
+            fault.end.as_secs_f64(),
+            fault.kind
+        )
+    };
+    experiment.scenario.faults.iter().map(describe).collect()
+}
+
+fn errors(variant: &Variant, track: usize, compared: bool) -> Chart {
+    let (summary, rule) = (&variant.summary, &variant.summary.tracks[track].rule);
+    let title = if compared {
+        format!("{rule}, isolation {}", if variant.isolates() { "on" } else { "off" })
+    } else {
+        rule.to_string()
+    };
+    let scores =
+        || summary.times.iter().map(|time| time.as_secs_f64()).zip(&summary.tracks[track].scores);
+    let shaded = variant
+        .experiment
+        .scenario
+        .faults
+        .iter()
+        .map(|fault| fault.start.as_secs_f64()..fault.end.as_secs_f64())
+        .collect();
+    Chart { shaded, ..Chart::new(title, "time / s", "RMSE") }
+        .line("actual", scores().map(|(time, score)| (time, score.rmse().unwrap_or(f64::NAN))))
+        .band(
+            "predicted",
+            scores().map(|(time, score)| {
+                score
+                    .predicted_rmse()
+                    .map_or((time, f64::NAN, f64::NAN), |claim| (time, 0.0, claim))
+            }),
+        )
+}
+
+/// RMSE against the swept setting, if its values are numbers.
+fn sweep(results: &Results) -> Option<Chart> {
+    let mut chart = Chart::new("RMSE over the sweep", results.key.as_ref()?, "RMSE");
+    for isolates in [true, false] {
+        let variants: Vec<_> =
+            results.variants.iter().filter(|variant| variant.isolates() == isolates).collect();
+        for (index, track) in
+            variants.first().iter().flat_map(|variant| variant.summary.tracks.iter().enumerate())
+        {
+            let point = |variant: &&Variant| {
+                Some((
+                    variant.value.as_ref()?.parse().ok()?,
+                    variant.summary.score(index, |_| true).rmse()?,
+                ))
+            };
+            let name = format!("{}, isolation {}", track.rule, if isolates { "on" } else { "off" });
+            chart = chart.line(name, variants.iter().map(point).collect::<Option<Vec<_>>>()?);
+        }
+    }
+    Some(chart)
+}
+
+fn health(page: &mut Page, Variant { experiment, summary, .. }: &Variant) {
+    let shares = |counts: &[u32; 4]| {
+        let all = counts.iter().copied().chain([summary.runs - counts.iter().sum::<u32>()]);
+        all.map(|count| f64::from(count) / f64::from(summary.runs)).collect()
+    };
+    let sensors = experiment.scenario.model.sensors().iter().zip(&summary.standings);
+    let strips: Vec<_> = sensors
+        .map(|(sensor, counts)| Strip {
+            name: sensor.name.clone(),
+            shares: counts.iter().map(shares).collect(),
+        })
+        .collect();
+    page.timeline(
+        &summary.times.iter().map(|time| time.as_secs_f64()).collect::<Vec<_>>(),
+        &strips,
+        &STANDINGS,
+    );
+}

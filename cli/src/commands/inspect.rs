@@ -1,0 +1,125 @@
+//! `nodes`, `isolate`, `readmit` and `health`: an operator's view of a center.
+
+use clap::Args;
+use millman_estimation::{Action, Time};
+use millman_proto::{
+    json,
+    v1::{self, admin_service_client::AdminServiceClient},
+};
+use millman_workbench::figure::{Table, short};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
+
+use crate::{
+    Outcome,
+    arguments::CenterArgs,
+    lifetime::block_on,
+    terminal::{layout, show},
+};
+
+#[derive(Args)]
+pub struct Nodes {
+    #[command(flatten)]
+    center: CenterArgs,
+    /// Print a JSON list
+    #[arg(long)]
+    json: bool,
+}
+
+impl Nodes {
+    pub fn run(self) -> Outcome {
+        let nodes = block_on(async {
+            let center = self.center.connect().await?;
+            Ok(center.call(center.fusion().list_nodes(v1::ListNodesRequest {})).await?.nodes)
+        })?;
+        if self.json {
+            return Ok(show(nodes.iter().map(json::node).collect::<serde_json::Value>())?);
+        }
+        let mut table = Table::new([
+            "node", "standing", "rate/Hz", "lag/s", "backlog", "NIS", "reports", "remarks",
+        ]);
+        for node in nodes {
+            let losses = node.losses.iter().map(|(reason, count)| format!("{count} {reason}"));
+            let remarks: Vec<_> = [node.reason.clone()]
+                .into_iter()
+                .filter(|reason| !reason.is_empty())
+                .chain(losses)
+                .collect();
+            let figures = [
+                short(node.rate),
+                format!("{:.3}", node.lag_ns as f64 / 1e9),
+                node.backlog.to_string(),
+                format!("{:.2}", node.innovation),
+            ];
+            let names = [node.name.clone(), json::standing(node.standing())];
+            table.push(
+                names
+                    .into_iter()
+                    .chain(figures)
+                    .chain([node.reports.to_string(), remarks.join("; ")]),
+            );
+        }
+        Ok(show(layout(&table))?)
+    }
+}
+
+#[derive(Args)]
+pub struct Decision {
+    sensor: String,
+    #[command(flatten)]
+    center: CenterArgs,
+}
+
+impl Decision {
+    pub fn run(self, action: Action) -> Outcome {
+        block_on(async {
+            let (center, sensor) = (self.center.connect().await?, self.sensor.clone());
+            let mut admin = AdminServiceClient::new(center.channel.clone());
+            let (done, time_ns) = match action {
+                Action::Isolate => (
+                    "isolated",
+                    center.call(admin.isolate(v1::IsolateRequest { sensor })).await?.time_ns,
+                ),
+                _ => (
+                    "readmitted",
+                    center.call(admin.readmit(v1::ReadmitRequest { sensor })).await?.time_ns,
+                ),
+            };
+            Ok(show(format_args!(
+                "`{}` is {done} from {} on",
+                self.sensor,
+                Time::from_nanos(time_ns)
+            ))?)
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Health {
+    #[command(flatten)]
+    center: CenterArgs,
+    /// Also require that this sensor's node is connected to the center
+    #[arg(long, value_name = "NAME")]
+    sensor: Option<String>,
+}
+
+impl Health {
+    pub fn run(self) -> Outcome {
+        block_on(async {
+            let center = self.center.connect().await?;
+            let service =
+                self.sensor.as_ref().map_or(String::new(), |sensor| format!("sensor/{sensor}"));
+            let response = center
+                .call(
+                    HealthClient::new(center.channel.clone()).check(HealthCheckRequest { service }),
+                )
+                .await?;
+            match (response.status(), self.sensor) {
+                (ServingStatus::Serving, _) => Ok(show("serving")?),
+                (_, Some(sensor)) => Err(format!("node `{sensor}` is not connected").into()),
+                (_, None) => Err("it is not serving".into()),
+            }
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! One module per command.
+
+mod center;
+mod certs;
+mod demo;
+mod experiment;
+mod inspect;
+mod node;
+mod query;
+mod run;
+mod simulate;
+mod tunnel;
+
+use clap::{CommandFactory, Subcommand};
+use millman_estimation::Action;
+use millman_simulator::builtin;
+use millman_workbench::figure::Table;
+
+use crate::{
+    Cli, Outcome,
+    terminal::{layout, show},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Start a simulator, a center and its nodes, show the fused estimate live, and score it
+    Demo(demo::Demo),
+    /// Fuse recorded logs and print the table
+    Run(run::Run),
+    /// Run the fusion center
+    Center(center::Center),
+    /// Run one sensor's node
+    Node(node::Node),
+    /// Simulate a true state and its sensors, for nodes to read or as logs
+    Simulate(simulate::Simulate),
+    /// Ask a center for one estimate, or for a stretch of its history
+    Query(query::Query),
+    /// Follow a center's estimate
+    Watch(query::Watch),
+    /// Show the health of a center's nodes
+    Nodes(inspect::Nodes),
+    /// Leave a sensor out of the fusion until it is readmitted
+    Isolate(inspect::Decision),
+    /// Take a sensor back into the fusion
+    Readmit(inspect::Decision),
+    /// Exit with 0 if a center or a simulator is serving
+    Health(inspect::Health),
+    /// Make Monte Carlo runs under a fault plan, and write a report
+    Experiment(experiment::Experiment),
+    /// Make a private authority, and certificates for a scenario's processes and users
+    Certs(certs::Certs),
+    /// Offer a TLS center on a plain local port, for a browser
+    Tunnel(tunnel::Tunnel),
+    /// List the built-in scenarios, or print one
+    Scenarios { name: Option<String> },
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+impl Command {
+    pub fn run(self) -> Outcome {
+        match self {
+            Self::Demo(command) => command.run(),
+            Self::Run(command) => command.run(),
+            Self::Center(command) => command.run(),
+            Self::Node(command) => command.run(),
+            Self::Simulate(command) => command.run(),
+            Self::Query(command) => command.run(),
+            Self::Watch(command) => command.run(),
+            Self::Nodes(command) => command.run(),
+            Self::Isolate(command) => command.run(Action::Isolate),
+            Self::Readmit(command) => command.run(Action::Readmit),
+            Self::Health(command) => command.run(),
+            Self::Experiment(command) => command.run(),
+            Self::Certs(command) => command.run(),
+            Self::Tunnel(command) => command.run(),
+            Self::Scenarios { name } => scenarios(name.as_deref()),
+            Self::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "millman", &mut script);
+                Ok(show(String::from_utf8_lossy(&script))?)
+            }
+        }
+    }
+}
+
+fn scenarios(name: Option<&str>) -> Outcome {
+    if let Some(name) = name {
+        let found = builtin::SCENARIOS.iter().find(|(known, _)| *known == name);
+        let (_, text) = found.ok_or_else(|| {
+            format!("there is no built-in scenario `{name}`: `millman scenarios` lists them")
+        })?;
+        return Ok(show(text.trim_end())?);
+    }
+    let mut table = Table::new(["name", "what it is"]);
+    for (name, _) in builtin::SCENARIOS {
+        table.push([name.to_string(), builtin::named(name)?.description()]);
+    }
+    Ok(show(layout(&table))?)
+}

@@ -1,0 +1,111 @@
+use std::path::PathBuf;
+
+use clap::Args;
+use millman_estimation::{Request, Rule};
+use millman_node::{Options, Settings, Source};
+use millman_proto::transport::Remote;
+use millman_scenario::{Log, Scenario};
+
+use crate::{
+    Outcome,
+    arguments::{self, CenterArgs, ScenarioArgs},
+    lifetime::{block_on, start_logging, stop_signal},
+};
+
+#[derive(Args)]
+pub struct Node {
+    #[command(flatten)]
+    scenario: ScenarioArgs,
+    /// Which of the scenario's sensors this is
+    #[arg(long, value_name = "NAME")]
+    sensor: String,
+    #[command(flatten)]
+    center: CenterArgs,
+    /// Read this log [default: the sensor's `log`]
+    #[arg(long, value_name = "FILE", group = "source")]
+    log: Option<PathBuf>,
+    /// Read lines from standard input: a time and the values, or the values alone
+    #[arg(long, group = "source", conflicts_with = "tied")]
+    stdin: bool,
+    /// Read from a gRPC driver, such as `millman simulate`
+    #[arg(long, value_name = "HOST:PORT", group = "source", conflicts_with = "speed")]
+    driver: Option<String>,
+    /// Reach the driver without TLS, even though the center has it
+    #[arg(long, requires = "driver")]
+    plain_driver: bool,
+    /// So many times real speed, or `max` to replay a recording in step with the other nodes
+    #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = speed)]
+    speed: Speed,
+    /// Keep the outbox and the filter here, and resume from them after a crash
+    #[arg(long, value_name = "FOLDER")]
+    data: Option<PathBuf>,
+    /// Reports to keep while the center is out of reach
+    #[arg(long, value_name = "COUNT", default_value_t = Settings::default().outbox as u64, value_parser = clap::value_parser!(u64).range(1..))]
+    outbox: u64,
+    /// Stop when standard input closes
+    #[arg(long, hide = true)]
+    tied: bool,
+}
+
+/// `None` for as fast as possible.
+#[derive(Clone, Copy)]
+struct Speed(Option<f64>);
+
+fn speed(text: &str) -> Result<Speed, String> {
+    if text == "max" {
+        Ok(Speed(None))
+    } else {
+        arguments::speed(text).map(|speed| Speed(Some(speed))).map_err(|why| why + ", or `max`")
+    }
+}
+
+impl Node {
+    pub fn run(self) -> Outcome {
+        let scenario = self.scenario.load()?;
+        Request::new(Rule::Local(self.sensor.clone())).check(&scenario.model)?;
+        let sensor = scenario.model.sensor_index(&self.sensor).unwrap_or_default();
+        start_logging();
+        let source = self.source(&scenario, sensor)?;
+        let options = Options {
+            sensor,
+            source,
+            center: self.center.remote()?,
+            data: self.data,
+            outbox: self.outbox as usize,
+        };
+        block_on(async {
+            Ok(millman_node::run(&scenario, options, stop_signal(self.tied)?).await?)
+        })
+    }
+
+    fn source(&self, scenario: &Scenario, sensor: usize) -> Outcome<Source> {
+        let Speed(speed) = self.speed;
+        if let Some(address) = &self.driver {
+            let credentials = self.center.tls.credentials()?.filter(|_| !self.plain_driver);
+            return Ok(Source::Driver(
+                Remote::new("driver", address, credentials.as_ref())?.into(),
+            ));
+        }
+        if self.stdin {
+            return Ok(Source::Stdin { speed });
+        }
+        let mut spec = scenario.sources[sensor].log.clone();
+        match &self.log {
+            Some(path) => spec.path = path.clone(),
+            None if scenario.sources[sensor].has_log() => {}
+            None => {
+                return Err(format!(
+                    "sensor `{}` has no `log`: pass --log, --stdin or --driver",
+                    self.sensor
+                )
+                .into());
+            }
+        }
+        let log = Log::open(&spec)?;
+        log.survey()
+            .notes
+            .iter()
+            .for_each(|note| tracing::info!("{}: {note}", spec.path.display()));
+        Ok(Source::Log { log: log.into(), speed })
+    }
+}

@@ -1,0 +1,94 @@
+//! What a run says on standard error beside its table.
+
+use std::collections::BTreeMap;
+
+use indicatif::ProgressBar;
+use millman_estimation::Time;
+use millman_scenario::Scenario;
+
+use super::Row;
+use crate::terminal::say;
+
+/// Notes that are printed one by one.
+const NOTES: usize = 200;
+
+#[derive(Default)]
+pub struct Remarks {
+    said: Vec<String>,
+    bar: Option<ProgressBar>,
+    sensors: Vec<String>,
+    costs: Vec<String>,
+    isolated: Vec<usize>,
+    /// For each caveat, the time of the first row that had it and how many did.
+    caveats: BTreeMap<String, (Time, u64)>,
+}
+
+impl Remarks {
+    pub fn follow(&mut self, scenario: &Scenario, bar: ProgressBar) {
+        self.sensors = scenario.model.sensors().iter().map(|sensor| sensor.name.clone()).collect();
+        self.costs = scenario.costs.iter().map(|cost| cost.name().to_owned()).collect();
+        self.bar = Some(bar);
+    }
+
+    pub fn note(&mut self, text: String) {
+        let text = match self.said.len() {
+            ..NOTES => text,
+            NOTES => "there are more notes than can be shown".into(),
+            _ => return,
+        };
+        self.print(text);
+    }
+
+    fn print(&mut self, text: String) {
+        let print = || say!("note: {text}");
+        self.bar.as_ref().map_or_else(print, |bar| bar.suspend(print));
+        self.said.push(text);
+    }
+
+    pub fn observe(&mut self, row: &Row) {
+        let undefined = self.costs.iter().zip(&row.costs).filter(|(_, value)| value.is_none());
+        let undefined = undefined.map(|(name, _)| {
+            format!("the cost `{name}` is undefined at or near the estimate, and is left empty")
+        });
+        for message in row.caveats.iter().map(|(_, message)| message.clone()).chain(undefined) {
+            self.caveats.entry(message).or_insert((row.time, 0)).1 += 1;
+        }
+        if row.isolated != self.isolated {
+            let before = std::mem::replace(&mut self.isolated, row.isolated.clone());
+            for sensor in (0..self.sensors.len())
+                .filter(|sensor| before.contains(sensor) != row.isolated.contains(sensor))
+            {
+                let change = if before.contains(&sensor) {
+                    "readmitted: it agrees again"
+                } else {
+                    "isolated: it disagrees with the others"
+                };
+                self.note(format!("at {} sensor `{}` is {change}", row.time, self.sensors[sensor]));
+            }
+        }
+    }
+
+    /// Says how many readings of a sensor had no effect, from its counts by reason.
+    pub fn losses(&mut self, sensor: &str, losses: impl IntoIterator<Item = (String, u64)>) {
+        for (reason, count) in losses {
+            let fate = match reason.as_str() {
+                "outlier" => "were rejected by its gate".into(),
+                "undefined" => "were skipped because its formula was undefined".into(),
+                // The notes on its log have these.
+                "skipped" => continue,
+                other => format!("were lost as {other}"),
+            };
+            self.print(format!("{count} readings of sensor `{sensor}` {fate}"));
+        }
+    }
+
+    pub fn conclude(&mut self) {
+        for (message, (first, count)) in std::mem::take(&mut self.caveats) {
+            self.print(format!("in {count} rows, the first at {first}: {message}"));
+        }
+    }
+
+    pub fn said(&self) -> &[String] {
+        &self.said
+    }
+}

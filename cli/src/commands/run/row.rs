@@ -1,0 +1,77 @@
+use millman_center::Answer;
+use millman_estimation::{CostValue, Matrix, Standing, Time, Vector};
+use millman_proto::v1;
+
+/// One estimate, whether it came from this process or over the network.
+pub struct Row {
+    pub time: Time,
+    pub mean: Vector,
+    pub covariance: Option<Matrix>,
+    pub costs: Vec<Option<CostValue>>,
+    /// Each as its code and its message.
+    pub caveats: Vec<(String, String)>,
+    /// The indices of the sensors that are isolated.
+    pub isolated: Vec<usize>,
+}
+
+impl Row {
+    pub fn of_answer(Answer { estimate, fusion, .. }: Answer, sensors: usize) -> Self {
+        Self {
+            time: estimate.time,
+            mean: estimate.mean,
+            covariance: estimate.covariance,
+            costs: estimate.costs,
+            caveats: estimate
+                .caveats
+                .iter()
+                .map(|caveat| (caveat.code().into(), caveat.to_string()))
+                .collect(),
+            isolated: (0..sensors)
+                .filter(|&sensor| fusion.health(sensor).standing == Standing::Isolated)
+                .collect(),
+        }
+    }
+
+    /// The states and then the costs, each with its variance.
+    pub fn quantities(&self) -> impl Iterator<Item = (Option<f64>, Option<f64>)> {
+        let states =
+            self.mean.iter().enumerate().map(|(i, &mean)| {
+                (Some(mean), self.covariance.as_ref().map(|matrix| matrix[(i, i)]))
+            });
+        states.chain(
+            self.costs
+                .iter()
+                .map(|cost| (cost.map(|cost| cost.mean), cost.and_then(|cost| cost.variance))),
+        )
+    }
+}
+
+impl From<v1::Estimate> for Row {
+    fn from(estimate: v1::Estimate) -> Self {
+        let isolated = estimate
+            .nodes
+            .iter()
+            .enumerate()
+            .filter(|(_, node)| node.standing() == v1::Standing::Isolated);
+        Self {
+            time: Time::from_nanos(estimate.time_ns),
+            covariance: Matrix::from_row_major(
+                estimate.mean.len(),
+                estimate.mean.len(),
+                &estimate.covariance,
+            ),
+            mean: estimate.mean[..].into(),
+            costs: estimate
+                .costs
+                .iter()
+                .map(|cost| Some(CostValue { mean: cost.mean?, variance: cost.variance }))
+                .collect(),
+            isolated: isolated.map(|(sensor, _)| sensor).collect(),
+            caveats: estimate
+                .caveats
+                .into_iter()
+                .map(|caveat| (caveat.code, caveat.message))
+                .collect(),
+        }
+    }
+}

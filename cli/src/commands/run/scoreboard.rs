@@ -1,0 +1,84 @@
+//! A run's score against its `[truth]`.
+
+use millman_estimation::{Time, Vector};
+use millman_scenario::{Scenario, Truth};
+use millman_simulator::{Miss, Score};
+use millman_workbench::figure::{Table, short};
+
+use super::{Job, Remarks, Row};
+use crate::Outcome;
+
+pub struct Scoreboard {
+    scenario: Scenario,
+    truth: Truth,
+    asked: Time,
+    /// One per request.
+    scores: Vec<Score>,
+}
+
+impl Scoreboard {
+    pub(super) fn open(job: &Job, remarks: &mut Remarks) -> Outcome<Option<Self>> {
+        Ok(job.scenario.open_truth()?.map(|truth| {
+            let log = truth.log();
+            log.survey()
+                .notes
+                .iter()
+                .for_each(|note| remarks.note(format!("{}: {note}", log.spec().path.display())));
+            Self {
+                scenario: job.scenario.clone(),
+                truth,
+                asked: Time::MIN,
+                scores: vec![Score::default(); job.requests.len()],
+            }
+        }))
+    }
+
+    /// Scores a row, and gives each state's true value at its time, where known.
+    pub fn add(&mut self, request: usize, row: &Row) -> Outcome<Option<Vec<Option<f64>>>> {
+        if row.time < std::mem::replace(&mut self.asked, row.time)
+            && let Some(rewound) = self.scenario.open_truth()?
+        {
+            self.truth = rewound;
+        }
+        let Some(truth): Option<Vector> = self.truth.at(row.time)? else { return Ok(None) };
+        let states = self.truth.states();
+        self.scores[request].add(&Miss::new(
+            &self.scenario.model,
+            states,
+            &row.mean,
+            row.covariance.as_ref(),
+            &truth,
+        ));
+        Ok(Some(
+            (0..truth.len()).map(|state| states.contains(&state).then_some(truth[state])).collect(),
+        ))
+    }
+
+    /// A heading and a table. `title` names the printed estimate.
+    pub(super) fn conclude(self, job: &Job, title: &str) -> (String, Table) {
+        let names: Vec<_> = self
+            .truth
+            .states()
+            .iter()
+            .map(|&state| job.scenario.model.state().names[state].as_str())
+            .collect();
+        let heading = match self.scores[0].count {
+            0 => "No row lies within the truth's times, so there is no score.".into(),
+            count => {
+                format!("Score against the truth for {}, over {count} rows:", names.join(", "))
+            }
+        };
+        let titles = [title.to_owned()]
+            .into_iter()
+            .chain(job.requests[1..].iter().map(|request| request.rule.to_string()));
+        (heading, table(titles.zip(self.scores)))
+    }
+}
+
+pub fn table(scores: impl IntoIterator<Item = (String, Score)>) -> Table {
+    let mut table = Table::new(["estimate", "RMSE", "predicted RMSE", "NEES per state"]);
+    for (name, score) in scores {
+        table.push([name, short(score.rmse()), short(score.predicted_rmse()), short(score.nees())]);
+    }
+    table
+}

@@ -1,0 +1,69 @@
+//! How a long-running command starts, logs and stops.
+
+use std::io::{self, IsTerminal};
+
+use tokio::sync::watch;
+use tracing_subscriber::EnvFilter;
+
+use crate::{Exit, Outcome};
+
+pub fn block_on<T>(future: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(future);
+    // A query that is still being worked out has nobody to answer to.
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Runs until done or interrupted. Dropping the future must clean up after it.
+pub fn interruptible<T>(future: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    block_on(async {
+        let mut stop = stop_signal(false)?;
+        tokio::select! {
+            outcome = future => outcome,
+            _ = stop.wait_for(|&stop| stop) => Err(Exit::Interrupted.into()),
+        }
+    })
+}
+
+/// Turns true on SIGINT or SIGTERM and, if `tied`, when standard input closes.
+pub fn stop_signal(tied: bool) -> io::Result<watch::Receiver<bool>> {
+    let (stop, stopped) = watch::channel(false);
+    if tied {
+        let stop = stop.clone();
+        std::thread::spawn(move || {
+            io::copy(&mut io::stdin(), &mut io::sink()).ok();
+            stop.send_replace(true);
+        });
+    }
+    #[cfg(unix)]
+    let signalled = {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        async move {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+            }
+        }
+    };
+    #[cfg(not(unix))]
+    let signalled = async { drop(tokio::signal::ctrl_c().await) };
+    tokio::spawn(async move {
+        signalled.await;
+        stop.send_replace(true);
+    });
+    Ok(stopped)
+}
+
+/// Logs to standard error. `RUST_LOG` chooses how much.
+pub fn start_logging() {
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+    let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let logger = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .log_internal_errors(false);
+    logger.with_ansi(colours).with_target(false).init();
+}

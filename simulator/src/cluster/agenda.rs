@@ -1,0 +1,51 @@
+use std::{collections::BTreeMap, time::Duration};
+
+use super::link::LinkEvent;
+
+pub(super) enum Occurrence {
+    Tick,
+    FaultBegins(usize),
+    FaultEnds(usize),
+    /// For a sensor's link, unless the numbered connection has ended.
+    Link(usize, u64, LinkEvent),
+    /// For the center, unless the numbered life has ended.
+    CenterDisk(u64, DiskStep),
+    NodeDisk(usize, u64, DiskStep),
+}
+
+/// A crash can come before a write, or between the write and the news of it.
+#[derive(Clone, Copy)]
+pub(super) enum DiskStep {
+    Written,
+    Confirmed,
+}
+
+/// What will happen, in order of time and then of scheduling.
+#[derive(Default)]
+pub(super) struct Agenda {
+    now: Duration,
+    scheduled: u64,
+    queue: BTreeMap<(Duration, u64), Occurrence>,
+}
+
+impl Agenda {
+    pub fn now(&self) -> Duration {
+        self.now
+    }
+
+    pub fn at(&mut self, time: Duration, occurrence: Occurrence) {
+        self.scheduled += 1;
+        self.queue.insert((time.max(self.now), self.scheduled), occurrence);
+    }
+
+    pub fn after(&mut self, delay: Duration, occurrence: Occurrence) {
+        self.at(self.now + delay, occurrence);
+    }
+
+    /// Moves on to the next occurrence, or to `end` if none comes by then.
+    pub fn next_until(&mut self, end: Duration) -> Option<Occurrence> {
+        let next = self.queue.first_entry().filter(|entry| entry.key().0 <= end);
+        self.now = next.as_ref().map_or(end.max(self.now), |entry| entry.key().0);
+        next.map(|entry| entry.remove())
+    }
+}

@@ -1,0 +1,146 @@
+//! A node's process, its disk and its sensor.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use millman_estimation::Reading;
+use millman_node::{Commit, Input, Node, Saved};
+use millman_proto::link::{Ack, Downlink, Uplink, Welcome};
+
+use super::{Bug, Cluster, Occurrence, agenda::DiskStep, link::LinkEvent};
+use crate::{corruption::sensor_clock, feed::Feed};
+
+#[derive(Default)]
+pub(super) struct NodeHost {
+    machine: Option<Node>,
+    disk: Option<Saved>,
+    /// Commits on their way to the disk, oldest first.
+    writing: Vec<Commit>,
+    life: u64,
+    pub feed: Feed,
+    cursor: usize,
+    /// For the trace: the readings that were sent and not acknowledged, by sequence number.
+    sent: BTreeMap<u64, Reading>,
+}
+
+impl NodeHost {
+    pub fn is_done(&self) -> bool {
+        self.machine.as_ref().is_some_and(Node::is_done)
+    }
+}
+
+impl Cluster {
+    pub(super) fn start_node(&mut self, sensor: usize) {
+        let host = &mut self.nodes[sensor];
+        if host.machine.is_some() {
+            return;
+        }
+        let saved = host.disk.get_or_insert_with(|| Saved::empty(self.dice.bits())).clone();
+        let mut node = Node::new(
+            self.model.clone(),
+            sensor,
+            Some(self.start),
+            self.conditions.node.clone(),
+            saved,
+        );
+        node.handle_started(self.agenda.now());
+        node.handle_input(self.agenda.now(), Input::Rewound);
+        host.cursor = host.feed.resume(node.position());
+        host.machine = Some(node);
+        self.dial(sensor, Duration::ZERO);
+    }
+
+    pub(super) fn kill_node(&mut self, sensor: usize, lose_disk: bool) {
+        let host = &mut self.nodes[sensor];
+        (host.machine, host.life) = (None, host.life + 1);
+        host.writing.clear();
+        if lose_disk {
+            (host.disk, host.sent) = (None, BTreeMap::new());
+        }
+        self.drop_connection(sensor);
+    }
+
+    /// Gives a node what its sensor has for it.
+    pub(super) fn feed_node(&mut self, sensor: usize) {
+        let (now, time) = (self.agenda.now(), self.time());
+        let NodeHost { machine: Some(node), feed, cursor, .. } = &mut self.nodes[sensor] else {
+            return;
+        };
+        while let Some(reading) = node.has_room().then(|| feed.take(cursor)).flatten() {
+            node.handle_input(now, Input::Reading(reading.clone()));
+        }
+        if feed.is_drained(*cursor) {
+            let clock = |until: millman_estimation::Time| until.min(time + Duration::from_nanos(1));
+            let progress = self
+                .sensed_until
+                .map(|until| sensor_clock(&self.faults, self.start, sensor, clock(until)));
+            node.handle_input(now, progress.map_or(Input::End, Input::Progress));
+        }
+        self.with_node(sensor, |_, _| {});
+    }
+
+    pub(super) fn deliver_to_node(&mut self, sensor: usize, message: Downlink) {
+        if let Downlink::Ack(Ack { sequence, .. })
+        | Downlink::Welcome(Welcome { acknowledged: sequence, .. }) = message
+        {
+            let answered = self.nodes[sensor].sent.extract_if(..=sequence, |_, _| true);
+            self.trace.acknowledged.extend(answered.map(|(_, reading)| (sensor, reading)));
+        }
+        self.with_node(sensor, |node, now| node.handle_message(now, message));
+    }
+
+    /// Calls on a node, unless it is down, and then carries out whatever it has to say.
+    pub(super) fn with_node(&mut self, sensor: usize, call: impl FnOnce(&mut Node, Duration)) {
+        let now = self.agenda.now();
+        let Some(node) = &mut self.nodes[sensor].machine else { return };
+        call(node, now);
+        while let Some(notice) = node.poll_notice() {
+            self.trace.log.extend(
+                self.conditions
+                    .traced
+                    .then(|| format!("{}: {notice}", self.model.sensors()[sensor].name)),
+            );
+        }
+        if let Some(commit) = node.poll_commit() {
+            if self.conditions.bug == Some(Bug::EarlySending) {
+                node.handle_committed();
+            }
+            self.nodes[sensor].writing.push(commit);
+            let delay = self.latency();
+            self.agenda.after(
+                delay,
+                Occurrence::NodeDisk(sensor, self.nodes[sensor].life, DiskStep::Written),
+            );
+        }
+        while let Some(message) =
+            self.nodes[sensor].machine.as_mut().and_then(|node| node.poll_message(now))
+        {
+            if let Uplink::Batch(batch) = &message {
+                let traced = batch.reports.iter().filter(|_| self.conditions.traced);
+                self.nodes[sensor]
+                    .sent
+                    .extend(traced.map(|sent| (sent.sequence, sent.report.reading.clone())));
+                if self.conditions.duplication > 0.0
+                    && self.dice.unit() < self.conditions.duplication
+                {
+                    self.transmit(sensor, LinkEvent::Up(message.clone()));
+                }
+            }
+            self.transmit(sensor, LinkEvent::Up(message));
+        }
+    }
+
+    pub(super) fn on_node_disk(&mut self, sensor: usize, life: u64, step: DiskStep) {
+        let host = &mut self.nodes[sensor];
+        match (step, &mut host.disk) {
+            (DiskStep::Written, Some(disk)) if life == host.life => {
+                disk.apply(host.writing.remove(0));
+                let delay = self.latency();
+                self.agenda.after(delay, Occurrence::NodeDisk(sensor, life, DiskStep::Confirmed));
+            }
+            (DiskStep::Confirmed, _) if life == host.life => {
+                self.with_node(sensor, |node, _| node.handle_committed())
+            }
+            _ => {}
+        }
+    }
+}

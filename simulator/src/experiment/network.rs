@@ -1,0 +1,123 @@
+//! The same run on real processes, with real kills and a proxy on each link.
+
+use std::time::Duration;
+
+use millman_estimation::{Matrix, Time};
+use millman_proto::v1::{self, get_estimate_request::When};
+use tokio::time::{sleep, timeout};
+
+use super::{
+    Experiment, Standing, Trial,
+    trial::{Glimpse, NodeGlimpse},
+};
+use crate::{
+    Miss, Origin, RunError, Sample, Samples,
+    fleet::{Deployment, Fleet},
+};
+
+/// Real time that an instant's readings get to reach the center before it is asked about them.
+const TRANSIT: Duration = Duration::from_millis(30);
+/// Real time between looks at the fault plan.
+const POLL: Duration = Duration::from_millis(10);
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+
+impl Experiment {
+    /// One run at so many times real speed. Dropping the future ends its processes.
+    pub async fn network_trial(
+        &self,
+        run: u32,
+        fleet: Fleet,
+        speed: f64,
+        progress: impl Fn(Duration),
+    ) -> Result<Trial, RunError> {
+        let samples = Samples::with_faults(&self.scenario, &self.origin, self.seed_of(run))?;
+        let start = samples.start;
+        let origin = match &self.origin {
+            Origin::Simulated { duration } => {
+                format!("--duration={}", Time::ZERO + duration.unwrap_or_default())
+            }
+            Origin::Recorded(_) => "--recorded".into(),
+        };
+        let sensors =
+            self.scenario.model.sensors().iter().map(|sensor| sensor.name.clone()).collect();
+        let mut deployment = Deployment::start(
+            fleet,
+            sensors,
+            speed,
+            &[origin, format!("--seed={}", self.seed_of(run))],
+        )
+        .await?;
+        let mut trial = Trial { glimpses: Vec::new(), reports: 0 };
+        for (index, sample) in samples.enumerate() {
+            let sample = sample?;
+            trial.reports += sample.readings.len() as u64;
+            if (index + 1) % self.stride != 0 {
+                continue;
+            }
+            let elapsed = sample.time.since(start);
+            loop {
+                deployment.impose(&self.scenario.faults, deployment.pace.elapsed()).await?;
+                deployment.is_done()?;
+                match deployment.pace.until(elapsed + TRANSIT.mul_f64(speed)) {
+                    Duration::ZERO => break,
+                    wait => sleep(wait.min(POLL)).await,
+                }
+            }
+            trial.glimpses.push(self.glimpse(&deployment, &sample, start).await);
+            progress(elapsed);
+        }
+        Ok(trial)
+    }
+
+    async fn glimpse(&self, deployment: &Deployment, sample: &Sample, start: Time) -> Glimpse {
+        let mut misses = Vec::new();
+        for rule in &self.rules {
+            let Some(truth) = &sample.truth else { break };
+            let query = Some(v1::Query { rule: rule.to_string(), ..Default::default() });
+            let request =
+                v1::GetEstimateRequest { query, when: Some(When::TimeNs(sample.time.nanos())) };
+            let call = async {
+                deployment.client()?.get_estimate(request).await.ok()?.into_inner().estimate
+            };
+            misses.push(timeout(CALL_TIMEOUT, call).await.ok().flatten().map(|estimate| {
+                let covariance = Matrix::from_row_major(
+                    estimate.mean.len(),
+                    estimate.mean.len(),
+                    &estimate.covariance,
+                );
+                Miss::new(
+                    &self.scenario.model,
+                    &self.states,
+                    &estimate.mean[..].into(),
+                    covariance.as_ref(),
+                    truth,
+                )
+            }));
+        }
+        let call = async {
+            Some(
+                deployment
+                    .client()?
+                    .list_nodes(v1::ListNodesRequest {})
+                    .await
+                    .ok()?
+                    .into_inner()
+                    .nodes,
+            )
+        };
+        let nodes =
+            timeout(CALL_TIMEOUT, call).await.ok().flatten().unwrap_or_default().into_iter().map(
+                |node| NodeGlimpse {
+                    standing: match node.standing() {
+                        v1::Standing::Suspect => Standing::Suspect,
+                        v1::Standing::Isolated => Standing::Isolated,
+                        v1::Standing::Silent if !node.finished => Standing::Silent,
+                        _ => Standing::Healthy,
+                    },
+                    since: Time::from_nanos(node.since_ns.unwrap_or_default()).since(start),
+                    isolations: node.isolations,
+                },
+            );
+        Glimpse { elapsed: sample.time.since(start), misses, nodes: nodes.collect() }
+    }
+}

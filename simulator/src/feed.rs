@@ -1,0 +1,54 @@
+use std::collections::VecDeque;
+
+use millman_estimation::{Reading, Time};
+
+/// Readings that a sensor keeps for a node that is down.
+const BACKLOG: usize = 100_000;
+
+/// One sensor's recent readings, numbered from its first.
+#[derive(Default)]
+pub(crate) struct Feed {
+    readings: VecDeque<Reading>,
+    forgotten: usize,
+    /// The number of the first reading that no node has been given.
+    served: usize,
+}
+
+impl Feed {
+    pub fn push(&mut self, reading: Reading) {
+        if self.readings.len() == BACKLOG {
+            self.readings.pop_front();
+            self.forgotten += 1;
+        }
+        self.readings.push_back(reading);
+    }
+
+    /// Where to start for a node whose last reading had this time: at that reading, or else at
+    /// the first that nobody has had.
+    pub fn resume(&self, since: Option<Time>) -> usize {
+        let last =
+            since.and_then(|since| self.readings.iter().rposition(|reading| reading.time == since));
+        last.map_or(self.served, |last| {
+            let same = self
+                .readings
+                .range(..last)
+                .rev()
+                .take_while(|reading| Some(reading.time) == since)
+                .count();
+            self.forgotten + last - same
+        })
+    }
+
+    /// The reading at the cursor, which then moves on.
+    pub fn take(&mut self, cursor: &mut usize) -> Option<&Reading> {
+        *cursor = self.forgotten.max(*cursor);
+        let reading = self.readings.get(*cursor - self.forgotten)?;
+        *cursor += 1;
+        self.served = self.served.max(*cursor);
+        Some(reading)
+    }
+
+    pub fn is_drained(&self, cursor: usize) -> bool {
+        cursor >= self.forgotten + self.readings.len()
+    }
+}

@@ -1,0 +1,36 @@
+//! True states and their readings, faults, and runs of whole systems: in virtual time on the
+//! production state machines, or as real processes.
+//!
+//! This crate is internal to Millman: its interface may change in any release.
+
+pub mod builtin;
+mod cluster;
+mod corruption;
+mod draw;
+pub mod experiment;
+mod feed;
+pub mod fleet;
+mod playback;
+mod samples;
+mod score;
+mod service;
+mod world;
+
+pub use cluster::{Bug, Cluster, Conditions, Trace};
+pub use playback::Playback;
+pub use samples::{Origin, Sample, Samples};
+pub use score::{Miss, Score};
+pub use service::{Pace, serve};
+
+/// Why a run cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum RunError {
+    #[error(transparent)]
+    Log(#[from] millman_scenario::LogError),
+    #[error(transparent)]
+    Scenario(#[from] millman_scenario::ScenarioError),
+    #[error(transparent)]
+    Transport(#[from] millman_proto::transport::TransportError),
+    #[error("{0}")]
+    Other(String),
+}

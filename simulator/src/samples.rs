@@ -1,0 +1,154 @@
+//! What all sensors read, instant by instant, from a simulation or from recorded logs.
+
+use std::{iter::Peekable, time::Duration};
+
+use millman_estimation::{Reading, Time, Vector};
+use millman_scenario::{Log, Readings, Scenario, Truth};
+
+use crate::{RunError, corruption::Corruption, world::World};
+
+/// One instant.
+#[derive(Clone, Debug)]
+pub struct Sample {
+    pub time: Time,
+    /// Only [`Samples::known`] states are meaningful.
+    pub truth: Option<Vector>,
+    /// Each with its sensor's index.
+    pub readings: Vec<(usize, Reading)>,
+}
+
+/// Where readings come from.
+#[derive(Clone)]
+pub enum Origin {
+    /// Without a duration it has no end.
+    Simulated { duration: Option<Duration> },
+    /// One log per sensor, or none for a sensor that never reads.
+    Recorded(Vec<Option<Log>>),
+}
+
+/// Samples in time order.
+pub struct Samples {
+    source: Box<dyn Iterator<Item = Result<Sample, RunError>> + Send>,
+    corruption: Option<Corruption>,
+    /// When the prior holds.
+    pub start: Time,
+    /// The states that the truth covers.
+    pub known: Vec<usize>,
+}
+
+impl Origin {
+    /// When the prior holds: `state.time`, or else the time of the first reading.
+    pub fn start(&self, scenario: &Scenario) -> Time {
+        scenario.start.or(self.span(scenario).map(|(first, _)| first)).unwrap_or_default()
+    }
+
+    /// The first and the last time of the readings, as far as they are known beforehand.
+    pub fn span(&self, scenario: &Scenario) -> Option<(Time, Time)> {
+        match self {
+            Self::Simulated { duration } => {
+                duration.map(|duration| (scenario.model.start(), scenario.model.start() + duration))
+            }
+            Self::Recorded(logs) => logs
+                .iter()
+                .flatten()
+                .filter_map(|log| log.survey().span)
+                .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))),
+        }
+    }
+}
+
+impl Samples {
+    /// The readings as they are, with no faults.
+    pub fn new(scenario: &Scenario, origin: &Origin, seed: u64) -> Result<Self, RunError> {
+        let start = origin.start(scenario);
+        let (source, known): (Box<dyn Iterator<Item = _> + Send>, _) = match origin {
+            Origin::Simulated { duration } => (
+                Box::new(World::new(scenario, seed, *duration)?),
+                (0..scenario.model.declared()).collect(),
+            ),
+            Origin::Recorded(logs) => {
+                let truth = scenario.open_truth()?;
+                let known = truth.as_ref().map_or(Vec::new(), |truth| truth.states().to_vec());
+                let open = |(sensor, log): (usize, &Option<Log>)| {
+                    Some(log.as_ref()?.readings().map(|readings| (sensor, readings.peekable())))
+                };
+                let logs = logs.iter().enumerate().filter_map(open).collect::<Result<_, _>>()?;
+                (Box::new(Recording { logs, truth, start }), known)
+            }
+        };
+        Ok(Self { source, corruption: None, start, known })
+    }
+
+    /// The readings under the scenario's sensor faults.
+    pub fn with_faults(scenario: &Scenario, origin: &Origin, seed: u64) -> Result<Self, RunError> {
+        let samples = Self::new(scenario, origin, seed)?;
+        Ok(Self {
+            corruption: Some(Corruption::new(&scenario.faults, samples.start, seed)),
+            ..samples
+        })
+    }
+
+    /// The known states that scores cover.
+    pub fn scored(&self, scenario: &Scenario) -> Vec<usize> {
+        self.known
+            .iter()
+            .copied()
+            .filter(|state| scenario.scored.as_ref().is_none_or(|chosen| chosen.contains(state)))
+            .collect()
+    }
+}
+
+impl Iterator for Samples {
+    type Item = Result<Sample, RunError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let mut next = self.source.next()?;
+        if let (Ok(sample), Some(corruption)) = (&mut next, &mut self.corruption) {
+            let readings = sample
+                .readings
+                .drain(..)
+                .filter_map(|(sensor, reading)| Some((sensor, corruption.apply(sensor, reading)?)));
+            sample.readings = readings.collect();
+        }
+        Some(next)
+    }
+}
+
+/// Logs merged by time, from the start on.
+struct Recording {
+    logs: Vec<(usize, Peekable<Readings>)>,
+    truth: Option<Truth>,
+    start: Time,
+}
+
+impl Recording {
+    fn sample(&mut self, time: Time) -> Result<Sample, RunError> {
+        let mut readings = Vec::new();
+        for (sensor, log) in &mut self.logs {
+            while let Some(row) =
+                log.next_if(|row| row.as_ref().map_or(true, |(_, reading)| reading.time == time))
+            {
+                readings.push((*sensor, row?.1));
+            }
+        }
+        let truth = self.truth.as_mut().map(|truth| truth.at(time)).transpose()?.flatten();
+        Ok(Sample { time, truth, readings })
+    }
+}
+
+impl Iterator for Recording {
+    type Item = Result<Sample, RunError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            let heads = self.logs.iter_mut().filter_map(|(_, log)| log.peek());
+            let time = heads
+                .map(|row| row.as_ref().map_or(Time::MIN, |(_, reading)| reading.time))
+                .min()?;
+            match self.sample(time) {
+                Ok(_) if time < self.start => {}
+                other => return Some(other),
+            }
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! How far estimates are from the truth, and whether they know it.
+
+use millman_estimation::{Cholesky, Matrix, Model, Vector};
+
+/// One estimate against the truth, over the scored states.
+#[derive(Clone, Debug)]
+pub struct Miss {
+    /// The estimate less the truth.
+    pub error: Vector,
+    /// The variances that the estimate claims. Bounded estimators claim none.
+    pub variances: Option<Vector>,
+    /// eᵀP⁻¹e, and the rank of P.
+    pub nees: Option<(f64, usize)>,
+}
+
+impl Miss {
+    pub fn new(
+        model: &Model,
+        states: &[usize],
+        mean: &Vector,
+        covariance: Option<&Matrix>,
+        truth: &Vector,
+    ) -> Self {
+        let difference = model.difference(mean, truth);
+        let error: Vector = states.iter().map(|&state| difference[state]).collect();
+        let covariance = covariance.map(|covariance| covariance.select(states));
+        let factor =
+            covariance.as_ref().map(Cholesky::semidefinite).filter(|factor| factor.rank() > 0);
+        Self {
+            nees: factor.map(|factor| (factor.squared_distance(&error), factor.rank())),
+            variances: covariance.map(|covariance| covariance.diagonal()),
+            error,
+        }
+    }
+}
+
+/// A running summary of misses.
+#[derive(Clone, Debug, Default)]
+pub struct Score {
+    pub count: u64,
+    squared_error: f64,
+    variance: f64,
+    nees: f64,
+    degrees: usize,
+}
+
+impl Score {
+    pub fn add(&mut self, miss: &Miss) {
+        let (nees, degrees) = miss.nees.unwrap_or_default();
+        self.merge(&Self {
+            count: 1,
+            squared_error: miss.error.iter().map(|error| error * error).sum(),
+            variance: miss.variances.iter().flat_map(|variances| variances.iter()).sum(),
+            nees,
+            degrees,
+        });
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.count += other.count;
+        self.squared_error += other.squared_error;
+        self.variance += other.variance;
+        self.nees += other.nees;
+        self.degrees += other.degrees;
+    }
+
+    /// √(mean of |e|²): for positions, the root mean square distance.
+    pub fn rmse(&self) -> Option<f64> {
+        Some((self.squared_error / self.count as f64).sqrt()).filter(|rmse| rmse.is_finite())
+    }
+
+    /// √(mean of tr P): the RMSE that the estimates claim.
+    pub fn predicted_rmse(&self) -> Option<f64> {
+        (self.degrees > 0).then(|| (self.variance / self.count as f64).sqrt())
+    }
+
+    /// The normalised estimation error squared, per state. It is 1 for an honest estimate.
+    pub fn nees(&self) -> Option<f64> {
+        Some(self.nees / self.degrees as f64).filter(|nees| nees.is_finite())
+    }
+}

@@ -1,0 +1,197 @@
+//! A true state that moves as its scenario says, and its sensors' readings.
+
+use std::time::Duration;
+
+use millman_estimation::{Gaussian, Matrix, Model, Reading, Time, Vector, wrap_angle};
+use millman_scenario::{Disturbance, Scenario};
+
+use crate::{
+    RunError, Sample,
+    draw::{Dice, Purpose},
+};
+
+/// Of a sensor that names no period, under continuous dynamics.
+const DEFAULT_PERIOD: Duration = Duration::from_millis(100);
+/// Continuous dynamics that are nonlinear or random move in pieces no longer than this.
+const PIECE: Duration = Duration::from_millis(10);
+
+pub(crate) struct World {
+    model: Model,
+    disturbance: Option<Disturbance>,
+    end: Time,
+    time: Time,
+    state: Vector,
+    /// The shared noises' recent draws, newest first within each.
+    draws: Vector,
+    dice: Dice,
+    sensors: Vec<Instrument>,
+}
+
+struct Instrument {
+    /// Seconds.
+    period: f64,
+    /// The number of its next reading.
+    count: u64,
+    disturbance: Option<Disturbance>,
+    dice: Dice,
+}
+
+/// Each sensor's period in seconds.
+pub(crate) fn periods(scenario: &Scenario) -> Result<Vec<f64>, RunError> {
+    let period = |(source, sensor): (&millman_scenario::Source, &millman_estimation::Sensor)| match (
+        source.period,
+        scenario.model.dynamics().step,
+    ) {
+        (period, None) => Ok(period.unwrap_or(DEFAULT_PERIOD).as_secs_f64()),
+        (None, Some(step)) => Ok(step),
+        (Some(period), Some(step)) => match (period.as_secs_f64() / step).round() {
+            steps @ 1.0.. if scenario.model.check_lead(period).is_ok() => Ok(steps * step),
+            _ => Err(RunError::Other(format!(
+                "the period of sensor `{}` puts readings between the model's steps: use a multiple of {step} s",
+                sensor.name
+            ))),
+        },
+    };
+    scenario.sources.iter().zip(scenario.model.sensors()).map(period).collect()
+}
+
+impl World {
+    /// Without a duration it has no end.
+    pub fn new(
+        scenario: &Scenario,
+        seed: u64,
+        duration: Option<Duration>,
+    ) -> Result<Self, RunError> {
+        let (model, mut dice) = (scenario.model.clone(), Dice::new(seed, Purpose::State));
+        let prior = model.prior();
+        let drawn = dice.gaussian(&prior.covariance) + &prior.mean;
+        let (state, draws) = drawn.split_at(model.declared());
+        let instrument = |(index, period): (usize, f64)| Instrument {
+            period,
+            // Without `state.time` the prior holds at the first reading.
+            count: u64::from(scenario.start.is_some()),
+            disturbance: scenario.sources[index].disturbance.clone(),
+            dice: Dice::new(seed, Purpose::Sensor(index)),
+        };
+        Ok(Self {
+            disturbance: scenario.simulation.disturbance.clone(),
+            end: duration
+                .map_or(Time::MAX - Duration::from_secs(1), |duration| model.start() + duration),
+            time: model.start(),
+            state: scenario.simulation.initial.clone().unwrap_or_else(|| state.into()),
+            draws: draws.into(),
+            sensors: periods(scenario)?.into_iter().enumerate().map(instrument).collect(),
+            model,
+            dice,
+        })
+    }
+
+    fn due(&self, sensor: &Instrument) -> Time {
+        let nanos = (sensor.period * 1e9).round();
+        // Whole nanoseconds keep two sensors' common times equal, but a step of 1/3 s has none.
+        let exact = (sensor.period * 1e9 - nanos).abs() < 1e-3;
+        let elapsed = if exact {
+            (nanos as u64).saturating_mul(sensor.count)
+        } else {
+            (sensor.period * 1e9 * sensor.count as f64).round() as u64
+        };
+        self.model.start() + Duration::from_nanos(elapsed)
+    }
+
+    fn advance(&mut self, to: Time) -> Option<()> {
+        let dynamics = self.model.dynamics();
+        if let Some(step) = dynamics.step {
+            let [first, end] =
+                [self.time, to].map(|time| dynamics.steps_in(self.model.elapsed(time)));
+            (first..end).for_each(|index| self.step(index as f64 * step));
+        } else {
+            let exact = dynamics.mapping.is_linear() && dynamics.matrix_noise.is_empty();
+            while self.time < to {
+                let next = if exact { to } else { to.min(self.time + PIECE) };
+                let here = Gaussian {
+                    mean: self.state.clone(),
+                    covariance: Matrix::zeros(self.state.len(), self.state.len()),
+                };
+                let transition = self.model.transition(self.time, next, &here, &here).ok()?;
+                (self.state, self.time) = (
+                    self.dice.gaussian(&transition.noise) + &transition.move_mean(&self.state),
+                    next,
+                );
+            }
+        }
+        self.time = to;
+        self.model
+            .state()
+            .angles
+            .iter()
+            .for_each(|&angle| self.state[angle] = wrap_angle(self.state[angle]));
+        self.state.is_bounded().then_some(())
+    }
+
+    fn step(&mut self, time: f64) {
+        let dynamics = self.model.dynamics();
+        let mut next =
+            self.dice.noise(&dynamics.noise, self.disturbance.as_ref(), &self.state, time)
+                + &dynamics.mapping.value(&self.state, time);
+        self.dice.add_matrix_noise(&mut next, &dynamics.matrix_noise, &self.state, time);
+        let mut rest = &mut self.draws[..];
+        for source in self.model.shared_noises() {
+            let draws;
+            (draws, rest) = rest.split_at_mut(source.memory());
+            draws.rotate_right(1);
+            draws[0] = source.variance.sqrt() * self.dice.normal();
+            draws
+                .iter()
+                .zip(&source.state)
+                .for_each(|(&draw, weights)| next.add_scaled(draw, weights));
+        }
+        self.state = next;
+    }
+
+    fn read(&mut self, index: usize) -> Reading {
+        let (sensor, instrument, time) =
+            (&self.model.sensors()[index], &mut self.sensors[index], self.model.elapsed(self.time));
+        let mut signal = sensor.mapping.value(&self.state, time);
+        instrument.dice.add_matrix_noise(&mut signal, &sensor.matrix_noise, &self.state, time);
+        let mut values = instrument.dice.noise(
+            &sensor.noise,
+            instrument.disturbance.as_ref(),
+            &self.state,
+            time,
+        );
+        values.add_scaled(
+            sensor.scale.as_ref().map_or(1.0, |scale| instrument.dice.scale(scale)),
+            &signal,
+        );
+        if let Some(weights) = &sensor.shared {
+            values = weights * &self.draws + &values;
+        }
+        sensor.angles.iter().for_each(|&angle| values[angle] = wrap_angle(values[angle]));
+        instrument.count += 1;
+        Reading::new(self.time, values)
+    }
+}
+
+impl Iterator for World {
+    type Item = Result<Sample, RunError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let time = self
+            .sensors
+            .iter()
+            .map(|sensor| self.due(sensor))
+            .min()
+            .filter(|&time| time <= self.end)?;
+        if self.advance(time).is_none() {
+            self.end = Time::MIN;
+            return Some(Err(RunError::Other(format!(
+                "the true state overflows or leaves the domain of its dynamics before {time}"
+            ))));
+        }
+        let due: Vec<_> = (0..self.sensors.len())
+            .filter(|&index| self.due(&self.sensors[index]) == time)
+            .collect();
+        let readings = due.into_iter().map(|index| (index, self.read(index))).collect();
+        Some(Ok(Sample { time, truth: Some(self.state.clone()), readings }))
+    }
+}
