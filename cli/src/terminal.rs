@@ -14,7 +14,7 @@ use crate::Outcome;
 macro_rules! say {
     ($($text:tt)*) => {{
         use std::io::Write;
-        writeln!(std::io::stderr(), $($text)*).ok();
+        writeln!(std::io::stderr(), $($text)*).unwrap_or(())
     }};
 }
 pub(crate) use say;

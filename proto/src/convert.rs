@@ -147,6 +147,7 @@ impl From<&Uplink> for v1::ReportRequest {
                 speed: batch.speed,
                 skipped: batch.skipped,
                 backlog: batch.backlog,
+                newest: batch.newest,
             }),
         };
         Self { message: Some(message) }
@@ -184,6 +185,7 @@ impl TryFrom<v1::ReportRequest> for Uplink {
                     speed: batch.speed,
                     skipped: batch.skipped,
                     backlog: batch.backlog,
+                    newest: batch.newest,
                 }),
             },
         )

@@ -65,6 +65,7 @@ pub struct Batch {
     pub speed: Option<f64>,
     pub skipped: u64,
     pub backlog: u64,
+    pub newest: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -3,4 +3,33 @@
 //!
 //! This crate is internal to Millman: its interface may change in any release.
 
+mod diagnosis;
 pub mod figure;
+pub mod papers;
+mod starter;
+mod tuning;
+
+pub use diagnosis::{Diagnosis, Part, diagnose};
+pub use starter::{Starter, columns, relative, starter};
+pub use tuning::{Tuned, tune};
+
+use millman_estimation::{Model, Reading};
+use millman_scenario::{Log, Scenario};
+use millman_simulator::{Origin, RunError, Samples};
+
+fn failure(why: impl ToString) -> RunError {
+    RunError::Other(why.to_string())
+}
+
+/// The model at its start, and all the logs' readings in time order, each with its sensor.
+fn recorded(
+    scenario: &Scenario,
+    logs: &[Option<Log>],
+) -> Result<(Model, Vec<(usize, Reading)>), RunError> {
+    let samples = Samples::new(scenario, &Origin::Recorded(logs.to_vec()), 0)?;
+    let (model, mut readings) = (scenario.model.starting_at(samples.start), Vec::new());
+    for sample in samples {
+        readings.extend(sample?.readings);
+    }
+    Ok((model, readings))
+}

@@ -33,6 +33,9 @@ pub struct Certs {
     /// How long the certificates are valid
     #[arg(long, default_value_t = 825, value_parser = clap::value_parser!(i64).range(1..=AUTHORITY_DAYS))]
     days: i64,
+    /// Give the parties' keys to this user, on Unix
+    #[arg(long, value_name = "UID")]
+    owner: Option<u32>,
 }
 
 /// A sensor's name as part of the name of a folder or a container. Where that loses anything, a
@@ -82,6 +85,8 @@ impl Certs {
             let certificate = self.party(&label, &role, serves)?.signed_by(&key, &issuer)?;
             write_file(&folder.join("ca.pem"), &authority)?;
             write_secret(&folder.join("key.pem"), &key)?;
+            #[cfg(unix)]
+            std::os::unix::fs::chown(folder.join("key.pem"), self.owner, None)?;
             write_file(&folder.join("cert.pem"), certificate.pem())?;
             say!("wrote {}", folder.display());
         }

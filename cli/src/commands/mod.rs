@@ -2,11 +2,14 @@
 
 mod center;
 mod certs;
+mod compose;
 mod demo;
 mod experiment;
 mod inspect;
 mod node;
+mod prepare;
 mod query;
+mod reproduce;
 mod run;
 mod simulate;
 mod tunnel;
@@ -25,6 +28,12 @@ use crate::{
 pub enum Command {
     /// Start a simulator, a center and its nodes, show the fused estimate live, and score it
     Demo(demo::Demo),
+    /// Write a first scenario for your logs
+    Init(prepare::Init),
+    /// Explain a scenario, and say how well its logs fit it
+    Check(prepare::Check),
+    /// Fit a scenario's noises to its logs
+    Tune(prepare::Tune),
     /// Fuse recorded logs and print the table
     Run(run::Run),
     /// Run the fusion center
@@ -47,6 +56,10 @@ pub enum Command {
     Health(inspect::Health),
     /// Make Monte Carlo runs under a fault plan, and write a report
     Experiment(experiment::Experiment),
+    /// Rerun the experiments of the five papers behind Millman
+    Reproduce(reproduce::Reproduce),
+    /// Write a docker-compose file for a scenario
+    Compose(compose::Compose),
     /// Make a private authority, and certificates for a scenario's processes and users
     Certs(certs::Certs),
     /// Offer a TLS center on a plain local port, for a browser
@@ -61,6 +74,11 @@ impl Command {
     pub fn run(self) -> Outcome {
         match self {
             Self::Demo(command) => command.run(),
+            Self::Init(command) => command.run(),
+            Self::Check(command) => command.run(),
+            Self::Tune(command) => command.run(),
+            Self::Reproduce(command) => command.run(),
+            Self::Compose(command) => command.run(),
             Self::Run(command) => command.run(),
             Self::Center(command) => command.run(),
             Self::Node(command) => command.run(),

@@ -1,1 +1,23 @@
-//! Tests.
+//! Tests of the whole product. They are one program, so that they are linked once.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod costs;
+mod durability;
+mod experiments;
+mod field_faults;
+mod fuzz;
+mod honesty;
+mod isolation;
+mod logs;
+mod ordering;
+mod papers;
+mod processes;
+mod recordings;
+mod reference;
+mod scenarios;
+mod security;
+mod service;
+mod soak;
+mod support;
+mod workflow;

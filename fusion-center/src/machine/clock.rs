@@ -11,6 +11,8 @@ use super::{Center, Ledger, Notice, Now};
 
 /// Real time by which a node's clock may lead the center's.
 const SKEW: Duration = Duration::from_secs(2);
+/// How much faster than the center's clock a node's may run.
+const DRIFT: f64 = 1.001;
 /// A real-time node may not report later than this after the center's own Unix time.
 const FUTURE: Duration = Duration::from_secs(60);
 /// How long the first live node waits for the others, before the clock is set without them.
@@ -147,6 +149,10 @@ impl Center {
         let skew = SKEW.mul_f64(speed.max(1.0));
         if speed > 1.0 || time <= now.unix + FUTURE {
             if time <= agreed.run(now, speed) + skew {
+                if time > agreed.run(now, speed) && agreed.age(now) > SKEW {
+                    self.clock.agreed =
+                        Some(Fix::new(now, time.min(agreed.run(now, speed * DRIFT))));
+                }
                 return Timing::Plausible;
             }
             if let Some(quorum) = self.quorum(now).filter(|&quorum| time <= quorum + skew) {
@@ -175,13 +181,8 @@ impl Center {
             .unfinished()
             .filter(|&sensor| self.ledger.accounts[sensor].progress.is_some())
             .count();
-        let doubted = self
-            .unfinished()
-            .filter(|&sensor| self.peers[sensor].runs_ahead && vote(sensor).is_some())
-            .count();
-        // A node that was found wrong does not become right because the others fall silent.
-        let enough = 2 * votes.len() >= known && (doubted < votes.len() || votes.len() >= known);
-        votes.get(votes.len().checked_sub(1)? / 2).copied().filter(|_| enough)
+        // A wrong clock does not become right because the others fall silent.
+        votes.get(votes.len().checked_sub(1)? / 2).copied().filter(|_| 2 * votes.len() > known)
     }
 
     /// Sets the clock, and the start if the scenario leaves it open, once the nodes have had
@@ -206,7 +207,7 @@ impl Center {
             self.begin(start, None);
             self.notices.push_back(Notice::Started(start));
         }
-        Some(*self.clock.agreed.insert(Fix::new(now, median)))
+        Some(*self.clock.agreed.insert(Fix::new(now, median.max(self.model.start()))))
     }
 
     /// The time before which no more reports are expected from replaying nodes.

@@ -29,6 +29,8 @@ pub(crate) struct Ledger {
 pub(crate) struct Account {
     /// Recent incarnations, each with its last sequence number. The current one is last.
     cursors: Vec<(u64, u64)>,
+    /// The incarnation that last spoke, and the number of the newest report that it had made.
+    announced: Option<(u64, u64)>,
     /// No later report of the sensor is older than this.
     pub progress: Option<Time>,
     /// The time of its last report, and how many of its reports have that time.
@@ -100,6 +102,14 @@ impl Account {
     /// Whether the last report was another incarnation's.
     pub fn has_changed_hands(&self, incarnation: u64) -> bool {
         self.cursors.last().is_some_and(|(last, _)| *last != incarnation)
+    }
+
+    /// Notes an incarnation's newest report. If it replaces another, gives how many reports that
+    /// one had told of and never delivered.
+    pub fn announce(&mut self, incarnation: u64, newest: u64) -> u64 {
+        let replaced =
+            self.announced.replace((incarnation, newest)).filter(|(old, _)| *old != incarnation);
+        replaced.map_or(0, |(old, newest)| newest.saturating_sub(self.cursor(old)))
     }
 
     pub fn move_cursor(&mut self, incarnation: u64, sequence: u64) {

@@ -151,6 +151,12 @@ impl Center {
         if batch.skipped > 0 {
             account.losses.insert(Loss::Skipped, batch.skipped);
         }
+        let undelivered = account.announce(stream.incarnation, batch.newest);
+        if undelivered > 0 {
+            let total = account.lose(Loss::Dropped, undelivered);
+            let why = format!("its earlier process left at least {undelivered} undelivered");
+            self.notices.push_back(Notice::Lost { sensor: self.name(sensor), why, total });
+        }
         // This node's news may be what others were waiting for.
         if self.clock.has_waiters {
             self.admit_all(now);

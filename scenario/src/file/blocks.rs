@@ -60,7 +60,9 @@ pub(super) fn sensor(
     let kind = ["position", "range", "bearing", "range-bearing"];
     let kind = kind[field.index_in(&kind)?];
     let seen = table.optional("states", |list| list.each(|name| name.index_in(names)))?;
-    let seen = seen.or(positions.map(|count| (0..count).collect())).filter(|seen| !seen.is_empty());
+    let seen = seen
+        .or(positions.or((names.len() == 1).then_some(1)).map(|count| (0..count).collect()))
+        .filter(|seen| !seen.is_empty());
     let seen = seen.ok_or_else(|| {
         field.problem("needs `states`, the names of the positions, unless `dynamics.model` is set")
     })?;

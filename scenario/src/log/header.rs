@@ -47,8 +47,8 @@ pub(super) fn locate(spec: &LogSpec, rows: &[SampleRow]) -> (Option<usize>, usiz
         let SampleRow { cells, comment, .. } = &rows[index];
         let named = cells.iter().filter(|cell| wanted.contains(&fold(cell))).count();
         let timed = cells.iter().any(|cell| TIME_NAMES.contains(&fold(cell).as_str()));
-        let shaped =
-            !rows[index].is_data() && cells.values() < cells.words() && cells.width() >= width;
+        let is_wide = cells.width() >= width || timed && cells.words() >= 2;
+        let shaped = !rows[index].is_data() && cells.values() < cells.words() && is_wide;
         let plausible =
             shaped && (!comment || cells.width() == width) || named > 0 && !rows[index].is_data();
         plausible.then_some((named, !comment, timed, cells.width() == width, index))

@@ -157,7 +157,16 @@ impl Node {
         self.link.told = Some((tidings, now));
         let Tidings { progress, finished, wants_guidance } = tidings;
         let (speed, skipped, backlog) = (self.speed, self.state.skipped, self.outbox.len() as u64);
-        Some(Batch { reports, progress, finished, wants_guidance, speed, skipped, backlog })
+        Some(Batch {
+            reports,
+            progress,
+            finished,
+            wants_guidance,
+            speed,
+            skipped,
+            backlog,
+            newest: self.state.sequence,
+        })
     }
 
     /// Promises about what follows, which hold only once all earlier reports are sent.

@@ -76,7 +76,8 @@ async fn pass(
     let reading = async move {
         let mut buffer = vec![0; 16_384];
         while let Ok(count @ 1..) = from.read(&mut buffer).await {
-            let delay = settings.borrow().delay + settings.borrow().jitter.mul_f64(rand::random());
+            let LinkState { delay, jitter, .. } = *settings.borrow();
+            let delay = delay + jitter.mul_f64(rand::random());
             queue.send((Instant::now() + delay, buffer[..count].to_vec())).await.ok();
         }
     };

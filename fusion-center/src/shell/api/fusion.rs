@@ -104,7 +104,7 @@ impl Api {
         }))
     }
 
-    pub(in crate::shell) fn model(&self) -> v1::GetModelResponse {
+    pub fn model(&self) -> v1::GetModelResponse {
         self.engine.with(|center, _| {
             let model = center.model();
             v1::GetModelResponse {

@@ -67,7 +67,7 @@ impl Api {
         })
     }
 
-    fn reserve_stream(&self) -> Result<OwnedSemaphorePermit, Status> {
+    pub fn reserve_stream(&self) -> Result<OwnedSemaphorePermit, Status> {
         let full = |_| {
             Status::resource_exhausted(format!(
                 "past the limit of {} subscribers and history streams",
@@ -78,7 +78,7 @@ impl Api {
     }
 
     /// Runs `produce` until it ends, the caller leaves or the center stops.
-    fn stream<T, F>(
+    pub fn stream<T, F>(
         &self,
         capacity: usize,
         produce: impl FnOnce(Self, mpsc::Sender<Result<T, Status>>) -> F,

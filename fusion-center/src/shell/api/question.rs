@@ -15,7 +15,7 @@ const NAME_LENGTH: usize = 2000;
 
 impl Api {
     /// Checks a query. The scenario's costs come before its own.
-    pub(super) fn request(&self, query: Option<v1::Query>) -> Result<Request, Status> {
+    pub fn request(&self, query: Option<v1::Query>) -> Result<Request, Status> {
         let query = query.unwrap_or_default();
         let model = self.engine.with(|center, _| center.model().clone());
         if !query.target.is_empty() {
@@ -47,7 +47,7 @@ impl Api {
     }
 
     /// Answers each request for the job's next times, and stops after about `most` estimates.
-    pub(super) async fn answer(
+    pub async fn answer(
         &self,
         mut job: AnswerJob,
         requests: Arc<[Request]>,
@@ -94,7 +94,7 @@ impl Api {
     }
 
     /// One estimate per request, all of one moment.
-    pub(super) async fn answer_at(
+    pub async fn answer_at(
         &self,
         moment: Moment,
         requests: Arc<[Request]>,

@@ -28,7 +28,7 @@ struct Subscription {
 }
 
 impl Api {
-    pub(in crate::shell) fn subscription(
+    pub(super) fn subscription(
         &self,
         wire: v1::SubscribeRequest,
     ) -> Result<Stream<v1::SubscribeResponse>, Status> {

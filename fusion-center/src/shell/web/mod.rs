@@ -1,5 +1,7 @@
 //! The plain HTTP side of the center's port, under the same rights as gRPC.
 
+mod dashboard;
+
 use std::net::IpAddr;
 
 use axum::{
@@ -16,7 +18,7 @@ use tonic::Status;
 use super::{api::Api, metrics};
 
 pub(super) fn router(api: Api, security: &Security) -> Router {
-    Router::new()
+    dashboard::routes()
         .route("/metrics", get(scrape))
         .route_layer(middleware::from_fn_with_state(matches!(security, Security::Loopback), guard))
         .fallback(unknown)

@@ -1,0 +1,177 @@
+//! `init`, `check` and `tune`: from logs to a scenario that can be trusted.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Args, ValueEnum};
+use indicatif::{ProgressBar, ProgressStyle};
+use millman_scenario::{LogSpec, Scenario};
+use millman_workbench::{columns, diagnose, relative, starter, tune};
+
+use super::run::open_logs;
+use crate::{
+    Outcome,
+    arguments::ScenarioArgs,
+    terminal::{layout, say, show, write_file},
+};
+
+#[derive(Args)]
+pub struct Init {
+    /// One log per sensor. Columns of the same name are taken to read the same quantity
+    #[arg(required = true)]
+    logs: Vec<PathBuf>,
+    #[arg(long, short, value_name = "FILE", default_value = "scenario.toml")]
+    out: PathBuf,
+    /// Write over an existing file
+    #[arg(long)]
+    force: bool,
+    /// Use this column; repeat it for more [default: every numeric one]
+    #[arg(long = "column", value_name = "NAME")]
+    columns: Vec<String>,
+    /// As the scenario's `time_column`
+    #[arg(long, value_name = "NAME")]
+    time_column: Option<String>,
+    /// As the scenario's `time_unit`
+    #[arg(long, value_name = "UNIT")]
+    time_unit: Option<Unit>,
+    /// As the scenario's `time_format`, such as "%d/%m/%Y %H:%M"
+    #[arg(long, value_name = "FORMAT", conflicts_with = "time_unit")]
+    time_format: Option<String>,
+    /// As the scenario's `decimal`
+    #[arg(long, value_name = "MARK", value_parser = [".", ","])]
+    decimal: Option<String>,
+}
+
+/// Each is so many powers of ten of a nanosecond.
+#[derive(Clone, Copy, ValueEnum)]
+enum Unit {
+    S = 9,
+    Ms = 6,
+    Us = 3,
+    Ns = 0,
+}
+
+/// The folder of a file that is about to be written, made if need be.
+fn destination(file: &Path, force: bool) -> Outcome<&Path> {
+    if file.exists() && !force {
+        return Err(format!(
+            "{} exists already: choose another with --out, or pass --force",
+            file.display()
+        )
+        .into());
+    }
+    let folder = file.parent().unwrap_or(Path::new(""));
+    std::fs::create_dir_all(folder)
+        .map_err(|error| format!("cannot make {}: {error}", folder.display()))?;
+    Ok(folder)
+}
+
+impl Init {
+    pub fn run(self) -> Outcome {
+        let spec = |path: &PathBuf| {
+            let mut spec = LogSpec::new(path, columns(&self.columns));
+            (spec.time_column, spec.time_format) =
+                (self.time_column.clone(), self.time_format.clone());
+            (spec.time_unit, spec.decimal) = (
+                self.time_unit.map(|unit| unit as i32),
+                self.decimal.as_ref().and_then(|mark| mark.chars().next()),
+            );
+            spec
+        };
+        let specs: Vec<_> = self.logs.iter().map(spec).collect();
+        // There is no scenario yet in which to set a key.
+        let flags = |why: String| {
+            ["time_column", "time_unit", "time_format", "decimal"].iter().fold(why, |why, key| {
+                why.replace(&format!("`{key}`"), &format!("`{key}` (--{})", key.replace('_', "-")))
+            })
+        };
+        let starter = starter(&specs, destination(&self.out, self.force)?)
+            .map_err(|error| flags(error.to_string()))?;
+        write_file(&self.out, starter.text)?;
+        starter.notes.iter().try_for_each(show)?;
+        Ok(show(format_args!(
+            "wrote {0}; next, fit its noises with `millman tune {0}`",
+            self.out.display()
+        ))?)
+    }
+}
+
+#[derive(Args)]
+pub struct Check {
+    #[command(flatten)]
+    scenario: ScenarioArgs,
+}
+
+impl Check {
+    pub fn run(self) -> Outcome {
+        let scenario = self.scenario.load()?;
+        for part in diagnose(&scenario, &scenario.logs()?)?.parts {
+            show(part.title)?;
+            let table = part.table.as_ref().map(layout).unwrap_or_default();
+            table
+                .lines()
+                .chain(part.lines.iter().map(String::as_str))
+                .try_for_each(|line| show(format_args!("  {line}")))?;
+            show("")?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Tune {
+    #[command(flatten)]
+    scenario: ScenarioArgs,
+    /// [default: NAME.tuned.toml beside the scenario]
+    #[arg(long, short, value_name = "FILE")]
+    out: Option<PathBuf>,
+    /// Write over an existing file
+    #[arg(long)]
+    force: bool,
+}
+
+impl Tune {
+    pub fn run(self) -> Outcome {
+        let scenario = self.scenario.load()?;
+        let logs = open_logs(&scenario, |note| {
+            say!("note: {note}");
+        })?;
+        let out = self.out.unwrap_or_else(|| self.scenario.scenario.with_extension("tuned.toml"));
+        let folder = destination(&out, self.force)?;
+        let bar = ProgressBar::no_length()
+            .with_style(ProgressStyle::with_template("{spinner} {pos} passes over the logs")?);
+        let tuned = tune(&scenario, &logs, &|| bar.inc(1));
+        bar.finish_and_clear();
+        let tuned = tuned?;
+        write_file(&out, moved(&tuned.scenario, folder)?.text)?;
+        show(layout(&tuned.changes))?;
+        tuned.notes.iter().try_for_each(show)?;
+        Ok(show(format_args!(
+            "wrote {0}; next, `millman check {0}` or `millman run {0}`",
+            out.display()
+        ))?)
+    }
+}
+
+/// The same scenario with its paths as they must be from another folder.
+fn moved(scenario: &Scenario, folder: &Path) -> Outcome<Scenario> {
+    let [from, to] =
+        [&scenario.folder, folder].map(|folder| Path::new(".").join(folder).canonicalize());
+    if from? == to? {
+        return Ok(scenario.clone());
+    }
+    let sensors = scenario
+        .model
+        .sensors()
+        .iter()
+        .zip(&scenario.sources)
+        .filter(|(_, source)| source.has_log());
+    let logs = sensors.map(|(sensor, source)| (format!("sensor.{}.log", sensor.name), &source.log));
+    let changes = logs.chain(scenario.truth.iter().map(|truth| ("truth.log".into(), truth))).map(
+        |(key, log)| {
+            relative(&log.path, folder).map(|path| {
+                (key, Some(serde_json::Value::from(path.to_string_lossy()).to_string()))
+            })
+        },
+    );
+    Ok(scenario.edited(changes.collect::<Result<Vec<_>, _>>()?)?)
+}

@@ -1,0 +1,109 @@
+//! Real recordings by other people, which are not in the repository. `docs/results.md` credits
+//! them, and `MILLMAN_RECORDINGS` names their folder.
+
+use std::path::PathBuf;
+
+use crate::support::*;
+
+fn recording(name: &str) -> PathBuf {
+    PathBuf::from(std::env::var_os("MILLMAN_RECORDINGS").expect("set MILLMAN_RECORDINGS"))
+        .join(name)
+}
+
+fn run(name: &str, options: &str) -> Printed {
+    let printed =
+        Printed::of(Sandbox::new().command(&format!("run {options}")).arg(recording(name)));
+    assert_eq!(printed.code, Some(0), "{}", printed.err);
+    printed
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn fusion_is_within_its_limits_with_and_without_the_network() {
+    for (name, limit) in [
+        ("ferry/radar-lidar.toml", 1.83),
+        ("ferry/all-sensors.toml", 3.55),
+        ("uwb-tag/scenario.toml", 0.40),
+    ] {
+        let (offline, network) = (run(name, ""), run(name, "--network"));
+        assert!(
+            offline.rmse("matrix") <= limit
+                && network.rmse("matrix") <= limit
+                && offline.out == network.out,
+            "{name}"
+        );
+        assert!(!offline.err.contains("isolated"));
+    }
+    let papers = run(
+        "uwb-tag/scenario.toml",
+        "--set estimator.guidance=false --set estimator.anchoring=false --set estimator.isolation=false",
+    );
+    assert!(papers.rmse("matrix") > 2.0, "the recording does not need guidance");
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn files_as_they_were_saved_give_the_same_answers() {
+    assert_eq!(run("air/as-saved.toml", "").out, run("air/scenario.toml", "").out);
+    // The other file's times are rounded, which merges a few instants.
+    let [saved, clean] = ["uwb-tag/as-saved.toml", "uwb-tag/scenario.toml"]
+        .map(|name| ["time", "x", "y"].map(|column| run(name, "").column(column)));
+    for row in 0..clean[0].len() {
+        let same = saved[0].partition_point(|time| time - saved[0][0] < clean[0][row] + 5.1e-5) - 1;
+        assert!(
+            (saved[1][same] - clean[1][row]).hypot(saved[2][same] - clean[2][row]) < 0.02,
+            "at {}",
+            clean[0][row]
+        );
+    }
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn the_smoother_beats_the_filter() {
+    assert!(
+        run("uwb-tag/scenario.toml", "--smooth").rmse("smoothed")
+            < 0.9 * run("uwb-tag/scenario.toml", "--rule centralized").rmse("centralized")
+    );
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn a_bias_on_any_anchor_is_detected() {
+    for anchor in ["anchor3", "anchor5", "anchor9", "anchor12"] {
+        let sandbox = Sandbox::new();
+        let plan =
+            format!("--set=fault=[{{kind='bias',subject='{anchor}',size=3,start=60,end=90}}]");
+        Printed::of(
+            sandbox.command(&format!("experiment {plan}")).arg(recording("uwb-tag/scenario.toml")),
+        );
+        let summary = sandbox.read("experiment/summary.csv");
+        let figures = |name| {
+            column(&summary, name)
+                .iter()
+                .map(|cell| cell.parse().unwrap_or(f64::NAN))
+                .collect::<Vec<f64>>()
+        };
+        assert_eq!(column(&summary, "isolation"), ["on", "on", "off", "off"]);
+        assert!(
+            figures("detection_delay")[0] < 5.0
+                && figures("false_isolations")[0] == 0.0
+                && figures("rmse")[0] < 0.25 * figures("rmse")[2]
+        );
+    }
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn init_tune_and_run_need_no_editing() {
+    let sandbox = Sandbox::new();
+    Printed::of(
+        sandbox.command("init").args(["ferry/radar.csv", "ferry/lidar.csv"].map(recording)),
+    );
+    sandbox.ok("tune scenario.toml");
+    let truth = format!("truth.log={}", recording("ferry/truth.csv").display());
+    assert!(
+        Printed::of(sandbox.command("run scenario.tuned.toml --set").arg(truth)).rmse("matrix")
+            <= 2.1
+    );
+}

@@ -1,0 +1,245 @@
+//! Seeded schedules of faults on the production state machines, in virtual time.
+
+use std::{collections::BTreeSet, time::Duration};
+
+use millman_center::{Loss, Moment};
+use millman_scenario::FaultKind;
+use millman_simulator::{Bug, Cluster, Conditions, Trace};
+use rand::{RngExt, SeedableRng, seq::IndexedRandom};
+use rand_chacha::ChaCha8Rng;
+use rayon::prelude::*;
+
+use super::*;
+
+const SECONDS: f64 = 30.0;
+
+struct Schedule {
+    scenario: Scenario,
+    conditions: Conditions,
+    /// Whether nothing in it allows a report to be dropped.
+    lossless: bool,
+}
+
+fn schedule(dice: &mut ChaCha8Rng) -> Schedule {
+    let periods: Vec<f64> = (0..dice.random_range(2..=4))
+        .map(|_| *[0.1, 0.25, 0.3, 0.5, 1.0].choose(dice).unwrap())
+        .collect();
+    let (mut text, lossless) = (line(&periods), dice.random_bool(0.5));
+    for _ in 0..dice.random_range(1..=6) {
+        let start = dice.random_range(0.0..SECONDS - 1.0);
+        let span = (start, start + dice.random_range(0.01_f64..3.5).powi(2));
+        let node = dice.random_range(0..periods.len()).to_string();
+        let anyone = if dice.random_bool(0.4) { "center" } else { &node };
+        text += &match dice.random_range(0..if lossless { 5 } else { 7 }) {
+            0 => fault(
+                "delay",
+                anyone,
+                span,
+                &format!(
+                    "delay = {}\njitter = {}",
+                    dice.random_range(0.0..2.0),
+                    dice.random_range(0.0..1.0)
+                ),
+            ),
+            1 => {
+                fault("resets", anyone, span, &format!("period = {}", dice.random_range(0.05..2.0)))
+            }
+            2 => fault("partition", anyone, span, ""),
+            3 | 4 => fault("crash", anyone, span, ""),
+            5 => fault("crash", &node, span, "lose_disk = true"),
+            // Only one clock is ever wrong, since a majority of wrong ones cannot be told from right.
+            _ => fault(
+                "clock",
+                "0",
+                span,
+                &format!(
+                    "offset = {}",
+                    [86_400.0, 30.0, 0.5, -0.5, -5.0, -86_400.0].choose(dice).unwrap()
+                ),
+            ),
+        };
+    }
+    let mut conditions = Conditions {
+        latency: Duration::from_millis(dice.random_range(1..80)),
+        duplication: 0.1,
+        traced: true,
+        ..Conditions::default()
+    };
+    (conditions.center.durable, conditions.node.durable) = (true, true);
+    if !lossless {
+        conditions.center.window = Duration::from_secs(*[4, 10, 600].choose(dice).unwrap());
+        conditions.node.outbox = *[20, 100_000].choose(dice).unwrap();
+    }
+    Schedule { scenario: parse(&text), conditions, lossless }
+}
+
+#[derive(Default)]
+struct Tally {
+    faults: usize,
+    acknowledged: usize,
+    answers: u64,
+    equal_to_offline: u64,
+    score: Score,
+}
+
+fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, String> {
+    let mut dice = ChaCha8Rng::seed_from_u64(seed);
+    let Schedule { scenario, conditions, lossless } = schedule(&mut dice);
+    let samples: Vec<_> = samples(&scenario, SECONDS, seed).collect();
+    let (mut cluster, mut auditor) = (
+        Cluster::new(&scenario, at(0.0), Conditions { bug, ..conditions }, seed),
+        Auditor::default(),
+    );
+    // A run goes on after a violation, so that each checker has its say.
+    let mut verdicts = Vec::new();
+    let mut look = |cluster: &mut Cluster, moment| match cluster
+        .with_center(|center, now| center.answer(now, moment, &ask("matrix")))
+    {
+        Some(Ok(answer)) => {
+            auditor.observe(answer.estimate.into(), answer.settled).map(|()| Some(answer.age))
+        }
+        Some(Err(error)) if moment == Moment::Now => {
+            Err(format!("there is no present estimate: {error}"))
+        }
+        _ => Ok(None),
+    };
+    let has_clock_fault =
+        scenario.faults.iter().any(|fault| matches!(fault.kind, FaultKind::Clock(_)));
+    for (index, sample) in samples.iter().enumerate() {
+        cluster.absorb(sample);
+        let age =
+            look(&mut cluster, Moment::Now).map_err(|why| verdicts.push(Err(why))).unwrap_or(None);
+        let elapsed = sample.time.since(at(0.0));
+        let is_sound = |sensor| {
+            let mut own = scenario
+                .faults
+                .iter()
+                .filter(|fault| fault.sensor.is_none_or(|subject| subject == sensor));
+            own.all(|fault| !(fault.start..fault.end + Duration::from_secs(10)).contains(&elapsed))
+        };
+        if let Some(age) =
+            age.filter(|_| sample.time > at(3.0) && (0..scenario.sources.len()).any(is_sound))
+        {
+            verdicts.push(Auditor::check_fresh(age.as_secs_f64(), 1.5));
+        }
+        let earlier = Moment::At(samples[dice.random_range(0..=index)].time);
+        verdicts
+            .extend([Moment::Settled, earlier].map(|moment| look(&mut cluster, moment).map(drop)));
+    }
+    require(cluster.finish(Duration::from_secs(120)), || {
+        "the nodes never handed over everything".into()
+    })?;
+    verdicts
+        .extend(samples.iter().map(|sample| look(&mut cluster, Moment::At(sample.time)).map(drop)));
+
+    let nodes = cluster.with_center(|center, _| center.nodes()).unwrap();
+    let counted = |sensor: usize| {
+        nodes[sensor]
+            .losses
+            .iter()
+            .filter(|(loss, _)| **loss != Loss::Skipped)
+            .map(|(_, count)| count)
+            .sum::<u64>()
+    };
+    verdicts.extend((0..nodes.len()).map(|sensor| {
+        check_journal(cluster.trace(), sensor, nodes[sensor].reports, counted(sensor))
+    }));
+    if lossless {
+        verdicts.push(check_counts(
+            &samples,
+            &nodes
+                .iter()
+                .map(|node| (node.reports, node.losses.values().sum()))
+                .collect::<Vec<_>>(),
+        ));
+    }
+    let comparable = lossless && !cluster.trace().anchored;
+    if comparable {
+        verdicts.push(auditor.check_offline(&scenario, &samples));
+    }
+    let mut violations: Vec<_> = verdicts.into_iter().filter_map(Result::err).collect();
+    violations.dedup_by(|a, b| a[..9] == b[..9]);
+    require(violations.is_empty(), || violations.join("; "))?;
+    // A clock that is slightly wrong makes readings wrong, which the model does not cover.
+    let score = if has_clock_fault { Score::default() } else { auditor.score(&scenario, &samples) };
+    Ok(Tally {
+        faults: scenario.faults.len(),
+        acknowledged: cluster.trace().acknowledged.len(),
+        answers: auditor.answers,
+        equal_to_offline: comparable.into(),
+        score,
+    })
+}
+
+/// "Nothing lost": an acknowledged report is in the journal once, or was counted as refused.
+fn check_journal(trace: &Trace, sensor: usize, taken: u64, counted: u64) -> Verdict {
+    let of = |list: &[(usize, millman_estimation::Reading)]| {
+        list.iter()
+            .filter(|(own, _)| *own == sensor)
+            .map(|(_, reading)| (reading.time, reading.values[0].to_bits()))
+            .collect::<Vec<_>>()
+    };
+    let journal: BTreeSet<_> = of(&trace.journaled).into_iter().collect();
+    require(journal.len() == of(&trace.journaled).len() && journal.len() as u64 == taken, || {
+        format!("a report of sensor {sensor} counts twice or not at all")
+    })?;
+    let missing =
+        of(&trace.acknowledged).iter().filter(|reading| !journal.contains(reading)).count() as u64;
+    require(missing <= counted, || {
+        format!(
+            "{missing} acknowledged reports of sensor {sensor} are lost, and only {counted} were counted"
+        )
+    })
+}
+
+#[test]
+fn the_guarantees_hold() {
+    let (first, count) = (setting("SEED", 0), setting("SCHEDULES", 500));
+    let outcomes: Vec<_> = (first..first + count)
+        .into_par_iter()
+        .map(|seed| run(seed, None).map_err(|why| format!("seed {seed}: {why}")))
+        .collect();
+    let mut total = Tally::default();
+    for tally in outcomes.iter().flatten() {
+        (total.faults, total.acknowledged) =
+            (total.faults + tally.faults, total.acknowledged + tally.acknowledged);
+        (total.answers, total.equal_to_offline) =
+            (total.answers + tally.answers, total.equal_to_offline + tally.equal_to_offline);
+        total.score.merge(&tally.score);
+    }
+    let violations: Vec<_> = outcomes
+        .into_iter()
+        .filter_map(Result::err)
+        .chain(check_exact(&total.score, 20.0).err())
+        .collect();
+    let Tally { faults, acknowledged, answers, equal_to_offline, score } = total;
+    println!(
+        "{count} schedules, {faults} faults, {acknowledged} acknowledged reports, {answers} answers checked, \
+         {equal_to_offline} runs equal to the offline run, NEES {:.4}, {} violations",
+        score.nees().unwrap_or(f64::NAN),
+        violations.len()
+    );
+    assert!(violations.is_empty(), "{:#?}", &violations[..violations.len().min(12)]);
+}
+
+#[test]
+fn the_checkers_catch_planted_bugs() {
+    for (bug, complaint) in [
+        (Bug::EarlyAcknowledgement, "acknowledged reports"),
+        (Bug::EarlyAcknowledgement, "settled estimate changed"),
+        (Bug::EarlySending, "but the center took"),
+    ] {
+        let caught = (0..300).find_map(|seed| {
+            run(seed, Some(bug)).err().filter(|why| why.contains(complaint)).map(|_| seed)
+        });
+        println!("{bug:?} is caught as “{complaint}” by seed {}", caught.expect(complaint));
+    }
+}
+
+#[test]
+fn a_seed_replays_its_run() {
+    let [first, second] = [7, 7].map(|seed| {
+        run(seed, None).map(|tally| (tally.acknowledged, tally.answers, tally.score.rmse()))
+    });
+    assert_eq!(first, second);
+}

@@ -1,0 +1,242 @@
+//! The real binary, in a folder of its own.
+
+use std::{
+    fs::{self, File},
+    io::{BufRead, BufReader, Write},
+    path::PathBuf,
+    process::{Child, Command, ExitStatus, Stdio},
+};
+
+use serde_json::Value;
+use tempfile::{NamedTempFile, TempDir};
+
+use super::eventually;
+
+pub const MILLMAN: &str = env!("CARGO_BIN_EXE_millman");
+
+pub struct Sandbox(TempDir);
+
+/// What a command printed.
+pub struct Printed {
+    pub code: Option<i32>,
+    pub out: String,
+    pub err: String,
+}
+
+impl Sandbox {
+    pub fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    /// With this text as `s.toml`.
+    pub fn with(scenario: &str) -> Self {
+        let sandbox = Self::new();
+        sandbox.write("s.toml", scenario);
+        sandbox
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
+        fs::write(self.path(name), contents).unwrap();
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// The arguments are the words of `line`.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = Command::new(MILLMAN);
+        command
+            .args(line.split_whitespace())
+            .current_dir(self.0.path())
+            .env("TMPDIR", self.0.path());
+        ["MILLMAN_TLS", "MILLMAN_CENTER", "RUST_LOG"]
+            .iter()
+            .fold(&mut command, |command, name| command.env_remove(name));
+        command
+    }
+
+    pub fn run(&self, line: &str) -> Printed {
+        Printed::of(&mut self.command(line))
+    }
+
+    #[track_caller]
+    pub fn ok(&self, line: &str) -> Printed {
+        let printed = self.run(line);
+        assert_eq!(printed.code, Some(0), "{line}: {}", printed.err);
+        printed
+    }
+
+    /// The message of a clean refusal.
+    #[track_caller]
+    pub fn refusal(&self, line: &str) -> String {
+        let printed = self.run(line);
+        assert!(
+            matches!(printed.code, Some(1 | 2)) && printed.out.is_empty(),
+            "{line}: {:?} {}{}",
+            printed.code,
+            printed.out,
+            printed.err
+        );
+        printed.err
+    }
+
+    #[track_caller]
+    pub fn json(&self, line: &str) -> Vec<Value> {
+        self.ok(&format!("{line} --json"))
+            .out
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
+    }
+
+    pub fn start(&self, line: &str) -> Running {
+        Running::of(self.command(line))
+    }
+
+    /// Starts a server on a free port.
+    pub fn listen(&self, line: &str) -> Running {
+        self.start(&format!("{line} --listen 127.0.0.1:0")).listening()
+    }
+
+    /// Plays lines through a node to their end.
+    pub fn feed(&self, center: &Running, arguments: &str, lines: &str) {
+        let mut node = self.start(&format!("node s.toml --stdin {} {arguments}", center.flag()));
+        node.type_in(lines);
+        assert!(node.wait().success(), "{}", node.log());
+    }
+}
+
+impl Printed {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let [out, err] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Self { code: output.status.code(), out, err }
+    }
+
+    /// A column of the CSV on standard output.
+    pub fn column(&self, name: &str) -> Vec<f64> {
+        column(&self.out, name).iter().map(|cell| cell.parse().unwrap()).collect()
+    }
+
+    /// The RMSE in the score on standard error.
+    pub fn rmse(&self, estimate: &str) -> f64 {
+        let line = self
+            .err
+            .lines()
+            .find(|line| line.starts_with(&format!("{estimate} ")))
+            .expect(&self.err);
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+}
+
+pub fn column(table: &str, name: &str) -> Vec<String> {
+    let mut reader = csv::Reader::from_reader(table.as_bytes());
+    let index = reader.headers().unwrap().iter().position(|own| own == name).expect(name);
+    reader.records().map(|row| row.unwrap()[index].to_owned()).collect()
+}
+
+/// A process that is killed outright when this is dropped.
+pub struct Running {
+    pub child: Child,
+    pub address: String,
+    log: NamedTempFile,
+}
+
+impl Running {
+    pub fn of(mut command: Command) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let stderr = File::options().append(true).open(log.path()).unwrap();
+        Self {
+            child: command
+                .stdin(Stdio::piped())
+                .stdout(Stdio::piped())
+                .stderr(stderr)
+                .spawn()
+                .unwrap(),
+            address: String::new(),
+            log,
+        }
+    }
+
+    pub fn listening(mut self) -> Self {
+        self.address = self.line_with("listening on ").trim_start_matches("listening on ").into();
+        self
+    }
+
+    /// Reads standard output up to a line with this phrase.
+    pub fn line_with(&mut self, phrase: &str) -> String {
+        let mut lines = BufReader::with_capacity(1, self.child.stdout.as_mut().unwrap()).lines();
+        lines
+            .find_map(|line| line.ok().filter(|line| line.contains(phrase)))
+            .unwrap_or_else(|| panic!("{}", self.log()))
+    }
+
+    pub fn flag(&self) -> String {
+        format!("--center {}", self.address)
+    }
+
+    pub fn type_in(&mut self, lines: &str) {
+        self.child.stdin.as_mut().unwrap().write_all(lines.as_bytes()).unwrap();
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.log.path()).unwrap()
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, phrase: &str) {
+        eventually(|| self.log().contains(phrase).then_some(()));
+    }
+
+    pub fn signal(&self, name: &str) {
+        assert!(
+            Command::new("sh")
+                .args(["-c", &format!("kill -s {name} {}", self.child.id())])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    /// Closes its standard input, and waits for its end.
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        self.child.stdin = None;
+        eventually(|| self.child.try_wait().unwrap())
+    }
+
+    /// Waits for its end.
+    pub fn ended(&mut self) -> ExitStatus {
+        eventually(|| self.child.try_wait().unwrap())
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.child.kill().ok();
+        self.child.wait().ok();
+    }
+}
+
+/// How many live processes were started in the sandbox.
+#[cfg(target_os = "linux")]
+pub fn survivors(sandbox: &Sandbox) -> usize {
+    let folder = sandbox.path("").canonicalize().unwrap();
+    fs::read_dir("/proc")
+        .unwrap()
+        .flatten()
+        .filter(|entry| fs::read_link(entry.path().join("cwd")).is_ok_and(|own| own == folder))
+        .count()
+}
+
+/// A figure in kilobytes from a process's status, such as "VmRSS".
+pub fn kilobytes(process: u32, field: &str) -> Option<f64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).ok()?;
+    status.lines().find(|line| line.starts_with(field))?.split_whitespace().nth(1)?.parse().ok()
+}
