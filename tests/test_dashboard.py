@@ -30,7 +30,9 @@ def scenario(tmp_path):
 
 
 def texts(browser, selector):
-    return browser.execute_script("return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector)
+    return browser.execute_script(
+        "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent)", selector
+    )
 
 
 def test_the_page_follows_a_live_system(browser, processes, scenario):

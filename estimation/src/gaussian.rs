@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use crate::{Cholesky, Matrix, Vector};
+use crate::{Cholesky, Matrix, Vector, algebra::sized};
 
 /// A mean and a covariance.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -12,10 +12,16 @@ pub struct Gaussian {
 impl Gaussian {
     /// x ← Φx + b, P ← ΦPΦᵀ + Q
     pub fn predicted(&self, transition: &Transition) -> Self {
-        Self {
-            mean: transition.move_mean(&self.mean),
-            covariance: transition.matrix.sandwich(&self.covariance) + &transition.noise,
-        }
+        sized!(self.mean.len(), {
+            let matrix = Square::load(&transition.matrix);
+            Self {
+                mean: (&matrix * &Column::load(&self.mean) + &Column::load(&transition.offset))
+                    .store(),
+                covariance: (matrix.sandwich(&Square::load(&self.covariance))
+                    + &Square::load(&transition.noise))
+                    .store(),
+            }
+        })
     }
 
     pub(crate) fn is_bounded(&self) -> bool {
@@ -107,11 +113,27 @@ impl Transition {
 
     /// This interval followed by a later one: Φ = Φ₂Φ₁, b = Φ₂b₁ + b₂, Q = Φ₂Q₁Φ₂ᵀ + Q₂.
     pub fn then(&self, later: &Self) -> Self {
-        Self {
-            matrix: &later.matrix * &self.matrix,
-            offset: later.move_mean(&self.offset),
-            noise: later.matrix.sandwich(&self.noise) + &later.noise,
-        }
+        let mut whole = self.clone();
+        Self::extend_all(std::iter::once(&mut whole), later);
+        whole
+    }
+
+    /// [`Transition::then`] for many intervals, in place.
+    pub(crate) fn extend_all<'a>(intervals: impl Iterator<Item = &'a mut Self>, later: &Self) {
+        sized!(later.offset.len(), {
+            let (matrix, offset, noise) = (
+                Square::load(&later.matrix),
+                Column::load(&later.offset),
+                Square::load(&later.noise),
+            );
+            for interval in intervals {
+                (&matrix * &Square::load(&interval.matrix)).store_in(&mut interval.matrix);
+                (&matrix * &Column::load(&interval.offset) + &offset)
+                    .store_in(&mut interval.offset);
+                (matrix.sandwich(&Square::load(&interval.noise)) + &noise)
+                    .store_in(&mut interval.noise);
+            }
+        });
     }
 
     /// This interval `count` times over, by doubling.
@@ -127,11 +149,6 @@ impl Transition {
     /// Φx + b
     pub fn move_mean(&self, mean: &Vector) -> Vector {
         &self.matrix * mean + &self.offset
-    }
-
-    /// ΦPΦᵀ + Q for the covariance P between two errors, which need not be symmetric.
-    pub(crate) fn move_cross_covariance(&self, block: &Matrix) -> Matrix {
-        (&self.matrix * block).mul_transpose(&self.matrix) + &self.noise
     }
 
     pub(crate) fn is_bounded(&self) -> bool {

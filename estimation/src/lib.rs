@@ -7,6 +7,7 @@
 
 mod algebra;
 mod angle;
+mod correction;
 mod cost;
 mod error;
 mod formula;
@@ -37,3 +38,12 @@ pub use model::{
 pub use report::{Observation, Outcome, Reading, Report, Skip, Update};
 pub use statistics::chi_square_quantile;
 pub use time::{ParseTimeError, Time};
+
+/// Inner parts that the benchmarks time by themselves. They may change in any release.
+#[doc(hidden)]
+pub mod kernels {
+    pub use crate::{
+        fusion::{Centralized, Intake, JointCovariance},
+        local::bounded_gain,
+    };
+}

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Cholesky, Gaussian, Matrix, Model, Time, Vector};
+use crate::{Matrix, Model, Time, Vector};
 
 /// What a sensor read at one time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,16 +65,6 @@ pub struct Observation {
 }
 
 impl Observation {
-    /// The factor of S = HPHᵀ + R.
-    pub(crate) fn innovation_covariance(&self, covariance: &Matrix) -> Cholesky {
-        Cholesky::semidefinite(&(self.matrix.sandwich(covariance) + &self.noise))
-    }
-
-    /// K = PHᵀS⁻¹
-    pub(crate) fn kalman_gain(&self, covariance: &Matrix, innovation: &Cholesky) -> Matrix {
-        innovation.solve(&self.matrix * covariance).transpose()
-    }
-
     pub(crate) fn is_bounded(&self) -> bool {
         self.point.is_bounded()
             && self.residual.is_bounded()
@@ -91,21 +81,6 @@ pub struct Update {
 }
 
 impl Update {
-    /// A = I − KH, which carries an error through the update.
-    pub(crate) fn error_map(&self) -> Matrix {
-        self.gain.identity_minus_product(&self.observation.matrix)
-    }
-
-    /// x ← x + K(r + H(point − x)), P ← APAᵀ + KRKᵀ. This form holds for any gain.
-    pub(crate) fn apply(&self, model: &Model, belief: &Gaussian) -> Gaussian {
-        let Observation { point, residual, matrix, noise } = &self.observation;
-        let innovation = matrix * &model.difference(point, &belief.mean) + residual;
-        Gaussian {
-            mean: model.wrapped(&self.gain * &innovation + &belief.mean),
-            covariance: self.error_map().sandwich(&belief.covariance) + &self.gain.sandwich(noise),
-        }
-    }
-
     fn check(&self, states: usize, components: usize) -> Result<(), String> {
         let Observation { point, residual, matrix, noise } = &self.observation;
         let fits = self.gain.shape() == (states, components)

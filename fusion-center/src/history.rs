@@ -45,6 +45,7 @@ pub(crate) struct Checkpoint {
 
 pub(crate) struct History {
     events: VecDeque<Event>,
+    late: Vec<Event>,
     /// How many events have left the window.
     expired: usize,
     /// Rising. The first stands just before `events`, and is never dropped.
@@ -58,6 +59,7 @@ impl History {
         let checkpoints = vec![Checkpoint { count: 0, last: 0, fusion: base }];
         Self {
             events: VecDeque::new(),
+            late: Vec::new(),
             expired: 0,
             checkpoints,
             spacing: (2 * model.sensors().len()).max(16),
@@ -68,15 +70,22 @@ impl History {
         self.events.len()
     }
 
-    pub fn insert(&mut self, event: Event) {
-        let key = event.key();
-        let in_order = self.events.back().is_none_or(|last| last.key() <= key);
-        let index = if in_order {
-            self.events.len()
+    /// An event that is out of order is not part of the history until [`History::merge`].
+    pub fn add(&mut self, event: Event) {
+        if self.late.is_empty() && self.events.back().is_none_or(|last| last.key() <= event.key()) {
+            self.events.push_back(event);
         } else {
-            self.events.partition_point(|other| other.key() <= key)
-        };
-        self.events.insert(index, event);
+            self.late.push(event);
+        }
+    }
+
+    /// Puts the late events in their places, all in one pass.
+    pub fn merge(&mut self) {
+        let Some(first) = self.late.iter().map(Event::key).min() else { return };
+        let index = self.events.partition_point(|other| other.key() <= first);
+        let mut tail: Vec<_> = self.events.drain(index..).chain(self.late.drain(..)).collect();
+        tail.sort_by_key(Event::key);
+        self.events.extend(tail);
         self.checkpoints.truncate(
             self.checkpoints.partition_point(|checkpoint| checkpoint.count <= self.expired + index),
         );

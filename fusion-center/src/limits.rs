@@ -13,7 +13,7 @@ pub const HISTORY: usize = 100_000;
 /// Open subscriptions and history streams.
 pub const STREAMS: usize = 1024;
 /// Messages a second to one subscriber.
-pub const RATE: f64 = 1000.0;
+pub const RATE: f64 = 100_000.0;
 /// Queries that wait for their turn.
 pub const WAITING_QUERIES: usize = 2048;
 /// Reports of one sensor with one and the same time.

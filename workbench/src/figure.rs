@@ -10,6 +10,8 @@ pub struct Chart {
     pub logarithmic: bool,
     /// Whether both axes have the same scale, as on a map.
     pub equal_axes: bool,
+    /// A value that the vertical axis must reach, so that charts can share a scale.
+    pub reach: Option<f64>,
     pub series: Vec<Series>,
     /// Stretches of x to shade.
     pub shaded: Vec<Range<f64>>,

@@ -157,7 +157,7 @@ fn ranges(
     };
     let across =
         extent(&mut points.iter().map(|point| point.0), if chart.equal_axes { 0.05 } else { 0.0 });
-    let up = extent(&mut points.iter().map(|point| point.1), 0.05);
+    let up = extent(&mut points.iter().map(|point| point.1).chain(chart.reach), 0.05);
     if !chart.equal_axes {
         return (across, up);
     }

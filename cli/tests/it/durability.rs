@@ -186,11 +186,9 @@ fn directories_of_every_format_open_whole() {
         let sandbox = Sandbox::with(&fs::read_to_string(case.join("s.toml")).unwrap());
         for folder in ["center", "node"] {
             fs::create_dir(sandbox.path(folder)).unwrap();
-            fs::copy(
-                case.join(format!("{folder}.sqlite")),
-                sandbox.path(&format!("{folder}/millman.sqlite")),
-            )
-            .unwrap();
+            for file in fs::read_dir(case.join(folder)).unwrap().map(Result::unwrap) {
+                fs::copy(file.path(), sandbox.path(folder).join(file.file_name())).unwrap();
+            }
         }
         let center = sandbox.listen("center s.toml --data center --window 1000");
         // The node has a backlog in its outbox, and more readings to filter.

@@ -1,11 +1,11 @@
-use super::{Matrix, Vector, add_scaled, dot};
+use super::{Matrix, Vector, add_scaled, dot, large};
 
 /// The share by which [`Cholesky::regularized`] inflates each variance.
 pub(crate) const JITTER: f64 = 1e-10;
 /// Stands in for a variance of zero, which has no inverse.
 const TINY_VARIANCE: f64 = 1e-100;
 /// A pivot below this share of its diagonal entry is rounding noise.
-const NEGLIGIBLE_PIVOT: f64 = 1e-14;
+pub(super) const NEGLIGIBLE_PIVOT: f64 = 1e-14;
 
 /// The factor L of P = L Lᵀ. Only the lower triangle of P is read.
 #[derive(Clone, Debug)]
@@ -18,7 +18,7 @@ pub struct Cholesky {
 impl Cholesky {
     /// `None` unless the matrix is positive definite.
     pub fn new(matrix: &Matrix) -> Option<Self> {
-        Some(Self::factor(matrix.clone(), 0.0)).filter(Self::has_full_rank)
+        Self::definite(matrix.clone())
     }
 
     /// Leaves out each component that earlier ones determine, so that solving applies a
@@ -39,8 +39,23 @@ impl Cholesky {
             for i in 0..matrix.rows() {
                 inflated[(i, i)] = (matrix[(i, i)] * (1.0 + of_itself)).max(TINY_VARIANCE) + floor;
             }
-            Some(Self::factor(inflated, 0.0)).filter(Self::has_full_rank)
+            Self::definite(inflated)
         })
+    }
+
+    fn definite(matrix: Matrix) -> Option<Self> {
+        if matrix.rows() < large::SIZE {
+            return Some(Self::factor(matrix, 0.0)).filter(Self::has_full_rank);
+        }
+        let lower = large::factor(matrix)?;
+        Some(Self {
+            reciprocals: lower.diagonal().iter().map(|pivot| pivot.recip()).collect(),
+            lower,
+        })
+    }
+
+    fn is_large(&self) -> bool {
+        self.lower.rows() >= large::SIZE && self.has_full_rank()
     }
 
     fn factor(mut lower: Matrix, negligible: f64) -> Self {
@@ -63,7 +78,7 @@ impl Cholesky {
         Self { lower, reciprocals }
     }
 
-    fn has_full_rank(&self) -> bool {
+    pub(crate) fn has_full_rank(&self) -> bool {
         self.rank() == self.reciprocals.len()
     }
 
@@ -77,6 +92,9 @@ impl Cholesky {
 
     /// L⁻¹ B
     pub(crate) fn solve_lower(&self, mut right: Matrix) -> Matrix {
+        if self.is_large() {
+            return large::solve_lower(&self.lower, right);
+        }
         let width = right.columns();
         for (i, reciprocal) in self.reciprocals.iter().enumerate() {
             let (solved, rest) = right.as_mut_slice().split_at_mut(i * width);
@@ -91,6 +109,9 @@ impl Cholesky {
 
     /// L⁻ᵀ B
     pub(crate) fn solve_upper(&self, mut right: Matrix) -> Matrix {
+        if self.is_large() {
+            return large::solve_upper(&self.lower, right);
+        }
         let width = right.columns();
         for (i, reciprocal) in self.reciprocals.iter().enumerate().rev() {
             let (unsolved, rest) = right.as_mut_slice().split_at_mut(i * width);
@@ -143,9 +164,12 @@ mod tests {
 
     #[test]
     fn solving_undoes_multiplying() {
-        let matrix = gram(9, 12);
-        let solved = Cholesky::new(&matrix).unwrap().solve(matrix.clone());
-        assert!((solved - &Matrix::identity(9)).largest() < 1e-10);
+        for size in [9, 70] {
+            let matrix = gram(size, 12) + &Matrix::identity(size);
+            let factor = Cholesky::new(&matrix).unwrap();
+            assert!((factor.lower().mul_transpose(factor.lower()) - &matrix).largest() < 1e-12);
+            assert!((factor.solve(matrix) - &Matrix::identity(size)).largest() < 1e-10);
+        }
     }
 
     #[test]

@@ -3,7 +3,7 @@ use std::{fmt, ops};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Cholesky, Vector};
+use super::{Cholesky, Vector, sized};
 
 const INLINE: usize = 16;
 
@@ -56,6 +56,7 @@ impl Matrix {
     }
 
     /// `None` unless there are exactly `rows` × `columns` entries.
+    #[inline(always)]
     pub fn from_row_major(rows: usize, columns: usize, entries: &[f64]) -> Option<Self> {
         (rows.checked_mul(columns) == Some(entries.len())).then(|| Self {
             rows: rows as u32,
@@ -82,10 +83,12 @@ impl Matrix {
     }
 
     /// The entries, row by row.
+    #[inline(always)]
     pub fn as_slice(&self) -> &[f64] {
         &self.entries
     }
 
+    #[inline(always)]
     pub(crate) fn as_mut_slice(&mut self) -> &mut [f64] {
         &mut self.entries
     }
@@ -165,6 +168,7 @@ impl Matrix {
     }
 
     /// Whether every entry is within [`limits::MAGNITUDE`](crate::limits::MAGNITUDE).
+    #[inline]
     pub fn is_bounded(&self) -> bool {
         super::all_bounded(&self.entries)
     }
@@ -187,6 +191,13 @@ impl Matrix {
         }
         if !self.is_bounded() {
             return Err("has an entry that is not finite or is too large");
+        }
+        let is_definite = sized!(self.rows(), {
+            let matrix = Square::load(self);
+            matrix == matrix.transpose() && matrix.factor().has_full_rank()
+        });
+        if is_definite {
+            return Ok(());
         }
         let deviations: Vector = self.diagonal().iter().map(|variance| variance.sqrt()).collect();
         if !deviations.is_bounded() {
@@ -227,7 +238,12 @@ impl Matrix {
 impl Clone for Matrix {
     #[inline]
     fn clone(&self) -> Self {
-        Self { entries: SmallVec::from_slice(&self.entries), ..*self }
+        let mut copy = Self::zeros(self.rows(), self.columns());
+        match (self.entries.first_chunk::<INLINE>(), copy.entries.len()) {
+            (Some(entries), INLINE) => copy.entries.copy_from_slice(entries),
+            _ => copy.entries.copy_from_slice(&self.entries),
+        }
+        copy
     }
 }
 

@@ -1,6 +1,8 @@
 //! Dense linear algebra that does not allocate for small states.
 
 mod cholesky;
+mod fixed;
+mod large;
 mod matrix;
 mod product;
 mod spectrum;
@@ -8,17 +10,20 @@ mod vector;
 
 pub use cholesky::Cholesky;
 pub(crate) use cholesky::JITTER;
+pub(crate) use fixed::{Fixed, sized, vectorized};
 pub use matrix::Matrix;
 pub use vector::Vector;
 
 use crate::limits;
 
 /// False for NaN, infinity and numbers whose products would overflow.
+#[inline(always)]
 fn all_bounded(values: &[f64]) -> bool {
     values.iter().fold(true, |bounded, value| bounded & (value.abs() <= limits::MAGNITUDE))
 }
 
 /// Four partial sums let the compiler use vector instructions.
+#[inline(always)]
 pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
     let ((left, left_tail), (right, right_tail)) = (left.as_chunks::<4>(), right.as_chunks::<4>());
     let mut sums = [0.0; 4];
@@ -32,6 +37,7 @@ pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
 }
 
 /// y ← y + a·x
+#[inline(always)]
 fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
     for (target, source) in target.iter_mut().zip(source) {
         *target += factor * source;

@@ -3,13 +3,30 @@ use std::{fmt, ops};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+const INLINE: usize = 6;
+
 /// A column of numbers. It dereferences to a slice.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
-pub struct Vector(SmallVec<[f64; 6]>);
+pub struct Vector(SmallVec<[f64; INLINE]>);
 
 impl Vector {
+    #[inline(always)]
     pub fn zeros(size: usize) -> Self {
-        Self(SmallVec::from_elem(0.0, size))
+        Self(if size <= INLINE {
+            SmallVec::from_buf_and_len([0.0; INLINE], size)
+        } else {
+            SmallVec::from_vec(vec![0.0; size])
+        })
+    }
+
+    #[inline(always)]
+    pub fn as_slice(&self) -> &[f64] {
+        self
+    }
+
+    #[inline(always)]
+    pub(crate) fn as_mut_slice(&mut self) -> &mut [f64] {
+        self
     }
 
     /// self ← self + factor · other
@@ -68,12 +85,14 @@ impl FromIterator<f64> for Vector {
 impl ops::Deref for Vector {
     type Target = [f64];
 
+    #[inline(always)]
     fn deref(&self) -> &[f64] {
         &self.0
     }
 }
 
 impl ops::DerefMut for Vector {
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut [f64] {
         &mut self.0
     }

@@ -111,7 +111,7 @@ impl BoundedFusion {
         if self.nodes[i].fresh {
             self.reset(i, model.size());
         }
-        let map = update.error_map();
+        let map = update.gain.identity_minus_product(&update.observation.matrix);
         for j in 0..self.nodes.len() {
             let block = &mut self.nodes[i.max(j)].blocks[i.min(j)];
             *block = match i.cmp(&j) {
@@ -174,7 +174,7 @@ impl BoundedFusion {
             Stack::independent(members.iter().map(belief).collect::<Option<Vec<_>>>()?.iter());
         for (a, &i) in members.iter().enumerate() {
             for (b, &j) in members[..a].iter().enumerate() {
-                stack.set_cross(a, b, &self.nodes[i].blocks[j]);
+                stack.set_cross(a, b, self.nodes[i].blocks[j].as_slice());
             }
         }
         Some(stack)

@@ -1,10 +1,10 @@
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Gaussian, Model, Outcome, Reading, Time, Transition, Update, local::Gate};
+use crate::{Error, Gaussian, Model, Outcome, Reading, Time, Transition, local::Gate};
 
 /// One Kalman filter over the readings of every sensor.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Centralized {
+pub struct Centralized {
     pub time: Time,
     pub belief: Gaussian,
     /// The state's distribution without any reading, if a random matrix needs it.
@@ -17,7 +17,7 @@ pub(super) struct Centralized {
 
 /// What a filter does with a reading, beyond measuring its surprise.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Intake {
+pub enum Intake {
     Gated,
     Ungated,
     Ignored,
@@ -77,8 +77,8 @@ impl Centralized {
     ) -> Option<f64> {
         self.advance(model, reading.time);
         let observation = model.observe(sensor, reading, &self.belief, self.prior())?;
-        let mut spread = observation.innovation_covariance(&self.belief.covariance);
-        let surprise = spread.squared_distance(&observation.residual).min(1e200);
+        let mut step = observation.correct(model, &self.belief);
+        let surprise = step.surprise;
         let settings = &model.sensors()[sensor];
         let outcome = match intake {
             Intake::Ignored => Outcome::Rejected,
@@ -90,16 +90,11 @@ impl Centralized {
         if outcome == Outcome::Rejected {
             return Some(surprise);
         }
-        let mut before = self.belief.clone();
         if outcome == Outcome::Recovered {
-            before.covariance = before.covariance.scaled(Gate::inflation(settings, surprise));
-            spread = observation.innovation_covariance(&before.covariance);
+            step = observation.correct(model, &Gate::widened(&self.belief, settings, surprise));
         }
-        let update =
-            Update { gain: observation.kalman_gain(&before.covariance, &spread), observation };
-        let after = update.apply(model, &before);
-        if after.is_bounded() {
-            self.belief = after;
+        if step.is_bounded() {
+            self.belief = step.belief;
         }
         Some(surprise)
     }

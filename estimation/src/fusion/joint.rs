@@ -3,14 +3,14 @@
 use serde::{Deserialize, Serialize};
 
 use super::Stack;
-use crate::{Gaussian, Matrix, Transition, Vector};
+use crate::{Gaussian, Matrix, Transition, Vector, algebra::sized};
 
 /// The blocks Pᵢⱼ = E[eᵢeⱼᵀ], kept so that an update costs O(L) and not O(L²).
 ///
 /// A block stays at the time of the later of its two nodes' last updates. Each node carries
 /// the transition since its own last update, which brings any of those blocks up to date.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct JointCovariance {
+pub struct JointCovariance {
     /// `None` for a node that has not joined, or whose numbers overflowed.
     nodes: Vec<Option<Node>>,
     /// Pᵢⱼ for j ≤ i, row by row.
@@ -26,6 +26,19 @@ struct Node {
     pending: Option<Transition>,
     /// Orders the nodes by their last updates.
     stamp: u64,
+}
+
+/// ΦPΦᵀ + Q for a stored block and the transition that it has missed, within [`sized`].
+macro_rules! brought_up {
+    ($block:expr, $pending:expr) => {
+        match $pending {
+            Some(Transition { matrix, noise, .. }) => {
+                let matrix = Square::load(matrix);
+                (&matrix * &Square::load($block)).mul_transpose(&matrix) + &Square::load(noise)
+            }
+            None => Square::load($block),
+        }
+    };
 }
 
 fn place(i: usize, j: usize) -> usize {
@@ -55,15 +68,35 @@ impl JointCovariance {
 
     /// Time passes: Pᵢⱼ ← ΦPᵢⱼΦᵀ + Q for every i and j.
     pub fn advance(&mut self, transition: &Transition) {
+        Transition::extend_all(
+            self.nodes.iter_mut().flatten().flat_map(|node| &mut node.pending),
+            transition,
+        );
         for slot in &mut self.nodes {
-            let Some(node) = slot else { continue };
-            let pending = node.pending_then(transition);
-            if pending.is_bounded() {
-                node.pending = Some(pending);
-            } else {
-                *slot = None;
-            }
+            // An overflow anywhere soon shows in the noise, and `belief` checks the rest.
+            slot.take_if(|node| {
+                !node.pending.get_or_insert_with(|| transition.clone()).noise.is_bounded()
+            });
         }
+    }
+
+    /// The plain way to let time pass, in O(L²), which the benchmarks set beside the lazy one.
+    /// The two cannot be mixed.
+    pub fn advance_every_block(&mut self, transition: &Transition) {
+        self.nodes
+            .iter_mut()
+            .flatten()
+            .for_each(|node| node.mean = transition.move_mean(&node.mean));
+        sized!(transition.offset.len(), {
+            for block in &mut self.blocks {
+                brought_up!(block, Some(transition)).store_in(block);
+            }
+        });
+    }
+
+    /// Pᵢⱼ as of now.
+    pub fn between(&self, i: usize, j: usize) -> Matrix {
+        self.stack(&mut vec![i, j], None).block(0, 1)
     }
 
     /// A node's present estimate and its covariance.
@@ -83,15 +116,18 @@ impl JointCovariance {
     /// Node i updates to `belief`, with A = I − KH: Pᵢⱼ ← APᵢⱼ for j ≠ i.
     pub fn update(&mut self, i: usize, error_map: &Matrix, belief: Gaussian) {
         let Some(own) = self.nodes[i].take() else { return };
-        let transposed = error_map.transpose();
-        for (j, other) in self.nodes.iter().enumerate() {
-            let Some(other) = other else { continue };
-            let block = &mut self.blocks[place(i.max(j), i.min(j))];
-            if let Some(pending) = &if own.stamp > other.stamp { &own } else { other }.pending {
-                *block = pending.move_cross_covariance(block);
+        sized!(error_map.rows(), {
+            let map = Square::load(error_map);
+            for (j, other) in self.nodes.iter().enumerate() {
+                let Some(other) = other else { continue };
+                let stored = &mut self.blocks[place(i.max(j), i.min(j))];
+                let block = brought_up!(
+                    stored,
+                    if own.stamp > other.stamp { &own.pending } else { &other.pending }
+                );
+                if i > j { &map * &block } else { block.mul_transpose(&map) }.store_in(stored);
             }
-            *block = if i > j { error_map * &*block } else { &*block * &transposed };
-        }
+        });
         self.set(i, belief);
     }
 
@@ -116,7 +152,7 @@ impl JointCovariance {
 
     /// The listed nodes as of now, or after a `further` transition. Those that have not joined
     /// or would overflow are dropped from the list.
-    pub fn stack(&self, members: &mut Vec<usize>, further: Option<&Transition>) -> Stack {
+    pub(crate) fn stack(&self, members: &mut Vec<usize>, further: Option<&Transition>) -> Stack {
         let mut nodes = Vec::with_capacity(members.len());
         members.retain(|&index| {
             let Some(node) = &self.nodes[index] else { return false };
@@ -135,19 +171,19 @@ impl JointCovariance {
             }
         });
         let mut stack = Stack::independent(nodes.iter().map(|(belief, ..)| belief));
-        for (a, (_, own, own_stamp)) in nodes.iter().enumerate() {
-            for (b, (_, other, other_stamp)) in nodes[..a].iter().enumerate() {
-                let (i, j) = (members[a], members[b]);
-                let (row, column) = if i > j { (a, b) } else { (b, a) };
-                let block = &self.blocks[place(i.max(j), i.min(j))];
-                match if own_stamp > other_stamp { own } else { other } {
-                    Some(pending) => {
-                        stack.set_cross(row, column, &pending.move_cross_covariance(block))
-                    }
-                    None => stack.set_cross(row, column, block),
+        sized!(stack.states(), {
+            for (a, (_, own, own_stamp)) in nodes.iter().enumerate() {
+                for (b, (_, other, other_stamp)) in nodes[..a].iter().enumerate() {
+                    let (i, j) = (members[a], members[b]);
+                    let (row, column) = if i > j { (a, b) } else { (b, a) };
+                    let block = brought_up!(
+                        &self.blocks[place(i.max(j), i.min(j))],
+                        if own_stamp > other_stamp { own } else { other }
+                    );
+                    stack.set_cross(row, column, block.as_slice());
                 }
             }
-        }
+        });
         stack
     }
 }

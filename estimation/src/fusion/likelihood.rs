@@ -39,23 +39,19 @@ pub fn innovations<'a>(
         model.check_reading(*sensor, reading).ok()?;
         filter.advance(model, reading.time);
         let observation = model.observe(*sensor, reading, &filter.belief, filter.prior())?;
-        let spread = observation.innovation_covariance(&filter.belief.covariance);
-        let (innovation, degrees) =
-            (spread.squared_distance(&observation.residual).min(1e200), spread.rank());
+        let step = observation.correct(model, &filter.belief);
+        let (innovation, degrees) = (step.surprise, reading.degrees());
         let (log_density, outlier) = mixture(innovation, degrees as f64, contamination);
-        let gain =
-            observation.kalman_gain(&filter.belief.covariance, &spread).scaled(1.0 - outlier);
-        let after = Update { gain, observation }.apply(model, &filter.belief);
+        let log_likelihood = log_density - 0.5 * observation.log_spread(&filter.belief);
+        let after = match outlier {
+            0.0 => step.belief,
+            _ => Update { gain: step.gain.scaled(1.0 - outlier), observation }
+                .apply(model, &filter.belief),
+        };
         if after.is_bounded() {
             filter.belief = after;
         }
-        Some(Surprise {
-            sensor: *sensor,
-            innovation,
-            degrees,
-            log_likelihood: log_density - 0.5 * spread.log_determinant(),
-            outlier,
-        })
+        Some(Surprise { sensor: *sensor, innovation, degrees, log_likelihood, outlier })
     })
 }
 

@@ -18,6 +18,10 @@ pub use likelihood::{Surprise, innovations};
 pub use monitor::{Action, Health, Reason, Standing};
 pub use request::{Caveat, Estimate, Predictor, Request, Rule};
 pub use smoother::Smoother;
+pub use {
+    centralized::{Centralized, Intake},
+    joint::JointCovariance,
+};
 pub(crate) use {rules::scalar_weights, stack::Stack};
 
 use self::{bounded::BoundedFusion, kalman::KalmanFusion};

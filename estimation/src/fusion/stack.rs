@@ -22,11 +22,12 @@ impl Stack {
         Self { means: beliefs.map(|belief| belief.mean.clone()).collect(), covariance, states }
     }
 
-    /// Sets Pᵢⱼ and Pⱼᵢ.
-    pub fn set_cross(&mut self, i: usize, j: usize, block: &Matrix) {
-        let (states, width) = (self.states, self.covariance.columns());
+    /// Sets Pᵢⱼ from its entries, and so Pⱼᵢ.
+    #[inline(always)]
+    pub fn set_cross(&mut self, i: usize, j: usize, block: &[f64]) {
+        let (states, width) = (block.len().isqrt(), self.covariance.columns());
         let entries = self.covariance.as_mut_slice();
-        for (row, values) in block.as_slice().chunks_exact(states).enumerate() {
+        for (row, values) in block.chunks_exact(states).enumerate() {
             for (column, &value) in values.iter().enumerate() {
                 let (row, column) = (i * states + row, j * states + column);
                 (entries[row * width + column], entries[column * width + row]) = (value, value);

@@ -1,7 +1,7 @@
 //! A node's variance grows without limit in the directions that it cannot see, until rounding
 //! destroys what it does know. Anchoring takes the guidance as a very weak reading instead.
 
-use crate::{Gaussian, Matrix, Model, Observation, Update, Vector};
+use crate::{Gaussian, Matrix, Model, Observation, Update, Vector, algebra::dot};
 
 /// A node anchors when a variance passes this multiple of the guidance's.
 const RUNAWAY: f64 = 1e8;
@@ -32,8 +32,7 @@ pub(super) fn anchor(
     (ratio > RUNAWAY).then(|| {
         let mut update = restart(guidance);
         if ratio < HOPELESS {
-            let innovation = update.observation.innovation_covariance(&belief.covariance);
-            update.gain = update.observation.kalman_gain(&belief.covariance, &innovation);
+            update.gain = update.observation.correct(model, belief).gain;
         }
         update
     })
@@ -56,9 +55,12 @@ pub(crate) fn restart(guidance: &Gaussian) -> Update {
 /// Whether what a sensor knows is a small difference of large variances: for some row h,
 /// Σ hₛ²Pₛₛ is far above hPhᵀ + R.
 pub(super) fn cancels(observation: &Observation, covariance: &Matrix) -> bool {
-    let known = observation.matrix.sandwich(covariance) + &observation.noise;
-    (0..known.rows()).any(|row| {
-        let terms = observation.matrix.row(row).iter().enumerate();
-        terms.map(|(s, h)| h * h * covariance[(s, s)]).sum::<f64>() > 1e6 * known[(row, row)]
+    let variances = covariance.diagonal();
+    (0..observation.matrix.rows()).any(|index| {
+        let row = observation.matrix.row(index);
+        let apart: f64 =
+            row.iter().zip(variances.iter()).map(|(h, variance)| h * h * variance).sum();
+        let noise = observation.noise[(index, index)];
+        apart > 1e6 * noise && apart > 1e6 * (noise + dot(row, &(covariance * &Vector::from(row))))
     })
 }

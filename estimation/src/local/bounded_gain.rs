@@ -5,18 +5,21 @@
 //!
 //! minimise tr(Nᵀ(I − MMᵀ/ρ)⁻¹N) subject to ‖M‖² ≤ ρ.
 
-use crate::{Cholesky, Matrix, Observation, Transition};
+use crate::{
+    Cholesky, Matrix, Observation, Transition,
+    algebra::{dot, sized},
+};
 
 /// Where no gain meets ρ, the bound becomes this multiple of the least ‖M‖².
 const RELAXATION: f64 = 1.01;
-/// The barrier's last weight, as a share of the objective.
-const ACCURACY: f64 = 1e-11;
+/// The barrier's weights, as shares of the objective.
+const BARRIERS: [f64; 5] = [1e-1, 1e-3, 1e-5, 1e-8, 1e-11];
 const NEWTON_STEPS: usize = 50;
 
 /// The best gain, and whether it meets the contraction bound ρ.
 ///
 /// K₀ = A(CA)⁺ has the least ‖M‖, so it decides feasibility and starts Newton's method.
-pub(super) fn bounded_gain(
+pub fn bounded_gain(
     transition: &Transition,
     observation: &Observation,
     bound: f64,
@@ -66,33 +69,33 @@ impl Problem<'_> {
     /// Follows the minimum of tr(WT) − μ log det S as μ shrinks.
     fn solve(&self, start: Matrix) -> Option<Matrix> {
         let mut point = self.evaluate(start)?;
-        let mut weight = 0.1 * point.objective;
-        let smallest = 1e-20 * weight;
-        while weight > (ACCURACY * point.objective).max(smallest) {
+        for share in BARRIERS {
+            let weight = share * point.objective;
             for _ in 0..NEWTON_STEPS {
                 let Some(better) = self.descend(&point, weight) else { break };
                 point = better;
             }
-            weight *= 0.1;
         }
         Some(point.gain)
     }
 
     /// `None` outside the constraint.
     fn evaluate(&self, gain: Matrix) -> Option<Point> {
-        let error_map = gain.identity_minus_product(self.sensor);
-        let slack =
-            Cholesky::new(&(Matrix::identity(gain.rows()) - &error_map.sandwich(&self.spread)))?;
-        let noise = error_map.sandwich(self.process_noise) + &gain.sandwich(self.sensor_noise);
-        let weight = slack.inverse();
-        let (objective, barrier) = (weight.inner(&noise), -slack.log_determinant());
-        objective.is_finite().then_some(Point {
-            gain,
-            error_map,
-            weight,
-            noise,
-            objective,
-            barrier,
+        sized!(gain.shape() => {
+            let k = Tall::load(&gain);
+            let error_map = k.identity_minus_product(&Wide::load(self.sensor));
+            let slack = (Square::identity(gain.rows()) - &error_map.sandwich(&Square::load(&self.spread))).factor();
+            let noise = error_map.sandwich(&Square::load(self.process_noise)) + &k.sandwich(&Small::load(self.sensor_noise));
+            let weight = slack.solve(Square::identity(gain.rows())).symmetrized();
+            let objective = dot(weight.as_slice(), noise.as_slice());
+            (slack.has_full_rank() && objective.is_finite()).then(|| Point {
+                gain: k.store(),
+                error_map: error_map.store(),
+                weight: weight.store(),
+                noise: noise.store(),
+                objective,
+                barrier: -slack.log_determinant(),
+            })
         })
     }
 
@@ -116,30 +119,27 @@ impl Problem<'_> {
     /// The Hessian is its differential along each entry of K, where dT = dK Uᵀ + U dKᵀ and
     /// dS = dK Vᵀ + V dKᵀ.
     fn derivatives(&self, point: &Point, barrier: f64) -> (Matrix, Matrix) {
-        let (w, sensor) = (&point.weight, self.sensor);
-        let u = &point.gain * self.sensor_noise
-            - &(&point.error_map * self.process_noise).mul_transpose(sensor);
-        let v = (&point.error_map * &self.spread).mul_transpose(sensor);
-        let wt = w * &point.noise;
-        let z = &wt * w + &w.clone().scaled(barrier);
-        let u_slope = sensor.sandwich(self.process_noise) + self.sensor_noise;
-        let v_slope = sensor.sandwich(&self.spread);
-        let plus_transpose = |matrix: Matrix| matrix.transpose() + &matrix;
-
-        let unknowns = point.gain.as_slice().len();
+        let (shape, unknowns) = (point.gain.shape(), point.gain.as_slice().len());
         let mut hessian = Matrix::zeros(unknowns, unknowns);
-        for unknown in 0..unknowns {
-            let mut dk = Matrix::zeros(u.rows(), u.columns());
-            dk.as_mut_slice()[unknown] = 2.0;
-            let dw = w.sandwich(&plus_transpose(dk.mul_transpose(&v))).scaled(-1.0);
-            let mut dz =
-                plus_transpose(&wt * &dw) + &w.sandwich(&plus_transpose(dk.mul_transpose(&u)));
-            dz.add_scaled(barrier, &dw);
-            let change =
-                &dw * &u + &(&(w * &dk) * &u_slope) - &(&dz * &v) + &(&(&z * &dk) * &v_slope);
-            hessian.row_mut(unknown).copy_from_slice(change.as_slice());
-        }
-        ((w * &u - &(&z * &v)).scaled(2.0), hessian)
+        sized!(shape => {
+            let (w, j, c) = (Square::load(&point.weight), Square::load(&point.error_map), Wide::load(self.sensor));
+            let (q, r, spread) = (Square::load(self.process_noise), Small::load(self.sensor_noise), Square::load(&self.spread));
+            let u = &Tall::load(&point.gain) * &r - &(&j * &q).mul_transpose(&c);
+            let v = (&j * &spread).mul_transpose(&c);
+            let wt = &w * &Square::load(&point.noise);
+            let z = &wt * &w + &Square::load(&point.weight).scaled(barrier);
+            let (u_slope, v_slope) = (c.sandwich(&q) + &r, c.sandwich(&spread));
+            let plus_transpose = |matrix: Square| matrix.transpose() + &matrix;
+            for unknown in 0..unknowns {
+                let mut dk = Tall::zeros(shape.0, shape.1);
+                dk.as_mut_slice()[unknown] = 2.0;
+                let dw = w.sandwich(&plus_transpose(dk.mul_transpose(&v))).scaled(-1.0);
+                let dz = plus_transpose(&wt * &dw) + &w.sandwich(&plus_transpose(dk.mul_transpose(&u)));
+                let change = &dw * &u + &(&(&w * &dk) * &u_slope) + &(&(&z * &dk) * &v_slope) - &(&(dw.scaled(barrier) + &dz) * &v);
+                hessian.row_mut(unknown).copy_from_slice(change.as_slice());
+            }
+            ((&w * &u - &(&z * &v)).scaled(2.0).store(), hessian)
+        })
     }
 }
 

@@ -1,6 +1,6 @@
 use serde::{Deserialize, Serialize};
 
-use crate::{Outcome, Reading, Sensor};
+use crate::{Gaussian, Outcome, Reading, Sensor};
 
 /// After this many rejections in a row, the estimate is likelier to be wrong than the sensor.
 const PATIENCE: u32 = 20;
@@ -32,8 +32,9 @@ impl Gate {
         self.rejections == PATIENCE
     }
 
-    /// The factor on a covariance that makes this innovation ordinary.
-    pub fn inflation(sensor: &Sensor, innovation: f64) -> f64 {
-        (innovation / sensor.size() as f64).clamp(1.0, 1e6)
+    /// A belief that is wide enough to make this innovation ordinary.
+    pub fn widened(belief: &Gaussian, sensor: &Sensor, innovation: f64) -> Gaussian {
+        let factor = (innovation / sensor.size() as f64).clamp(1.0, 1e6);
+        Gaussian { mean: belief.mean.clone(), covariance: belief.covariance.clone().scaled(factor) }
     }
 }

@@ -174,32 +174,26 @@ impl KalmanFilter {
         observation: Observation,
     ) -> (Outcome, f64, Option<Update>) {
         let sensor = &model.sensors()[sensor];
-        let judge = self.guide.as_ref().unwrap_or(&self.belief);
-        let spread = observation.innovation_covariance(&judge.covariance);
-        let innovation = spread.squared_distance(&observation.residual).min(f64::MAX);
+        let mut own = observation.correct(model, &self.belief);
+        let mut guided = self.guide.as_ref().map(|guide| observation.correct(model, guide));
+        let innovation = guided.as_ref().unwrap_or(&own).surprise;
         let outcome = self.gate.judge(sensor, reading, innovation);
         if outcome == Outcome::Rejected {
             return (outcome, innovation, None);
         }
-        let step = |belief: &Gaussian| {
-            let mut belief = belief.clone();
-            if outcome == Outcome::Recovered {
-                belief.covariance = belief.covariance.scaled(Gate::inflation(sensor, innovation));
-            }
-            let spread = observation.innovation_covariance(&belief.covariance);
-            let gain = observation.kalman_gain(&belief.covariance, &spread);
-            let update = Update { gain, observation: observation.clone() };
-            let after = update.apply(model, &belief);
-            (after.is_bounded() && update.gain.is_bounded()).then_some((after, update))
-        };
-        let Some((belief, update)) = step(&self.belief) else {
-            return (Outcome::Undefined, innovation, None);
-        };
-        if let Some((guide, _)) = self.guide.as_ref().and_then(step) {
-            self.guide = Some(guide);
+        if outcome == Outcome::Recovered {
+            let widened =
+                |belief| observation.correct(model, &Gate::widened(belief, sensor, innovation));
+            (own, guided) = (widened(&self.belief), self.guide.as_ref().map(widened));
         }
-        self.cancelling = cancels(&observation, &belief.covariance);
-        self.belief = belief;
-        (outcome, innovation, Some(update))
+        if !own.is_bounded() {
+            return (Outcome::Undefined, innovation, None);
+        }
+        if let Some(guided) = guided.filter(|guided| guided.is_bounded()) {
+            self.guide = Some(guided.belief);
+        }
+        self.cancelling = cancels(&observation, &own.belief.covariance);
+        self.belief = own.belief;
+        (outcome, innovation, Some(Update { gain: own.gain, observation }))
     }
 }

@@ -7,8 +7,9 @@ mod kalman;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::bounded_gain::bounded_gain;
+use self::kalman::KalmanFilter;
 pub(crate) use self::{anchoring::restart, gate::Gate};
-use self::{bounded_gain::bounded_gain, kalman::KalmanFilter};
 use crate::{Gaussian, Matrix, Model, Outcome, Reading, Report, Skip, Time, Update, Vector};
 
 /// The center's estimate, sent back so that a node can gate, linearise and anchor there.

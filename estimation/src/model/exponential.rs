@@ -1,6 +1,6 @@
 //! The exact transition of ẋ = Fx + c + w with constant F, c and noise intensity W.
 
-use crate::{Matrix, Transition, Vector};
+use crate::{Matrix, Transition, Vector, algebra::sized};
 
 /// With ‖F‖h ≤ ½, later terms are below rounding.
 const TERMS: usize = 20;
@@ -54,15 +54,22 @@ impl Exponential {
     }
 
     fn sum(&self, units: f64) -> Transition {
-        let mut total = self.terms[0].clone();
-        let mut power = 1.0;
-        for term in &self.terms[1..] {
-            power *= units;
-            total.matrix.add_scaled(power, &term.matrix);
-            total.offset.add_scaled(power, &term.offset);
-            total.noise.add_scaled(power, &term.noise);
-        }
-        total
+        let first = &self.terms[0];
+        sized!(first.offset.len(), {
+            let (mut matrix, mut offset, mut noise) = (
+                Square::load(&first.matrix),
+                Column::load(&first.offset),
+                Square::load(&first.noise),
+            );
+            let mut power = 1.0;
+            for term in &self.terms[1..] {
+                power *= units;
+                matrix = matrix + &Square::load(&term.matrix).scaled(power);
+                offset = offset + &Column::load(&term.offset).scaled(power);
+                noise = noise + &Square::load(&term.noise).scaled(power);
+            }
+            Transition { matrix: matrix.store(), offset: offset.store(), noise: noise.store() }
+        })
     }
 }
 

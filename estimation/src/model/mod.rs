@@ -184,8 +184,12 @@ impl Model {
     }
 
     pub(crate) fn wrapped(&self, mut state: Vector) -> Vector {
-        wrap_components(&mut state, &self.state.angles);
+        self.wrap(&mut state);
         state
+    }
+
+    pub(crate) fn wrap(&self, state: &mut [f64]) {
+        wrap_components(state, &self.state.angles);
     }
 
     /// The t of formulas.

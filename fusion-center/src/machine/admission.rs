@@ -5,7 +5,7 @@ use millman_proto::link::Numbered;
 
 use super::{Center, Loss, Notice, Now, Refusal, clock::Timing};
 use crate::{
-    history::{EventKind, just_after},
+    history::{EventKind, History, just_after},
     limits,
 };
 
@@ -191,6 +191,7 @@ impl Center {
 
     /// Moves the horizon on, and tells the nodes whatever is due.
     pub(super) fn conclude(&mut self, now: Now) {
+        self.history.iter_mut().for_each(History::merge);
         if let Some(history) = &self.history {
             let progress = self
                 .unfinished()

@@ -112,7 +112,8 @@ impl Center {
         };
         if let Some(start) = center.ledger.start {
             let history = center.begin(start, base);
-            events.into_iter().for_each(|event| history.insert(event));
+            events.into_iter().for_each(|event| history.add(event));
+            history.merge();
         }
         center
     }
@@ -174,7 +175,7 @@ impl Center {
         let event = Event { time, sensor, kind, serial: self.ledger.revision };
         self.commits.add(&event);
         if let Some(history) = &mut self.history {
-            history.insert(event);
+            history.add(event);
         }
     }
 

@@ -26,7 +26,7 @@ use crate::{Center, Now, Outgoing, Refusal, Saved, Session, Settings, journal::J
 const TICK: Duration = Duration::from_millis(20);
 const RETRY: Duration = Duration::from_millis(250);
 /// Replays that are this small cost less than a change of thread: events times joint size.
-const INLINE_WORK: usize = 512;
+const INLINE_WORK: usize = 4096;
 
 pub(super) type Responses = mpsc::Sender<Result<v1::ReportResponse, Status>>;
 

@@ -36,8 +36,7 @@ impl Snapshot {
             )
         });
         let nodes: Vec<_> = nodes.iter().map(node).collect();
-        let label =
-            |node: &v1::Node| ("sensor", node.name.replace('\\', "\\\\").replace('"', "\\\""));
+        let label = |node: &v1::Node| ("sensor", node.name.clone());
         let each = |value: fn(&v1::Node) -> f64| {
             nodes.iter().map(|node| (vec![label(node)], value(node))).collect()
         };

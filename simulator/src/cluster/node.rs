@@ -85,6 +85,10 @@ impl Cluster {
             let answered = self.nodes[sensor].sent.extract_if(..=sequence, |_, _| true);
             self.trace.acknowledged.extend(answered.map(|(_, reading)| (sensor, reading)));
         }
+        // What the welcome does not cover never arrived, and is sent again or dropped.
+        if matches!(message, Downlink::Welcome(_)) {
+            self.nodes[sensor].sent.clear();
+        }
         self.with_node(sensor, |node, now| node.handle_message(now, message));
     }
 

@@ -79,7 +79,10 @@ pub fn build(results: &Results) -> Outcome<Page> {
             (0..variant.summary.tracks.len())
                 .map(move |track| errors(variant, track, group.len() > 1))
         });
-        page.charts(&charts.collect::<Vec<_>>())?;
+        let charts: Vec<_> = charts.collect();
+        let errors = charts.iter().flat_map(|chart| &chart.series[0].points);
+        let reach = errors.map(|point| point.1).reduce(f64::max);
+        page.charts(&charts.into_iter().map(|chart| Chart { reach, ..chart }).collect::<Vec<_>>())?;
     }
 
     page.heading("Health of the nodes");

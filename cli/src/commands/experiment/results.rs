@@ -24,9 +24,9 @@ const FIGURES: [(&str, &str); 12] = [
     ("rmse_in_faults", "RMSE in faults"),
     ("predicted_rmse", "predicted RMSE"),
     ("nees", "NEES"),
-    ("detection_delay", "detection delay / s"),
+    ("detection_delay", "detection delay (s)"),
     ("false_isolations", "false isolations"),
-    ("recovery_time", "recovery time / s"),
+    ("recovery_time", "recovery time (s)"),
     ("worst_detection_delay", ""),
     ("undetected", ""),
     ("unrecovered", ""),
@@ -210,7 +210,7 @@ impl Results {
                 verdicts.push((
                     met,
                     format!(
-                        "{}: for {}{case}, {name} is {figure}, and may be {limit}",
+                        "{}: for {}{case}, {name} is {figure}, against a limit of {limit}",
                         if met { "met" } else { "MISSED" },
                         track.rule
                     ),

@@ -134,3 +134,17 @@ fn line(periods: &[f64]) -> String {
     };
     head.to_owned() + &periods.iter().enumerate().map(sensor).collect::<String>()
 }
+
+#[test]
+fn the_auditor_notices_a_settled_estimate_that_changes_and_one_that_is_not_finite() {
+    let seen = |mean| Seen { time: at(1.0), mean: [mean].into(), covariance: Matrix::identity(1) };
+    let mut auditor = Auditor::default();
+    assert_eq!(
+        (auditor.observe(seen(1.0), false), auditor.observe(seen(2.0), true)),
+        (Ok(()), Ok(()))
+    );
+    for (mean, settled) in [(2.5, true), (2.0, false)] {
+        assert_says(&auditor.observe(seen(mean), settled).unwrap_err(), "changed");
+    }
+    assert_says(&auditor.observe(seen(f64::NAN), false).unwrap_err(), "not finite");
+}

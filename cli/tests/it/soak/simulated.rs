@@ -137,7 +137,7 @@ fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, String> {
         nodes[sensor]
             .losses
             .iter()
-            .filter(|(loss, _)| **loss != Loss::Skipped)
+            .filter(|(loss, _)| !matches!(loss, Loss::Skipped | Loss::Dropped))
             .map(|(_, count)| count)
             .sum::<u64>()
     };
@@ -187,7 +187,7 @@ fn check_journal(trace: &Trace, sensor: usize, taken: u64, counted: u64) -> Verd
         of(&trace.acknowledged).iter().filter(|reading| !journal.contains(reading)).count() as u64;
     require(missing <= counted, || {
         format!(
-            "{missing} acknowledged reports of sensor {sensor} are lost, and only {counted} were counted"
+            "{missing} acknowledged reports of sensor {sensor} are lost, and only {counted} were refused"
         )
     })
 }
@@ -226,7 +226,7 @@ fn the_guarantees_hold() {
 fn the_checkers_catch_planted_bugs() {
     for (bug, complaint) in [
         (Bug::EarlyAcknowledgement, "acknowledged reports"),
-        (Bug::EarlyAcknowledgement, "settled estimate changed"),
+        (Bug::EarlyAcknowledgement, "is not the offline"),
         (Bug::EarlySending, "but the center took"),
     ] {
         let caught = (0..300).find_map(|seed| {

@@ -147,11 +147,8 @@ impl KalmanFusion {
             self.joint.belief(node)
         });
         let Some(before) = before else { return };
-        let error_map = update.error_map();
-        let covariance = error_map.sandwich(&before.covariance)
-            + &update.gain.sandwich(&update.observation.noise);
-        let mut mean =
-            &update.gain * &self.innovation(model, update, angles, &before) + &before.mean;
+        let (Gaussian { mut mean, covariance }, error_map) =
+            update.shift(&before, &self.innovation(model, update, angles, &before));
         for &angle in
             model.state().angles.iter().filter(|&&angle| covariance[(angle, angle)] < KNOWN_ANGLE)
         {

@@ -1,6 +1,6 @@
 //! Testing each node's estimate against those of all the others.
 
-use crate::{Cholesky, Gaussian, Matrix, Model, Vector, fusion::Stack};
+use crate::{Cholesky, Gaussian, Matrix, Model, Vector, algebra::sized, fusion::Stack};
 
 /// Each node is allowed an error of its own with this share of its covariance. Without it, the
 /// directions in which the nodes should agree exactly would magnify any flaw in the model.
@@ -23,11 +23,15 @@ pub(super) fn distance_from_centralized(
     own: &Gaussian,
     centralized: &Gaussian,
 ) -> f64 {
-    let spread = own.covariance.clone().scaled(1.0 + SLACK) - &centralized.covariance;
-    // It is indefinite only if the two filters have taken different readings.
-    let factor = Cholesky::new(&spread)
-        .unwrap_or_else(|| Cholesky::semidefinite(&own.covariance.clone().scaled(SLACK)));
-    factor.squared_distance(&model.difference(&own.mean, &centralized.mean))
+    let gap = model.difference(&own.mean, &centralized.mean);
+    sized!(gap.len(), {
+        let slack = Square::load(&own.covariance).scaled(SLACK);
+        let factor = (Square::load(&own.covariance) - &Square::load(&centralized.covariance)
+            + &slack)
+            .factor();
+        // It is indefinite only if the two filters have taken different readings.
+        if factor.has_full_rank() { factor } else { slack.factor() }.squared_distance(&gap)
+    })
 }
 
 /// Drops the worst member for as long as one fails, and says what became of `subject`.

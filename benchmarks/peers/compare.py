@@ -1,0 +1,199 @@
+"""Prints the tables of docs/performance.md. scripts/compare runs this."""
+
+import io
+import statistics
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import peers
+from ours import Millman, peak_megabytes
+from peers import Result
+
+ROUNDS = 3
+
+
+@dataclass
+class Pair:
+    measure: str
+    beside: str
+    unit: str
+    ours: Callable[[], Result]
+    theirs: Callable[[], Result]
+    # Whether both sides gave the right answers.
+    agree: Callable[[Result, Result], object]
+    # The least that ours over theirs may be for a rate, and theirs over ours for a time.
+    target: float
+
+
+def close(a: Any, b: Any) -> bool:
+    return bool(np.allclose(a, b, rtol=1e-7, atol=1e-7))
+
+
+def same_filters(ours: Result, theirs: Result) -> bool:
+    """With equal sensors, matrix weights and covariance intersection both give the nodes' mean."""
+    return close(ours["locals"], theirs["locals"]) and np.allclose(ours["fused"], theirs["means"][-1], atol=1e-4)
+
+
+def table(text: str) -> Any:
+    return np.genfromtxt(io.StringIO(text), delimiter=",", names=True)
+
+
+def means(text: str) -> Any:
+    rows = table(text)
+    return np.column_stack([rows[name] for name in ("p0", "p1", "v0", "v1")])
+
+
+def pairs(millman: Millman) -> Iterator[Pair]:
+    def ours(*arguments: object) -> Callable[[], Result]:
+        return partial(millman.measure, *arguments)
+
+    for nodes in (4, 16):
+        logs = millman.logs(nodes, 4000 // nodes)
+        sides = ours("fusion", logs), partial(peers.stone_soup, logs)
+        yield Pair(f"Local filter and `matrix` fusion, {nodes} nodes", "Stone Soup", "µs", *sides, same_filters, 100)
+    logs = millman.logs(1, 10_000)
+    sides = ours("centralized", logs), partial(peers.filterpy, logs)
+    yield Pair(
+        "Centralized predict and update", "FilterPy", "µs", *sides, lambda a, b: close(a["mean"], b["mean"]), 100
+    )
+    lazy = ours("joint", 64, "lazy"), ours("joint", 64, "every-block")
+    yield Pair(
+        "Joint update, 64 nodes", "Advancing every block", "µs", *lazy, lambda a, b: close(a["block"], b["block"]), 5
+    )
+    sizes = ours("joint", 160, "lazy"), ours("joint", 16, "lazy")
+    right = millman.measure("joint", 160, "every-block")["block"]
+    yield Pair("Joint update, 160 nodes", "Itself at 16", "µs", *sizes, lambda a, _: close(a["block"], right), 1 / 15)
+    solver = partial(peers.clarabel, millman.measure("gain")["problems"])
+    yield Pair("Bounded-noise gain", "Clarabel", "µs", ours("gain"), solver, lambda _, b: b["gap"] < 1e-6, 20)
+
+    level, behind = (partial(millman.against_center, 16, 600, "ingest", way) for way in ("level", "one-behind"))
+    yield Pair("Durable ingestion", "Bare tonic echo", "/s", level, millman.echo, lambda a, _: a["right"], 0.25)
+    hops = ours("latency", "millman"), ours("latency", "relay")
+    yield Pair(
+        "Reading to subscriber, p99",
+        "Bare tonic relay",
+        "µs",
+        *hops,
+        lambda a, b: min(a["median"], b["median"]) > 0,
+        1 / 3,
+    )
+    yield Pair(
+        "Ingestion, one node behind", "None behind", "/s", behind, level, lambda a, b: a["right"] and b["right"], 0.5
+    )
+
+    long = millman.logs(16, 1500)
+
+    def whole_run() -> Result:
+        result = millman.timed("run", long)
+        return result | {"value": 1e6 * result["value"] / (16 * 1500)}
+
+    def whole_peer() -> Result:
+        result = peers.stone_soup(long)
+        return result | {"value": result["whole"]}
+
+    def same_track(a: Result, b: Result) -> bool:
+        return bool(np.allclose(means(a["text"]), b["means"], atol=1e-3))
+
+    yield Pair("Whole `millman run`, 16 logs", "Stone Soup", "µs", whole_run, whole_peer, same_track, 50)
+    experiment = partial(
+        millman.timed, "experiment", "lying-sensor", "--runs=64", f"--out={millman.scratch}/experiment"
+    )
+    cores = partial(experiment, RAYON_NUM_THREADS="2"), partial(experiment, RAYON_NUM_THREADS="1")
+    yield Pair("`experiment` on two cores", "One core", "s", *cores, lambda a, b: a["text"] == b["text"], 1.8)
+
+
+def heading(*names: str) -> None:
+    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
+
+
+def row(*cells: object) -> None:
+    figures = (
+        cell if not isinstance(cell, float) else f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}" for cell in cells
+    )
+    print(f"| {' | '.join(map(str, figures))} |", flush=True)
+
+
+def speed(millman: Millman) -> bool:
+    heading("Measure", "Beside", "Unit", "Millman", "Other", "Times as fast", "Target", "Verdict")
+    verdicts = []
+    for pair in pairs(millman):
+        rounds = [(pair.ours(), pair.theirs()) for _ in range(ROUNDS)]
+        ratios = [(a["value"] / b["value"]) ** (1 if pair.unit == "/s" else -1) for a, b in rounds]
+        ratio, figures = (
+            statistics.median(ratios),
+            (statistics.median(both[side]["value"] for both in rounds) for side in (0, 1)),
+        )
+        right = all(pair.agree(*both) for both in rounds)
+        verdicts.append("WRONG ANSWER" if not right else "met" if ratio >= pair.target else "MISSED")
+        row(pair.measure, pair.beside, pair.unit, *figures, ratio, float(pair.target), verdicts[-1])
+    return set(verdicts) == {"met"}
+
+
+def score(truth: Any, mean: Any, covariance: Any) -> tuple[float, float]:
+    """The position's RMSE, and the NEES per state."""
+    error = mean - truth
+    nees = np.einsum("ti,tij,tj->t", error, np.linalg.inv(covariance), error).mean() / 4
+    return float(np.sqrt((error[:, :2] ** 2).sum(axis=1).mean())), float(nees)
+
+
+def our_track(millman: Millman, logs: Path, rule: str) -> tuple[Any, Any]:
+    text, names = millman.output("millman", "run", logs, "--covariance", f"--rule={rule}"), ("p0", "p1", "v0", "v1")
+    rows = table(text)
+    entries = [[rows[f"{a}_var" if a == b else "_".join([*sorted((a, b)), "cov"])] for b in names] for a in names]
+    return means(text), np.transpose(entries, (2, 0, 1))
+
+
+def accuracy(millman: Millman) -> bool:
+    unequal = ["sensor.s0.noise=[0.1, 9]", "sensor.s1.noise=[9, 0.1]", "sensor.s3.noise=25"]
+    cases = [millman.logs(4, 5000, *settings) for settings in ([], unequal)]
+    truths = [means((logs.parent / "truth.csv").read_text()) for logs in cases]
+    heading("Estimator", "RMSE, equal sensors", "NEES", "RMSE, unequal sensors", "NEES")
+    tracks = {}
+    for rule in ("centralized", "least-squares", "matrix", "diagonal", "scalar", "intersection"):
+        tracks[f"`{rule}`"] = [our_track(millman, logs, rule) for logs in cases]
+    for name, centralized in (("Stone Soup, one filter", True), ("Stone Soup, covariance intersection", False)):
+        results = [peers.stone_soup(logs, centralized) for logs in cases]
+        tracks[name] = [(result["means"], result["covariances"]) for result in results]
+    for name, both in tracks.items():
+        row(name, *(figure for truth, track in zip(truths, both, strict=True) for figure in score(truth, *track)))
+    return all(
+        close(a[0], b[0]) for a, b in zip(tracks["`centralized`"], tracks["Stone Soup, one filter"], strict=True)
+    )
+
+
+def growth(millman: Millman) -> bool:
+    heading("Nodes", "States", "µs per reading", "Peak MB")
+    for nodes, states in [(4, 4), (16, 4), (64, 4), (256, 4), (4, 2), (4, 6), (4, 12), (4, 30)]:
+        result = millman.measure("growth", nodes, states // 2, max(20, 100_000 // (nodes * states) ** 2))
+        row(nodes, states, result["value"], peak_megabytes(result["status"]))
+    heading("256 nodes, window", "Reports a second per node", "Estimates a second", "Peak MB", "Verdict")
+    verdicts = []
+    for window in (30, 600):
+        result = millman.against_center(256, window, "fleet", 256, window * 5 // 4)
+        verdicts.append(min(result["reports"], result["updates"]) > 9.5 and result["megabytes"] <= 256)
+        row(
+            f"{window} s",
+            result["reports"],
+            result["updates"],
+            result["megabytes"],
+            "met" if verdicts[-1] else "MISSED",
+        )
+    return all(verdicts)
+
+
+def main() -> int:
+    parts = {"speed": speed, "accuracy": accuracy, "growth": growth}
+    with tempfile.TemporaryDirectory() as scratch:
+        millman = Millman(Path(sys.argv[1]), Path(scratch))
+        passed = [parts[name](millman) for name in sys.argv[2:] or parts]
+    return int(not all(passed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

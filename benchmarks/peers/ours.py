@@ -1,0 +1,75 @@
+"""Running Millman's side of a comparison."""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+
+def peak_megabytes(status: str) -> float:
+    return next(float(line.split()[1]) for line in status.splitlines() if line.startswith("VmHWM")) / 1024
+
+
+@dataclass
+class Millman:
+    binaries: Path
+    scratch: Path
+
+    def output(self, program: str, *arguments: object, **environment: str) -> str:
+        command = [str(self.binaries / program), *map(str, arguments)]
+        done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True, timeout=900)
+        if done.returncode:
+            raise RuntimeError(f"{command} failed: {done.stderr}")
+        return done.stdout
+
+    def measure(self, *arguments: object) -> Any:
+        return json.loads(self.output("millman-benchmarks", *arguments))
+
+    def timed(self, *arguments: object, **environment: str) -> dict[str, Any]:
+        """A whole command, in seconds."""
+        began = time.perf_counter()
+        text = self.output("millman", *arguments, **environment)
+        return {"value": time.perf_counter() - began, "text": text}
+
+    def scenario(self, nodes: int) -> Path:
+        path = self.scratch / f"{nodes}.toml"
+        path.write_text(self.measure("scenario", nodes))
+        return path
+
+    def logs(self, nodes: int, scans: int, *settings: str) -> Path:
+        """A scenario with simulated logs. Their truth lies beside it, and is not named in it."""
+        folder = Path(tempfile.mkdtemp(dir=self.scratch))
+        options = [f"--duration={scans / 10}", f"--out={folder}", *(f"--set={setting}" for setting in settings)]
+        self.output("millman", "simulate", self.scenario(nodes), *options)
+        path = folder / "scenario.toml"
+        path.write_text(path.read_text().split("[truth]")[0])
+        return path
+
+    @contextmanager
+    def server(self, program: str, *arguments: object) -> Iterator[tuple[str, int]]:
+        """A server's address and process id."""
+        command = [str(self.binaries / program), *map(str, arguments)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as process:
+            try:
+                assert process.stdout
+                yield process.stdout.readline().split()[-1], process.pid
+            finally:
+                process.kill()
+
+    def against_center(self, nodes: int, window: int, command: str, *arguments: object) -> Any:
+        """Measures against a fresh center with a journal."""
+        with tempfile.TemporaryDirectory(dir=self.scratch) as data:
+            options = ["--listen=127.0.0.1:0", f"--data={data}", f"--window={window}"]
+            with self.server("millman", "center", self.scenario(nodes), *options) as (address, process):
+                result = self.measure(command, address, *arguments)
+                return result | {"megabytes": peak_megabytes(Path(f"/proc/{process}/status").read_text())}
+
+    def echo(self) -> Any:
+        with self.server("millman-benchmarks", "echo-server") as (address, _):
+            return self.measure("echo", address)
