@@ -123,9 +123,9 @@ impl Page {
                 escape(name)
             );
         }
-        let ticks: String = (0..=6)
+        let ticks: String = (0..=5)
             .map(|tick| {
-                element("span", &format!("{} s", (end * f64::from(tick) / 0.6).round() / 10.0))
+                element("span", &format!("{} s", (end * f64::from(tick) * 2.0).round() / 10.0))
             })
             .collect();
         self.0 += &format!("<span></span><div class=\"axis\">{ticks}</div></div>\n");

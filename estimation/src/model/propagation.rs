@@ -161,15 +161,24 @@ impl Model {
         let tangent = if extended || self.dynamics.mapping.is_linear() {
             Tangent { value: offset, slope: matrix, scatter: None }
         } else {
-            Tangent::unscented(around, &[], |state| match self.path(time, span, state, prior) {
-                Ok(path) => path.offset,
-                Err(_) => state.clone().scaled(f64::NAN),
+            let end = |state: &Vector| self.end_of_path(time, span, state);
+            Tangent::unscented(around, &[], |state| {
+                end(state).unwrap_or_else(|| state.clone().scaled(f64::NAN))
             })
         };
         if !tangent.value.is_bounded() {
             return Err(Error::UndefinedDynamics(time));
         }
         Ok(affine(tangent, &point, noise))
+    }
+
+    /// Integrates ẋ = f(x, t) alone.
+    fn end_of_path(&self, start: f64, span: f64, point: &Vector) -> Option<Vector> {
+        let only = |offset| Transition { offset, ..Transition::identity(0) };
+        let rate = |elapsed, so_far: &Transition| {
+            Some(only(self.dynamics.mapping.value(&so_far.offset, start + elapsed)))
+        };
+        integrate(only(point.clone()), span, rate).ok().map(|end| end.offset)
     }
 
     /// Integrates ẋ = f(x, t), Φ̇ = FΦ and Q̇ = FQ + QFᵀ + W from x = `point`, with F = ∂f/∂x.

@@ -92,7 +92,15 @@ fn relative_error(before: &Transition, after: &Transition, other: &Transition) -
     let matrix =
         part(before.matrix.as_slice(), after.matrix.as_slice(), other.matrix.as_slice(), 1e-6);
     let offset = part(&before.offset, &after.offset, &other.offset, 1e-9);
-    let noise =
-        part(before.noise.as_slice(), after.noise.as_slice(), other.noise.as_slice(), 1e-30);
+    // A covariance is small or large beside the variances of its two states.
+    let (size, variances) = (after.noise.rows(), after.noise.diagonal());
+    let negligible = 1e-6 * variances.iter().fold(1e-30, |a, b| b.max(a));
+    let gaps = after.noise.as_slice().iter().zip(other.noise.as_slice()).enumerate();
+    let scale = |index: usize| {
+        ((variances[index / size].abs() + negligible)
+            * (variances[index % size].abs() + negligible))
+            .sqrt()
+    };
+    let noise = gaps.map(|(index, (a, o))| (a - o).abs() / scale(index)).fold(0.0, f64::max);
     matrix.max(offset).max(noise) / TOLERANCE
 }

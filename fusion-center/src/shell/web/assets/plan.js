@@ -4,6 +4,8 @@ import { axes, inner } from "./plots.js";
 
 // The radius of the 95% region in two dimensions, in standard deviations.
 const RADIUS = Math.sqrt(-2 * Math.log(0.05));
+// Estimates in the track. Older laps would only clutter the view.
+const TRACK = 30;
 const COLOURS = ["#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8c6bd1", "#999933", "#888888"];
 
 export const colourOf = (node) => COLOURS[node % COLOURS.length];
@@ -27,7 +29,7 @@ export function plotPlan(svg, history, locals, [i, j]) {
   const fused = history.at(-1);
   const [x, y] = [fused.mean[i], fused.mean[j]];
   const [width, height] = inner(svg);
-  const track = history.map(({ mean }) => [mean[i], mean[j]]);
+  const track = history.slice(-TRACK).map(({ mean }) => [mean[i], mean[j]]);
   const reach = (points) => Math.max(...points.map(([u, v]) => Math.max(Math.abs(u - x) / width, Math.abs(v - y) / height)));
   // A node that has lost the target must not shrink the rest to a dot.
   const own = fused.covariance ? reach(ellipse(fused, i, j)) : reach(track);
