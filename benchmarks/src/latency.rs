@@ -30,9 +30,11 @@ const NODES: usize = 16;
 const READINGS: usize = 5000;
 const MILLISECOND: i64 = 1_000_000;
 
+type Readings = mpsc::Sender<Result<v1::ReadingsResponse, Status>>;
+
 /// The driver's open streams.
 #[derive(Clone, Default)]
-struct Driver(Arc<Mutex<Vec<mpsc::Sender<Result<v1::ReadingsResponse, Status>>>>>);
+struct Driver(Arc<Mutex<Vec<Readings>>>);
 
 #[tonic::async_trait]
 impl DriverService for Driver {

@@ -48,12 +48,11 @@ fn files_as_they_were_saved_give_the_same_answers() {
     // The other file's times are rounded, which merges a few instants.
     let [saved, clean] = ["uwb-tag/as-saved.toml", "uwb-tag/scenario.toml"]
         .map(|name| ["time", "x", "y"].map(|column| run(name, "").column(column)));
-    for row in 0..clean[0].len() {
-        let same = saved[0].partition_point(|time| time - saved[0][0] < clean[0][row] + 5.1e-5) - 1;
+    for (row, at) in clean[0].iter().enumerate() {
+        let same = saved[0].partition_point(|time| time - saved[0][0] < at + 5.1e-5) - 1;
         assert!(
             (saved[1][same] - clean[1][row]).hypot(saved[2][same] - clean[2][row]) < 0.02,
-            "at {}",
-            clean[0][row]
+            "at {at}"
         );
     }
 }
