@@ -148,3 +148,16 @@ fn the_auditor_notices_a_settled_estimate_that_changes_and_one_that_is_not_finit
     }
     assert_says(&auditor.observe(seen(f64::NAN), false).unwrap_err(), "not finite");
 }
+
+#[test]
+fn the_auditor_notices_estimates_of_other_readings_than_the_offline_runs() {
+    let scenario = parse(&line(&[0.5, 1.0]));
+    let (mut samples, mut auditor) =
+        (samples(&scenario, 5.0, 1).collect::<Vec<_>>(), Auditor::default());
+    for (_, mut answers) in play(&scenario, samples.iter().cloned(), &[ask("matrix")]) {
+        auditor.observe(answers.remove(0).estimate.into(), true).unwrap();
+    }
+    assert_eq!(auditor.check_offline(&scenario, &samples), Ok(()));
+    samples[3].readings[0].1.values[0] += 1e-9;
+    assert_says(&auditor.check_offline(&scenario, &samples).unwrap_err(), "is not the offline");
+}

@@ -226,7 +226,7 @@ fn the_guarantees_hold() {
 fn the_checkers_catch_planted_bugs() {
     for (bug, complaint) in [
         (Bug::EarlyAcknowledgement, "acknowledged reports"),
-        (Bug::EarlyAcknowledgement, "is not the offline"),
+        (Bug::EarlyAcknowledgement, "but the center took"),
         (Bug::EarlySending, "but the center took"),
     ] {
         let caught = (0..300).find_map(|seed| {
