@@ -24,8 +24,11 @@ impl Feed {
     }
 
     /// Where to start for a node whose last reading had this time: at that reading, or else at
-    /// the first that nobody has had.
+    /// the first that nobody has had. The earliest of all times asks for the whole backlog.
     pub fn resume(&self, since: Option<Time>) -> usize {
+        if since == Some(Time::MIN) {
+            return self.forgotten;
+        }
         let last =
             since.and_then(|since| self.readings.iter().rposition(|reading| reading.time == since));
         last.map_or(self.served, |last| {

@@ -197,11 +197,15 @@ impl Node {
     }
 
     /// The time of the last reading, from which a source that can should resume.
+    ///
+    /// A durable node that has none asks for everything, since it may have died before its first
+    /// commit.
     pub fn position(&self) -> Option<Time> {
         self.pending
             .back()
             .map(|reading| reading.time)
             .or(self.state.position.map(|(time, _)| time))
+            .or(self.settings.durable.then_some(Time::MIN))
     }
 
     pub fn handle_input(&mut self, now: Duration, input: Input) {

@@ -41,7 +41,10 @@ impl Driver {
     }
 
     async fn read(&mut self, channel: Channel, backoff: &mut Backoff) -> Result<(), Status> {
-        let since_ns = self.position.map(|time| time.nanos().saturating_sub(self.offset.nanos()));
+        let since_ns = self.position.map(|time| match time {
+            Time::MIN => i64::MIN,
+            _ => time.nanos().saturating_sub(self.offset.nanos()),
+        });
         let request = v1::ReadingsRequest { sensor: self.sensor.clone(), since_ns };
         let mut responses = DriverServiceClient::new(channel).readings(request).await?.into_inner();
         backoff.succeeded();
@@ -54,7 +57,10 @@ impl Driver {
                 let reading = wire.decoded(unix_now).map(|reading| self.tidied(reading));
                 // A driver that starts earlier than was asked has had its clock reset.
                 if std::mem::take(&mut first)
-                    && reading.as_ref().is_ok_and(|reading| Some(reading.time) == self.position)
+                    && (self.position == Some(Time::MIN)
+                        || reading
+                            .as_ref()
+                            .is_ok_and(|reading| Some(reading.time) == self.position))
                 {
                     self.feed.send(Input::Rewound).await;
                 }

@@ -237,6 +237,14 @@ fn the_checkers_catch_planted_bugs() {
 }
 
 #[test]
+fn a_node_that_dies_before_its_first_commit_loses_nothing() {
+    // The first dies as it writes, and the second while it waits for a center that is down.
+    for seed in [3136, 2021] {
+        assert_eq!(run(seed, None).map(|tally| tally.equal_to_offline), Ok(1));
+    }
+}
+
+#[test]
 fn a_seed_replays_its_run() {
     let [first, second] = [7, 7].map(|seed| {
         run(seed, None).map(|tally| (tally.acknowledged, tally.answers, tally.score.rmse()))
