@@ -46,6 +46,21 @@ fn when_only_the_center_restarts_the_nodes_reconnect_and_nothing_is_lost() {
 }
 
 #[test]
+fn a_node_with_an_empty_directory_recovers_the_drivers_backlog_and_repeats_nothing() {
+    let sandbox = Sandbox::with(&plane(1));
+    let simulator = sandbox.listen("simulate s.toml --duration 2 --speed 10");
+    let [first, second] = [(); 2].map(|()| sandbox.listen("center s.toml"));
+    // The driver has handed out every reading before the second center's nodes ask.
+    for (center, data) in [(&first, "d1"), (&second, "d2"), (&second, "d3")] {
+        let links = format!("--driver {} {}", simulator.address, center.flag());
+        sandbox.ok(&format!("node s.toml --sensor a --data {data} {links}"));
+        assert_eq!(reports(&sandbox, center), 20);
+    }
+    let nodes = sandbox.json(&format!("nodes {}", second.flag()));
+    assert_eq!(nodes[0][0]["losses"], serde_json::json!({}));
+}
+
+#[test]
 fn a_directory_of_another_model_or_in_use_is_refused_untouched() {
     let sandbox = Sandbox::with(&walk(2));
     let center = sandbox.listen("center s.toml --data c");
