@@ -1,6 +1,6 @@
 //! What the center must remember beside the events themselves.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use millman_estimation::Time;
 use serde::{Deserialize, Serialize};
@@ -113,6 +113,11 @@ impl Account {
     }
 
     pub fn move_cursor(&mut self, incarnation: u64, sequence: u64) {
+        // A successor that reads its source again must not repeat the last report.
+        if self.has_changed_hands(incarnation) {
+            let after = self.last_report.map(|(time, _)| time + Duration::from_nanos(1));
+            self.progress = self.progress.max(after);
+        }
         self.cursors.retain(|(other, _)| *other != incarnation);
         if self.cursors.len() == INCARNATIONS {
             self.cursors.remove(0);

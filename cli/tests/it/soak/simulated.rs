@@ -245,6 +245,11 @@ fn a_node_that_dies_before_its_first_commit_loses_nothing() {
 }
 
 #[test]
+fn a_node_that_starts_over_while_cut_off_does_not_repeat_its_last_report() {
+    assert_eq!(run(5469, None).map(drop), Ok(()));
+}
+
+#[test]
 fn a_seed_replays_its_run() {
     let [first, second] = [7, 7].map(|seed| {
         run(seed, None).map(|tally| (tally.acknowledged, tally.answers, tally.score.rmse()))
