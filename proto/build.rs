@@ -6,7 +6,7 @@ use prost::Message;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=millman");
-    let files = ["admin", "driver", "fusion", "ingest", "reading"]
+    let files = ["admin", "driver", "fusion", "ingest", "reading", "target", "tracker"]
         .map(|name| format!("millman/v1/{name}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     fs::write(

@@ -115,7 +115,8 @@ async fn start_millman(
     let options = millman_center::Options {
         listen: "127.0.0.1:0".into(),
         security: Security::Loopback,
-        data: Some(data.into()),
+        journal: Some(millman_center::Journal::Directory(data.into())),
+        parent: None,
         settings: Default::default(),
     };
     let server = millman_center::Server::open(scenario.clone(), options).await?;

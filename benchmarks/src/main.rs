@@ -3,6 +3,7 @@
 mod bare;
 mod latency;
 mod load;
+mod traffic;
 
 use std::{hint::black_box, time::Instant};
 
@@ -39,6 +40,8 @@ fn main() -> Outcome {
         ["fleet", address, nodes, seconds] => {
             runtime()?.block_on(load::fleet(address, nodes.parse()?, seconds.parse()?))?
         }
+        ["crowd", address, path, filling, live, ref processes @ ..] => runtime()?
+            .block_on(load::crowd(address, path, (filling.parse()?, live.parse()?), processes))?,
         ["latency", way] => runtime()?.block_on(latency::measure(way == "relay"))?,
         _ => return Err("scripts/compare runs this program".into()),
     };

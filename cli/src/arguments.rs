@@ -3,20 +3,17 @@
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::{Args, ValueEnum};
-use millman_estimation::{CostMethod, Predictor, Request, Rule, Time};
+use millman_estimation::{CostMethod, Predictor, Request, Rule, Target, Time};
 use millman_proto::{
-    transport::{Credentials, MESSAGE_SIZE, Remote, Security, explain},
-    v1::{self, fusion_service_client::FusionServiceClient},
+    transport::{Credentials, Remote, Security},
+    v1,
 };
 use millman_scenario::Scenario;
 use millman_simulator::{builtin, fleet::Fleet};
-use tonic::{Response, Status, transport::Channel};
 
-use crate::Outcome;
+use crate::{Outcome, connection::Connection};
 
 pub const CENTER_ADDRESS: &str = "127.0.0.1:7470";
-/// A center that takes longer than this over one call is given up on.
-const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Args, Clone)]
 pub struct ScenarioArgs {
@@ -35,6 +32,15 @@ impl ScenarioArgs {
         } else {
             scenario.edited(self.settings.iter().map(|(key, value)| (key, Some(value))))?
         })
+    }
+
+    /// For a command that follows only one target.
+    pub fn load_single(&self, command: &str) -> Outcome<Scenario> {
+        let scenario = self.load()?;
+        if scenario.model.targets().is_some() {
+            return Err(format!("`{command}` works on one target, and {} has [targets]: use a copy without that table", scenario.name).into());
+        }
+        Ok(scenario)
     }
 
     /// For starting other processes on the same scenario.
@@ -71,6 +77,11 @@ pub fn period(text: &str) -> Result<Duration, String> {
     Some(seconds(text)?)
         .filter(|period| !period.is_zero())
         .ok_or_else(|| "expected more than zero seconds".into())
+}
+
+pub fn target(text: &str) -> Result<Target, String> {
+    let target = text.parse::<Target>().map_err(|error| error.to_string())?;
+    Some(target).filter(|target| !target.is_unnamed()).ok_or_else(|| "expected a name".into())
 }
 
 pub fn speed(text: &str) -> Result<f64, String> {
@@ -115,40 +126,52 @@ pub struct EstimateArgs {
 impl EstimateArgs {
     pub fn request(&self, scenario: &Scenario) -> Outcome<Request> {
         let mut request =
-            Request::new(self.rule.clone().unwrap_or_else(|| Rule::default_for(&scenario.model)));
-        (request.lead, request.costs) = (self.lead, scenario.costs.clone());
-        request.predictor =
-            if self.predictor == PredictorName::Flp { Predictor::Flp } else { Predictor::Pff };
-        request.cost_method =
-            if self.costs == CostsName::Local { CostMethod::Local } else { CostMethod::State };
+            self.asking(self.rule.clone().unwrap_or_else(|| Rule::default_for(&scenario.model)));
+        request.costs = scenario.costs.clone();
         request.check(&scenario.model)?;
         Ok(request)
     }
 
+    fn asking(&self, rule: Rule) -> Request {
+        let mut request = Request::new(rule);
+        request.lead = self.lead;
+        request.predictor =
+            if self.predictor == PredictorName::Flp { Predictor::Flp } else { Predictor::Pff };
+        request.cost_method =
+            if self.costs == CostsName::Local { CostMethod::Local } else { CostMethod::State };
+        request
+    }
+
     /// `formulas` are costs beside the scenario's, each as FORMULA or NAME=FORMULA.
-    pub fn query(&self, formulas: &[String]) -> v1::Query {
+    pub fn query(&self, target: &Target, formulas: &[String]) -> v1::Query {
         let cost = |text: &String| {
             let (name, formula) = text.split_once('=').unwrap_or(("", text));
             v1::CostFormula { name: name.trim().into(), formula: formula.into() }
         };
         v1::Query {
             rule: self.rule.as_ref().map(Rule::to_string).unwrap_or_default(),
-            lead_ns: self.lead.as_nanos() as u64,
-            predictor: if self.predictor == PredictorName::Flp {
-                v1::Predictor::Flp
-            } else {
-                v1::Predictor::Pff
-            }
-            .into(),
-            cost_method: if self.costs == CostsName::Local {
-                v1::CostMethod::Local
-            } else {
-                v1::CostMethod::State
-            }
-            .into(),
             costs: formulas.iter().map(cost).collect(),
-            ..Default::default()
+            ..query(target, &self.asking(Rule::Matrix))
         }
+    }
+}
+
+/// A request as it goes to a center, which adds the scenario's costs.
+pub fn query(target: &Target, request: &Request) -> v1::Query {
+    let predictor =
+        if request.predictor == Predictor::Flp { v1::Predictor::Flp } else { v1::Predictor::Pff };
+    let cost_method = if request.cost_method == CostMethod::Local {
+        v1::CostMethod::Local
+    } else {
+        v1::CostMethod::State
+    };
+    v1::Query {
+        rule: request.rule.to_string(),
+        lead_ns: request.lead.as_nanos() as u64,
+        predictor: predictor.into(),
+        cost_method: cost_method.into(),
+        target: target.to_string(),
+        ..Default::default()
     }
 }
 
@@ -185,6 +208,7 @@ impl GuardArgs {
 /// Which center to talk to.
 #[derive(Args)]
 pub struct CenterArgs {
+    /// Several, with commas between them, stand in for each other
     #[arg(long, value_name = "HOST:PORT", env = "MILLMAN_CENTER", default_value = CENTER_ADDRESS)]
     pub center: String,
     #[command(flatten)]
@@ -198,38 +222,5 @@ impl CenterArgs {
 
     pub async fn connect(&self) -> Outcome<Connection> {
         Connection::open(self.remote()?).await
-    }
-}
-
-/// A center that has been reached.
-pub struct Connection {
-    remote: Remote,
-    pub channel: Channel,
-}
-
-impl Connection {
-    pub async fn open(remote: Remote) -> Outcome<Self> {
-        Ok(Self { channel: remote.connect().await?, remote })
-    }
-
-    pub fn fusion(&self) -> FusionServiceClient<Channel> {
-        FusionServiceClient::new(self.channel.clone()).max_decoding_message_size(4 * MESSAGE_SIZE)
-    }
-
-    /// Waits for a call, and turns its failure into one sentence.
-    pub async fn call<T>(
-        &self,
-        call: impl Future<Output = Result<Response<T>, Status>>,
-    ) -> Outcome<T> {
-        let answered = tokio::time::timeout(CALL_TIMEOUT, call).await;
-        self.explained(
-            answered
-                .map_err(|_| format!("{} does not answer", self.remote))?
-                .map(Response::into_inner),
-        )
-    }
-
-    pub fn explained<T>(&self, result: Result<T, Status>) -> Outcome<T> {
-        Ok(result.map_err(|status| explain(&self.remote, &status))?)
     }
 }

@@ -59,7 +59,8 @@ pub fn stop_signal(tied: bool) -> io::Result<watch::Receiver<bool>> {
 
 /// Logs to standard error. `RUST_LOG` chooses how much.
 pub fn start_logging() {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info"));
+    let filter = EnvFilter::try_from_default_env()
+        .unwrap_or_else(|_| EnvFilter::new("info,async_nats=warn"));
     let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)

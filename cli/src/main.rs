@@ -2,6 +2,7 @@
 
 mod arguments;
 mod commands;
+mod connection;
 mod lifetime;
 mod page;
 mod terminal;

@@ -3,7 +3,7 @@
 //! A [`Model`] describes a state, its dynamics and its sensors. Each sensor has a
 //! [`LocalFilter`] that turns [`Reading`]s into [`Report`]s. A [`Fusion`] absorbs the reports
 //! in time order, follows the exact covariance between the filters' errors, and answers a
-//! [`Request`] with an [`Estimate`].
+//! [`Request`] with an [`Estimate`]. With many [`Targets`], each has filters and a fusion of its own.
 
 mod algebra;
 mod angle;
@@ -16,8 +16,10 @@ mod gaussian;
 pub mod limits;
 mod local;
 mod model;
+mod packing;
 mod report;
 mod statistics;
+mod target;
 mod time;
 
 pub use algebra::{Cholesky, Matrix, Vector};
@@ -37,13 +39,15 @@ pub use model::{
 };
 pub use report::{Observation, Outcome, Reading, Report, Skip, Update};
 pub use statistics::chi_square_quantile;
+pub use target::{ParseTargetError, Target, Targets};
 pub use time::{ParseTimeError, Time};
 
-/// Inner parts that the benchmarks time by themselves. They may change in any release.
+/// Inner parts for the center and the benchmarks. They may change in any release.
 #[doc(hidden)]
 pub mod kernels {
     pub use crate::{
         fusion::{Centralized, Intake, JointCovariance},
         local::bounded_gain,
+        packing::{pack, unpack},
     };
 }

@@ -4,6 +4,8 @@
 pub const STATES: usize = 64;
 /// Sensors in a model.
 pub const SENSORS: usize = 1024;
+/// Bytes in a target's name.
+pub const TARGET_NAME: usize = 128;
 /// Components of one reading.
 pub const READING_SIZE: usize = 64;
 /// Sensors times states: the size of the joint covariance.

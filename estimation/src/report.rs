@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Matrix, Model, Time, Vector};
+use crate::{Matrix, Model, Target, Time, Vector};
 
 /// What a sensor read at one time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -14,11 +14,13 @@ pub struct Reading {
     pub missing: u64,
     /// This reading's own noise variances, in place of the sensor's noise.
     pub variances: Option<Box<Vector>>,
+    #[serde(default, skip_serializing_if = "Target::is_unnamed")]
+    pub target: Target,
 }
 
 impl Reading {
     pub fn new(time: Time, values: impl Into<Vector>) -> Self {
-        Self { time, values: values.into(), missing: 0, variances: None }
+        Self { time, values: values.into(), missing: 0, variances: None, target: Target::default() }
     }
 
     pub fn has(&self, component: usize) -> bool {
@@ -50,6 +52,12 @@ pub enum Skip {
          shorten `dynamics.step`, set `state.time` on a step, or use continuous dynamics"
     )]
     BetweenSteps,
+    #[error("it names no target, and the scenario has [targets]")]
+    NoTarget,
+    #[error("it names a target, and the scenario has no [targets]")]
+    UnexpectedTarget,
+    #[error("an outside tracker's estimate needs every state, and `noise` or `noise_columns`")]
+    Incomplete,
 }
 
 /// A reading made linear about a point: residual ≈ H(x − point) + v, where v has covariance R.
@@ -146,6 +154,12 @@ impl Report {
         }
     }
 
+    /// An outside tracker's report. The reading's values are its estimate.
+    pub fn of_track(reading: Reading, covariance: Matrix) -> Self {
+        let mean = reading.values.clone();
+        Self { covariance: Some(covariance), ..Self::new(reading, mean, Outcome::Applied) }
+    }
+
     /// Checks a report from outside. [`Fusion`](crate::Fusion) needs reports that pass.
     pub fn check(&self, model: &Model, sensor: usize) -> Result<(), String> {
         model
@@ -162,6 +176,9 @@ impl Report {
         self.update
             .iter()
             .try_for_each(|update| update.check(states, self.reading.values.len()))?;
+        if model.sensors()[sensor].outside {
+            self.check_track()?;
+        }
         match &self.covariance {
             _ if model.is_bounded() => Ok(()),
             None => Err("its covariance is unset".into()),
@@ -175,6 +192,16 @@ impl Report {
                 covariance.check_covariance().map_err(|why| format!("its covariance {why}"))
             }
         }
+    }
+
+    fn check_track(&self) -> Result<(), String> {
+        if self.anchor.is_some() || self.update.is_some() {
+            return Err("it has an update, which an outside tracker cannot have".into());
+        }
+        if self.covariance.as_ref().is_some_and(Matrix::is_zero) {
+            return Err("its covariance is all zero".into());
+        }
+        Ok(())
     }
 
     fn adds_noise(&self) -> bool {

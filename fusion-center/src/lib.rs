@@ -7,12 +7,15 @@ mod history;
 mod journal;
 pub mod limits;
 mod machine;
+mod partitions;
+mod replica;
 mod shell;
 
 pub use history::{Event, EventKind};
-pub use journal::{Commit, Saved};
+pub use journal::{Commit, JetStreamOptions, Saved};
 pub use machine::{
     Answer, AnswerJob, Center, Done, Loss, Moment, NodeStatus, Notice, Now, Outgoing, QueryError,
-    Refusal, Session, Settings, Work,
+    Refusal, Session, Settings, TargetStatus, Work,
 };
-pub use shell::{CenterError, Options, Server};
+pub use partitions::{PARTITIONS, Partitions, partition_of};
+pub use shell::{CenterError, Journal, Options, Parent, Server};

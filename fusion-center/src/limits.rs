@@ -16,7 +16,9 @@ pub const STREAMS: usize = 1024;
 pub const RATE: f64 = 100_000.0;
 /// Queries that wait for their turn.
 pub const WAITING_QUERIES: usize = 2048;
-/// Reports of one sensor with one and the same time.
+/// Targets in one answer.
+pub const LISTED_TARGETS: usize = 10_000;
+/// Reports of one sensor with one and the same time, beyond one per target.
 pub const SIMULTANEOUS_REPORTS: u32 = 10_000;
 /// Seconds of a node's clock per real second.
 pub const SPEED: f64 = 1e6;

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use millman_estimation::{
-    Fingerprint, Gaussian, Guidance, Matrix, Observation, Outcome, Reading, Report, Time, Update,
+    Fingerprint, Gaussian, Guidance, Matrix, Observation, Outcome, Reading, Report, Target, Time,
+    Update,
 };
 use tonic::Status;
 
@@ -27,33 +28,39 @@ fn matrix(rows: usize, columns: usize, entries: &[f64]) -> Matrix {
     Matrix::from_row_major(rows, columns, entries).unwrap_or_default()
 }
 
+/// A target's name from the wire.
+pub fn target(name: &str) -> Result<Target, Status> {
+    name.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
+}
+
+/// Reuses what a field has allocated.
+fn refill(field: &mut Vec<f64>, numbers: &[f64]) {
+    field.clear();
+    field.extend_from_slice(numbers);
+}
+
 impl From<&Reading> for v1::Reading {
     fn from(reading: &Reading) -> Self {
-        Self {
-            time_ns: Some(reading.time.nanos()),
-            values: reading.values.to_vec(),
-            missing: reading.missing,
-            variances: reading
-                .variances
-                .as_ref()
-                .map_or(Vec::new(), |variances| variances.to_vec()),
-            target: String::new(),
-        }
+        let mut wire = Self::default();
+        wire.fill(reading);
+        wire
     }
 }
 
 impl v1::Reading {
+    fn fill(&mut self, reading: &Reading) {
+        (self.time_ns, self.missing) = (Some(reading.time.nanos()), reading.missing);
+        refill(&mut self.values, &reading.values);
+        refill(&mut self.variances, reading.variances.as_ref().map_or(&[], |own| own));
+        reading.target.as_str().clone_into(&mut self.target);
+    }
+
     /// `now` stands in for a missing time.
     #[doc(hidden)]
     pub fn decoded(&self, now: impl FnOnce() -> Time) -> Result<Reading, Status> {
-        if !self.target.is_empty() {
-            return Err(Status::unimplemented(
-                "there is only one target, so `target` must be empty",
-            ));
-        }
         let mut reading =
             Reading::new(self.time_ns.map_or_else(now, Time::from_nanos), &self.values[..]);
-        reading.missing = self.missing;
+        (reading.missing, reading.target) = (self.missing, target(&self.target)?);
         reading.variances =
             (!self.variances.is_empty()).then(|| Box::new(self.variances[..].into()));
         Ok(reading)
@@ -61,14 +68,20 @@ impl v1::Reading {
 }
 
 impl From<&Update> for v1::Update {
-    fn from(Update { gain, observation }: &Update) -> Self {
-        Self {
-            gain: gain.as_slice().to_vec(),
-            matrix: observation.matrix.as_slice().to_vec(),
-            noise: observation.noise.as_slice().to_vec(),
-            point: observation.point.to_vec(),
-            residual: observation.residual.to_vec(),
-        }
+    fn from(update: &Update) -> Self {
+        let mut wire = Self::default();
+        wire.fill(update);
+        wire
+    }
+}
+
+impl v1::Update {
+    fn fill(&mut self, Update { gain, observation }: &Update) {
+        refill(&mut self.gain, gain.as_slice());
+        refill(&mut self.matrix, observation.matrix.as_slice());
+        refill(&mut self.noise, observation.noise.as_slice());
+        refill(&mut self.point, &observation.point);
+        refill(&mut self.residual, &observation.residual);
     }
 }
 
@@ -87,21 +100,31 @@ impl From<&v1::Update> for Update {
 
 impl From<&Numbered> for v1::Report {
     fn from(Numbered { sequence, report }: &Numbered) -> Self {
-        let outcome = OUTCOMES.iter().find(|(ours, _)| *ours == report.outcome);
-        Self {
-            sequence: *sequence,
-            reading: Some((&report.reading).into()),
-            mean: report.mean.to_vec(),
-            covariance: report
-                .covariance
-                .as_ref()
-                .map_or(Vec::new(), |matrix| matrix.as_slice().to_vec()),
-            anchor: report.anchor.as_deref().map(Into::into),
-            update: report.update.as_ref().map(Into::into),
-            outcome: outcome.map_or(0, |(_, theirs)| *theirs as i32),
-            innovation: report.innovation,
-            unguided: report.unguided,
+        let mut wire = Self { sequence: *sequence, ..Self::default() };
+        wire.fill(report);
+        wire
+    }
+}
+
+impl v1::Report {
+    /// Sets all but the sequence number, and allocates nothing if it held a like report.
+    #[doc(hidden)]
+    pub fn fill(&mut self, report: &Report) {
+        self.reading.get_or_insert_default().fill(&report.reading);
+        refill(&mut self.mean, &report.mean);
+        refill(&mut self.covariance, report.covariance.as_ref().map_or(&[], Matrix::as_slice));
+        for (wire, update) in [
+            (&mut self.anchor, report.anchor.as_deref()),
+            (&mut self.update, report.update.as_ref()),
+        ] {
+            match update {
+                Some(update) => wire.get_or_insert_default().fill(update),
+                None => *wire = None,
+            }
         }
+        let outcome = OUTCOMES.iter().find(|(ours, _)| *ours == report.outcome);
+        self.outcome = outcome.map_or(0, |(_, theirs)| *theirs as i32);
+        (self.innovation, self.unguided) = (report.innovation, report.unguided);
     }
 }
 
@@ -127,6 +150,17 @@ impl TryFrom<&v1::Report> for Numbered {
     }
 }
 
+impl v1::Track {
+    /// `now` stands in for a missing time.
+    #[doc(hidden)]
+    pub fn decoded(&self, now: impl FnOnce() -> Time) -> Result<Report, Status> {
+        let mut reading =
+            Reading::new(self.time_ns.map_or_else(now, Time::from_nanos), &self.mean[..]);
+        reading.target = target(&self.target)?;
+        Ok(Report::of_track(reading, matrix(self.mean.len(), self.mean.len(), &self.covariance)))
+    }
+}
+
 impl From<&Uplink> for v1::ReportRequest {
     fn from(uplink: &Uplink) -> Self {
         let message = match uplink {
@@ -143,7 +177,8 @@ impl From<&Uplink> for v1::ReportRequest {
                 reports: batch.reports.iter().map(Into::into).collect(),
                 progress_ns: batch.progress.map(Time::nanos),
                 finished: batch.finished,
-                wants_guidance: batch.wants_guidance,
+                wants_guidance: batch.wants_guidance.is_some(),
+                guidance_target: batch.wants_guidance.as_ref().map_or("", Target::as_str).into(),
                 speed: batch.speed,
                 skipped: batch.skipped,
                 backlog: batch.backlog,
@@ -181,7 +216,10 @@ impl TryFrom<v1::ReportRequest> for Uplink {
                         .collect::<Result<_, _>>()?,
                     progress: batch.progress_ns.map(Time::from_nanos),
                     finished: batch.finished,
-                    wants_guidance: batch.wants_guidance,
+                    wants_guidance: batch
+                        .wants_guidance
+                        .then(|| target(&batch.guidance_target))
+                        .transpose()?,
                     speed: batch.speed,
                     skipped: batch.skipped,
                     backlog: batch.backlog,
@@ -214,7 +252,7 @@ impl From<Downlink> for v1::ReportResponse {
                 mean: guidance.estimate.mean.to_vec(),
                 covariance: guidance.estimate.covariance.as_slice().to_vec(),
                 current_until_ns: guidance.current_until.nanos(),
-                target: String::new(),
+                target: guidance.target.as_str().into(),
             }),
         };
         Self { message: Some(message) }
@@ -244,7 +282,9 @@ impl Downlink {
                 let estimate = Gaussian { mean: wire.mean[..].into(), covariance };
                 let (time, until) =
                     (Time::from_nanos(wire.time_ns), Time::from_nanos(wire.current_until_ns));
-                Self::Guidance(Arc::new(Guidance::new(time, estimate, until)))
+                let mut guidance = Guidance::new(time, estimate, until);
+                guidance.target = wire.target.parse().ok()?;
+                Self::Guidance(guidance.into())
             }
         })
     }

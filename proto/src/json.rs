@@ -1,4 +1,4 @@
-//! Estimates and nodes as JSON, for `--json` and for the dashboard.
+//! Estimates, targets and nodes as JSON, for `--json` and for the dashboard.
 //!
 //! Times are strings of exact decimal seconds, since a JSON number cannot hold a Unix time to
 //! the nanosecond.
@@ -23,7 +23,7 @@ pub fn estimate(estimate: &v1::Estimate) -> Value {
         |cost: &v1::Cost| json!({"name": cost.name, "mean": cost.mean, "variance": cost.variance});
     let node = |node: &v1::Contribution| json!({"name": node.name, "weight": node.weight, "standing": standing(node.standing()), "awaited": node.awaited});
     let caveat = |caveat: &v1::Caveat| json!({"code": caveat.code, "message": caveat.message});
-    json!({
+    let mut value = json!({
         "time": time(estimate.time_ns),
         "rule": estimate.rule,
         "names": estimate.names,
@@ -38,6 +38,19 @@ pub fn estimate(estimate: &v1::Estimate) -> Value {
         "revision": estimate.revision,
         "nodes": estimate.nodes.iter().map(node).collect::<Value>(),
         "caveats": estimate.caveats.iter().map(caveat).collect::<Value>(),
+    });
+    if !estimate.target.is_empty() {
+        value["target"] = estimate.target.as_str().into();
+    }
+    value
+}
+
+pub fn target(target: &v1::Target) -> Value {
+    json!({
+        "name": target.name,
+        "last_report": time(target.last_report_ns),
+        "expired": target.expired,
+        "partition": target.partition,
     })
 }
 

@@ -11,6 +11,9 @@ pub mod link;
 #[doc(hidden)]
 pub mod transport;
 
+#[doc(hidden)]
+pub use convert::target;
+
 /// The messages and services.
 pub mod v1 {
     tonic::include_proto!("millman.v1");

@@ -7,7 +7,8 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use millman_estimation::{Fingerprint, Guidance, Report, Time};
+use millman_estimation::{Fingerprint, Guidance, Report, Target, Time};
+use serde::{Deserialize, Serialize};
 
 /// How many reports a node may have sent and not had acknowledged.
 pub const IN_FLIGHT: usize = 1024;
@@ -50,7 +51,7 @@ pub struct Welcome {
 }
 
 /// A report and its sequence number.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Numbered {
     pub sequence: u64,
     pub report: Arc<Report>,
@@ -61,14 +62,15 @@ pub struct Batch {
     pub reports: Vec<Numbered>,
     pub progress: Option<Time>,
     pub finished: bool,
-    pub wants_guidance: bool,
+    /// The target for which it wants guidance, if it does.
+    pub wants_guidance: Option<Target>,
     pub speed: Option<f64>,
     pub skipped: u64,
     pub backlog: u64,
     pub newest: u64,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ack {
     pub sequence: u64,
     pub refusal: Option<String>,

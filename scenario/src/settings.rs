@@ -21,6 +21,12 @@ impl Scenario {
         self.edited([(key, None::<&str>)])
     }
 
+    /// A sensor's keys that say how its instrument writes a log, rather than what is in it.
+    #[doc(hidden)]
+    pub fn log_spelling_keys() -> impl Iterator<Item = &'static str> {
+        crate::file::spelling()
+    }
+
     /// Whether a key of a table, or of one item of a list of tables, is written as a list.
     #[doc(hidden)]
     pub fn is_list(&self, table: &str, index: Option<usize>, key: &str) -> bool {

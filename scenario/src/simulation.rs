@@ -14,6 +14,8 @@ pub struct Simulation {
     pub initial: Option<Vector>,
     /// The true process noise. `None` draws it as the model declares.
     pub disturbance: Option<Disturbance>,
+    /// How many targets there are, if the scenario has `[targets]`. `None` for one.
+    pub targets: Option<usize>,
 }
 
 /// The noise that the simulator draws in place of the declared one, ahead of the noise gain.

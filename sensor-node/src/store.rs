@@ -10,6 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Commit, Saved};
 
+/// Before a target's name, it names that target's filter.
+const FILTER: &str = "target/";
+
 #[derive(Serialize, Deserialize)]
 struct Identity {
     sensor: String,
@@ -50,8 +53,13 @@ impl NodeStore {
             batch.encode_to_vec(),
         );
         changes.expire(commit.state.acknowledged as i64 + 1);
-        changes
-            .set("state", &commit.state)
+        commit
+            .filters
+            .iter()
+            .try_for_each(|(target, filter)| {
+                changes.put(format!("{FILTER}{target}"), filter.as_ref())
+            })
+            .and_then(|()| changes.set("state", &commit.state))
             .and_then(|()| self.0.write(&changes))
             .map_err(|cause| self.0.error(cause))
     }
@@ -76,6 +84,11 @@ fn load(store: &mut Store, identity: &Identity, mut saved: Saved) -> Result<Save
     }
     saved.state =
         store.get("state")?.ok_or_else(|| Cause::Damaged("its state is missing".into()))?;
+    for (name, filter) in store.all(FILTER)? {
+        saved
+            .filters
+            .insert(name.parse().map_err(|error| Cause::Damaged(format!("{error}")))?, filter);
+    }
     store.read_log(|entry| {
         let batch = v1::Batch::decode(entry).map_err(|error| Cause::Damaged(error.to_string()))?;
         for report in

@@ -13,6 +13,7 @@ macro_rules! scenarios {
 /// Each one's name and text. The first is the demo's.
 pub const SCENARIOS: &[(&str, &str)] = scenarios![
     "harbour",
+    "fleet",
     "lying-sensor",
     "partition",
     "center-crash",

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use millman_estimation::{Reading, Time, Vector};
+use std::collections::HashMap;
+
+use millman_estimation::{Reading, Target, Time, Vector};
 use millman_scenario::{Fault, FaultKind};
 
 use crate::draw::{Dice, Purpose};
@@ -16,7 +18,7 @@ struct ActiveFault {
     fault: Fault,
     dice: Dice,
     /// What a frozen sensor repeats.
-    last: Option<Vector>,
+    last: HashMap<Target, Vector>,
 }
 
 impl Corruption {
@@ -24,7 +26,7 @@ impl Corruption {
         let activate = |(index, fault): (usize, &Fault)| ActiveFault {
             fault: fault.clone(),
             dice: Dice::new(seed, Purpose::Fault(index)),
-            last: None,
+            last: HashMap::new(),
         };
         Self { start, faults: faults.iter().enumerate().map(activate).collect() }
     }
@@ -37,9 +39,14 @@ impl Corruption {
         {
             let values = &mut reading.values;
             match &fault.kind {
-                FaultKind::Frozen if elapsed < fault.start => *last = Some(values.clone()),
+                FaultKind::Frozen if elapsed < fault.start => {
+                    drop(last.insert(reading.target.clone(), values.clone()))
+                }
                 _ if !fault.is_active(elapsed) => {}
-                FaultKind::Frozen => *values = last.get_or_insert_with(|| values.clone()).clone(),
+                FaultKind::Frozen => {
+                    *values =
+                        last.entry(reading.target.clone()).or_insert_with(|| values.clone()).clone()
+                }
                 FaultKind::Bias(sizes) => values
                     .iter_mut()
                     .zip(sizes)

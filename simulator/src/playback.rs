@@ -3,13 +3,16 @@
 use std::{sync::Arc, time::Duration};
 
 use millman_center::{Answer, Center, Moment, Now, Outgoing, QueryError, Session};
-use millman_estimation::{Model, Reading, Request, Time};
+use millman_estimation::{Model, Reading, Request, Target, Time};
 use millman_node::{Input, Node, Notice};
 use millman_proto::link::Uplink;
 
 const NOW: Now = Now { steady: Duration::ZERO, unix: Time::ZERO };
 /// No report is ever late here, so a short history will do, and memory stays flat.
 const HISTORY: usize = 512;
+/// The same for each of many targets. Theirs move on only as far as the nodes say they have got,
+/// which they do after so many samples.
+const TARGET_HISTORY: usize = 64;
 
 /// Plays readings through the production state machines, as a replay over the network would.
 pub struct Playback {
@@ -19,6 +22,8 @@ pub struct Playback {
     /// Nodes that may have something to say.
     stirred: Vec<usize>,
     time: Time,
+    /// Samples since the nodes last told their progress.
+    unannounced: usize,
 }
 
 impl Playback {
@@ -40,7 +45,7 @@ impl Playback {
         let window = Duration::from_secs(1 << 36);
         let settings = millman_center::Settings {
             window,
-            max_reports: HISTORY.max(8 * sensors),
+            max_reports: model.targets().map_or(HISTORY.max(8 * sensors), |_| TARGET_HISTORY),
             ..Default::default()
         };
         let mut playback = Self {
@@ -49,12 +54,13 @@ impl Playback {
             sessions: vec![None; sensors],
             stirred: (0..sensors).collect(),
             time: start,
+            unannounced: 0,
         };
         playback.settle();
         playback
     }
 
-    /// Takes all the readings of one instant, each with its sensor. Instants must rise.
+    /// Takes all of a target's readings of one instant, each with its sensor. Time must not go back.
     pub fn absorb(&mut self, time: Time, readings: impl IntoIterator<Item = (usize, Reading)>) {
         self.time = time;
         for (sensor, reading) in readings {
@@ -62,12 +68,14 @@ impl Playback {
         }
         self.settle();
         // Telling every node of every instant is wasted unless one waits for the others.
-        if self.nodes.iter().any(Node::is_waiting) {
+        self.unannounced += usize::from(self.center.model().targets().is_some());
+        if self.nodes.iter().any(Node::is_waiting) || self.unannounced >= TARGET_HISTORY {
             self.announce();
         }
     }
 
     fn announce(&mut self) {
+        self.unannounced = 0;
         for sensor in 0..self.nodes.len() {
             self.tell(sensor, Input::Progress(self.time));
         }
@@ -113,12 +121,17 @@ impl Playback {
 
     /// The answer for the last instant.
     pub fn answer(&mut self, request: &Request) -> Result<Answer, QueryError> {
-        self.answer_at(self.time, request)
+        self.answer_at(&Target::default(), self.time, request)
     }
 
     /// The answer for a time from the last instant on.
-    pub fn answer_at(&mut self, time: Time, request: &Request) -> Result<Answer, QueryError> {
-        self.center.answer(NOW, Moment::At(time), request)
+    pub fn answer_at(
+        &mut self,
+        target: &Target,
+        time: Time,
+        request: &Request,
+    ) -> Result<Answer, QueryError> {
+        self.center.answer_for(NOW, target, Moment::At(time), request)
     }
 
     pub fn center(&self) -> &Center {

@@ -1,16 +1,17 @@
 //! What all sensors read, instant by instant, from a simulation or from recorded logs.
 
-use std::{iter::Peekable, time::Duration};
+use std::{collections::VecDeque, iter::Peekable, time::Duration};
 
-use millman_estimation::{Reading, Time, Vector};
+use millman_estimation::{Reading, Target, Time, Vector};
 use millman_scenario::{Log, Readings, Scenario, Truth};
 
-use crate::{RunError, corruption::Corruption, world::World};
+use crate::{RunError, corruption::Corruption, world::worlds};
 
-/// One instant.
+/// One target at one instant.
 #[derive(Clone, Debug)]
 pub struct Sample {
     pub time: Time,
+    pub target: Target,
     /// Only [`Samples::known`] states are meaningful.
     pub truth: Option<Vector>,
     /// Each with its sensor's index.
@@ -26,7 +27,7 @@ pub enum Origin {
     Recorded(Vec<Option<Log>>),
 }
 
-/// Samples in time order.
+/// Samples in the order of their times, and then of their targets.
 pub struct Samples {
     source: Box<dyn Iterator<Item = Result<Sample, RunError>> + Send>,
     corruption: Option<Corruption>,
@@ -62,18 +63,17 @@ impl Samples {
     pub fn new(scenario: &Scenario, origin: &Origin, seed: u64) -> Result<Self, RunError> {
         let start = origin.start(scenario);
         let (source, known): (Box<dyn Iterator<Item = _> + Send>, _) = match origin {
-            Origin::Simulated { duration } => (
-                Box::new(World::new(scenario, seed, *duration)?),
-                (0..scenario.model.declared()).collect(),
-            ),
+            Origin::Simulated { duration } => {
+                (worlds(scenario, seed, *duration)?, (0..scenario.model.declared()).collect())
+            }
             Origin::Recorded(logs) => {
-                let truth = scenario.open_truth()?;
+                let truth = scenario.open_truth()?.filter(|_| scenario.model.targets().is_none());
                 let known = truth.as_ref().map_or(Vec::new(), |truth| truth.states().to_vec());
                 let open = |(sensor, log): (usize, &Option<Log>)| {
                     Some(log.as_ref()?.readings().map(|readings| (sensor, readings.peekable())))
                 };
                 let logs = logs.iter().enumerate().filter_map(open).collect::<Result<_, _>>()?;
-                (Box::new(Recording { logs, truth, start }), known)
+                (Box::new(Recording { logs, truth, start, pending: VecDeque::new() }), known)
             }
         };
         Ok(Self { source, corruption: None, start, known })
@@ -119,10 +119,12 @@ struct Recording {
     logs: Vec<(usize, Peekable<Readings>)>,
     truth: Option<Truth>,
     start: Time,
+    /// The samples of one instant that are still to be handed out.
+    pending: VecDeque<Sample>,
 }
 
 impl Recording {
-    fn sample(&mut self, time: Time) -> Result<Sample, RunError> {
+    fn read_instant(&mut self, time: Time) -> Result<(), RunError> {
         let mut readings = Vec::new();
         for (sensor, log) in &mut self.logs {
             while let Some(row) =
@@ -132,7 +134,14 @@ impl Recording {
             }
         }
         let truth = self.truth.as_mut().map(|truth| truth.at(time)).transpose()?.flatten();
-        Ok(Sample { time, truth, readings })
+        readings.sort_by(|(_, a), (_, b)| a.target.cmp(&b.target));
+        while let Some((_, last)) = readings.last().filter(|_| time >= self.start) {
+            let target = last.target.clone();
+            let readings = readings
+                .split_off(readings.partition_point(|(_, reading)| reading.target < target));
+            self.pending.push_front(Sample { time, target, truth: truth.clone(), readings });
+        }
+        Ok(())
     }
 }
 
@@ -140,15 +149,15 @@ impl Iterator for Recording {
     type Item = Result<Sample, RunError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        loop {
+        while self.pending.is_empty() {
             let heads = self.logs.iter_mut().filter_map(|(_, log)| log.peek());
             let time = heads
                 .map(|row| row.as_ref().map_or(Time::MIN, |(_, reading)| reading.time))
                 .min()?;
-            match self.sample(time) {
-                Ok(_) if time < self.start => {}
-                other => return Some(other),
+            if let Err(error) = self.read_instant(time) {
+                return Some(Err(error));
             }
         }
+        self.pending.pop_front().map(Ok)
     }
 }

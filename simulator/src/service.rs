@@ -110,7 +110,10 @@ impl Driver {
                 .readings
                 .into_iter()
                 .for_each(|(sensor, reading)| self.feeds()[sensor].push(reading));
-            self.clock.send_replace(Some(sample.time + Duration::from_nanos(1)));
+            // More targets may follow at the same instant.
+            self.clock.send_replace(Some(
+                sample.time + Duration::from_nanos(sample.target.is_unnamed().into()),
+            ));
             tokio::task::consume_budget().await;
         }
         self.clock.send_replace(None);

@@ -1,8 +1,8 @@
 //! A true state that moves as its scenario says, and its sensors' readings.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use millman_estimation::{Gaussian, Matrix, Model, Reading, Time, Vector, wrap_angle};
+use millman_estimation::{Gaussian, Matrix, Model, Reading, Target, Time, Vector, wrap_angle};
 use millman_scenario::{Disturbance, Scenario};
 
 use crate::{
@@ -15,8 +15,35 @@ const DEFAULT_PERIOD: Duration = Duration::from_millis(100);
 /// Continuous dynamics that are nonlinear or random move in pieces no longer than this.
 const PIECE: Duration = Duration::from_millis(10);
 
-pub(crate) struct World {
-    model: Model,
+/// Every target of a scenario. All are read at the same times.
+pub(crate) fn worlds(
+    scenario: &Scenario,
+    seed: u64,
+    duration: Option<Duration>,
+) -> Result<Box<dyn Iterator<Item = Result<Sample, RunError>> + Send>, RunError> {
+    let model = Arc::new(scenario.model.clone());
+    if model.targets().is_none() {
+        return Ok(Box::new(World::new(scenario, model, Target::default(), seed, duration)?));
+    }
+    let (count, mut seeds) =
+        (scenario.simulation.targets.unwrap_or(1), Dice::new(seed, Purpose::State));
+    let world = |number: usize| {
+        let name = format!("t{number:0width$}", width = count.to_string().len());
+        World::new(
+            scenario,
+            model.clone(),
+            name.parse().unwrap_or_default(),
+            seeds.bits(),
+            duration,
+        )
+    };
+    let mut worlds = (1..=count).map(world).collect::<Result<Vec<_>, _>>()?;
+    Ok(Box::new((0..count).cycle().map_while(move |index| worlds[index].next())))
+}
+
+struct World {
+    model: Arc<Model>,
+    target: Target,
     disturbance: Option<Disturbance>,
     end: Time,
     time: Time,
@@ -57,19 +84,21 @@ pub(crate) fn periods(scenario: &Scenario) -> Result<Vec<f64>, RunError> {
 
 impl World {
     /// Without a duration it has no end.
-    pub fn new(
+    fn new(
         scenario: &Scenario,
+        model: Arc<Model>,
+        target: Target,
         seed: u64,
         duration: Option<Duration>,
     ) -> Result<Self, RunError> {
-        let (model, mut dice) = (scenario.model.clone(), Dice::new(seed, Purpose::State));
+        let mut dice = Dice::new(seed, Purpose::State);
         let prior = model.prior();
         let drawn = dice.gaussian(&prior.covariance) + &prior.mean;
         let (state, draws) = drawn.split_at(model.declared());
         let instrument = |(index, period): (usize, f64)| Instrument {
             period,
-            // Without `state.time` the prior holds at the first reading.
-            count: u64::from(scenario.start.is_some()),
+            // Without `state.time`, or with many targets, the prior holds at the first reading.
+            count: u64::from(scenario.start.is_some() && target.is_unnamed()),
             disturbance: scenario.sources[index].disturbance.clone(),
             dice: Dice::new(seed, Purpose::Sensor(index)),
         };
@@ -82,6 +111,7 @@ impl World {
             draws: draws.into(),
             sensors: periods(scenario)?.into_iter().enumerate().map(instrument).collect(),
             model,
+            target,
             dice,
         })
     }
@@ -168,7 +198,9 @@ impl World {
         }
         sensor.angles.iter().for_each(|&angle| values[angle] = wrap_angle(values[angle]));
         instrument.count += 1;
-        Reading::new(self.time, values)
+        let mut reading = Reading::new(self.time, values);
+        reading.target = self.target.clone();
+        reading
     }
 }
 
@@ -192,6 +224,11 @@ impl Iterator for World {
             .filter(|&index| self.due(&self.sensors[index]) == time)
             .collect();
         let readings = due.into_iter().map(|index| (index, self.read(index))).collect();
-        Some(Ok(Sample { time, truth: Some(self.state.clone()), readings }))
+        Some(Ok(Sample {
+            time,
+            target: self.target.clone(),
+            truth: Some(self.state.clone()),
+            readings,
+        }))
     }
 }

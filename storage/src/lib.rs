@@ -10,6 +10,8 @@ use std::path::{Path, PathBuf};
 use rusqlite::{Connection, OptionalExtension, config::DbConfig};
 use serde::{Serialize, de::DeserializeOwned};
 
+pub use self::seal::{decode, encode, seal, unseal};
+
 /// The version of the format that this release writes.
 pub const FORMAT_VERSION: i32 = 1;
 
@@ -71,24 +73,27 @@ pub struct Store {
 /// Changes that become durable together or not at all.
 #[derive(Default)]
 pub struct Changes {
-    values: Vec<(&'static str, Vec<u8>)>,
+    /// `None` removes one.
+    values: Vec<(String, Option<Vec<u8>>)>,
     appended: Option<(i64, Vec<u8>)>,
     expired_before: Option<i64>,
 }
 
 impl Changes {
     /// Sets a named value.
-    pub fn set(&mut self, name: &'static str, value: &impl Serialize) -> Result<(), Cause> {
-        let mut bytes = Vec::new();
-        ciborium::into_writer(value, &mut bytes)
-            .map_err(|error| Cause::Unusable(error.to_string()))?;
-        self.values.push((name, seal::seal(bytes)));
+    pub fn set(&mut self, name: &str, value: &impl Serialize) -> Result<(), Cause> {
+        self.put(name.into(), Some(value))
+    }
+
+    /// Sets a named value, or removes it.
+    pub fn put(&mut self, name: String, value: Option<&impl Serialize>) -> Result<(), Cause> {
+        self.values.push((name, value.map(encode).transpose()?));
         Ok(())
     }
 
     /// Appends an entry to the log. It is kept until [`Changes::expire`] passes its `mark`.
     pub fn append(&mut self, mark: i64, entry: Vec<u8>) {
-        self.appended = Some((mark, seal::seal(entry)));
+        self.appended = Some((mark, seal(entry)));
     }
 
     pub fn expire(&mut self, before: i64) {
@@ -115,11 +120,18 @@ impl Store {
         let query = "SELECT body FROM value WHERE name = ?";
         let sealed: Option<Vec<u8>> =
             self.connection.query_row(query, [name], |row| row.get(0)).optional()?;
-        let decode = |sealed: Vec<u8>| {
-            ciborium::from_reader(seal::unseal(&sealed)?)
-                .map_err(|error| Cause::Damaged(format!("its {name}: {error}")))
+        sealed.map(|sealed| decode(name, &sealed)).transpose()
+    }
+
+    /// The values whose names start with `prefix`, each with the rest of its name.
+    pub fn all<T: DeserializeOwned>(&self, prefix: &str) -> Result<Vec<(String, T)>, Cause> {
+        let query = "SELECT name, body FROM value WHERE substr(name, 1, length(?1)) = ?1";
+        let mut statement = self.connection.prepare(query)?;
+        let value = |row: &rusqlite::Row| {
+            let name: String = row.get(0)?;
+            Ok((name.replacen(prefix, "", 1), decode(&name, &row.get::<_, Vec<u8>>(1)?)?))
         };
-        sealed.map(decode).transpose()
+        statement.query_and_then([prefix], value)?.collect()
     }
 
     /// Calls `visit` on each entry of the log, oldest first.
@@ -127,7 +139,7 @@ impl Store {
         let mut statement = self.connection.prepare("SELECT body FROM log ORDER BY position")?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
-            visit(seal::unseal(&row.get::<_, Vec<u8>>(0)?)?)?;
+            visit(unseal(&row.get::<_, Vec<u8>>(0)?)?)?;
         }
         Ok(())
     }
@@ -139,9 +151,14 @@ impl Store {
             transaction.prepare_cached("DELETE FROM log WHERE mark < ?")?.execute([before])?;
         }
         for (name, body) in &changes.values {
-            transaction
-                .prepare_cached("REPLACE INTO value (name, body) VALUES (?, ?)")?
-                .execute((name, body))?;
+            match body {
+                Some(body) => transaction
+                    .prepare_cached("REPLACE INTO value (name, body) VALUES (?, ?)")?
+                    .execute((name, body))?,
+                None => transaction
+                    .prepare_cached("DELETE FROM value WHERE name = ?")?
+                    .execute([name])?,
+            };
         }
         if let Some((mark, body)) = &changes.appended {
             transaction

@@ -271,6 +271,10 @@ fn knobs(scenario: &Scenario, readings: &[(usize, Reading)], notes: &mut Vec<Str
                 .iter()
                 .any(|(own, reading)| Some(*own) == sensor && reading.variances.is_none());
         let excuse = [
+            (
+                sensor.is_some_and(|sensor| scenario.model.sensors()[sensor].outside),
+                "it is an outside tracker's",
+            ),
             (!noise.source().is_constant(), "it is a formula in t"),
             (source.is_zero(), "it is zero; give it any other value to have it fitted"),
             (!is_used, "no reading uses it"),

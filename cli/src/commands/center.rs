@@ -1,8 +1,10 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
-use millman_center::{Options, Server, Settings};
-use millman_proto::transport::Security;
+use millman_center::{JetStreamOptions, Journal, Options, Parent, Partitions, Server, Settings};
+use millman_estimation::{Request, Rule};
+use millman_proto::transport::{Credentials, Remote, Security};
+use millman_scenario::Scenario;
 
 use crate::{
     Outcome,
@@ -26,7 +28,7 @@ pub struct Center {
     /// How much history to keep, and so how late a report may be
     #[arg(long, value_name = "SECONDS", default_value = "600", value_parser = period)]
     window: Duration,
-    /// Shorten the window when it holds more reports than this
+    /// Shorten the window when it holds more reports of one target than this
     #[arg(long, value_name = "COUNT", default_value_t = Settings::default().max_reports as u64, value_parser = clap::value_parser!(u64).range(100..))]
     max_reports: u64,
     /// Real time without a word after which a node counts as gone; at least 2
@@ -35,6 +37,105 @@ pub struct Center {
     /// Stop when standard input closes
     #[arg(long, hide = true)]
     tied: bool,
+    #[command(flatten)]
+    shared: SharedJournal,
+    #[command(flatten)]
+    parent: ParentArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Replicas and shards")]
+struct SharedJournal {
+    /// Share a journal on NATS JetStream: nats://[USER:PASSWORD@]HOST:PORT, or several with commas
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "MILLMAN_JOURNAL",
+        hide_env_values = true,
+        conflicts_with = "data"
+    )]
+    journal: Option<String>,
+    /// Centers with the same name share their streams
+    #[arg(long, value_name = "NAME", default_value = "default", value_parser = journal_name, requires = "journal")]
+    journal_name: String,
+    /// Copies of the streams, if they have to be made
+    #[arg(long, value_name = "COUNT", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=5), requires = "journal")]
+    journal_replicas: u8,
+    /// Log in to NATS with this .creds file
+    #[arg(long, value_name = "FILE", requires = "journal")]
+    journal_credentials: Option<PathBuf>,
+    /// Reach NATS by TLS, with the ca.pem in this folder, and its cert.pem and key.pem if it has them
+    #[arg(long, value_name = "FOLDER", requires = "journal")]
+    journal_tls: Option<PathBuf>,
+    /// Write checkpoints and shorten the log whenever it has grown by this much
+    /// [default: their size, and at least 16 MiB]
+    #[arg(long, value_name = "BYTES", requires = "journal")]
+    checkpoint_after: Option<u64>,
+    /// Fuse only the targets that hash to these, such as 0-7, and forward questions about others
+    #[arg(long, value_name = "LIST", default_value_t = Partitions::ALL, requires = "journal")]
+    partitions: Partitions,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reporting to a parent center")]
+struct ParentArgs {
+    /// Send the estimates to this center, or to one of several, as an outside tracker
+    #[arg(long, value_name = "HOST:PORT", requires = "parent_sensor")]
+    parent: Option<String>,
+    /// The sensor with `model = "tracker"` that stands for this center in the parent's scenario
+    #[arg(long, value_name = "NAME", requires = "parent")]
+    parent_sensor: Option<String>,
+    /// The rule of those estimates [default: matrix]
+    #[arg(long, value_name = "RULE", requires = "parent")]
+    parent_rule: Option<Rule>,
+    /// Real time between two of them
+    #[arg(long, value_name = "SECONDS", default_value = "0.5", value_parser = period, requires = "parent")]
+    parent_period: Duration,
+    /// Reach the parent by TLS, with that sensor's folder from the parent's `millman certs`
+    #[arg(long, value_name = "FOLDER", requires = "parent")]
+    parent_tls: Option<PathBuf>,
+}
+
+fn journal_name(text: &str) -> Result<String, String> {
+    let is_plain = (1..=64).contains(&text.len())
+        && text.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
+    is_plain.then(|| text.into()).ok_or_else(|| "expected up to 64 letters, digits, - and _".into())
+}
+
+impl SharedJournal {
+    fn journal(self, scenario: &Scenario) -> Outcome<Option<Journal>> {
+        if self.partitions != Partitions::ALL && scenario.model.targets().is_none() {
+            return Err("--partitions shares out targets, and the scenario has no [targets]".into());
+        }
+        let options = |servers| JetStreamOptions {
+            servers,
+            name: self.journal_name,
+            replicas: self.journal_replicas.into(),
+            credentials: self.journal_credentials,
+            tls: self.journal_tls,
+            checkpoint_after: self.checkpoint_after,
+        };
+        Ok(self.journal.map(options).map(|options| Journal::JetStream(options, self.partitions)))
+    }
+}
+
+impl ParentArgs {
+    fn parent(self, scenario: &Scenario) -> Outcome<Option<Parent>> {
+        let Some((address, sensor)) = self.parent.zip(self.parent_sensor) else { return Ok(None) };
+        if scenario.model.is_bounded() {
+            return Err("a parent needs covariances, and bounded estimators have none".into());
+        }
+        let request = Request::new(self.parent_rule.unwrap_or(Rule::Matrix));
+        request.check(&scenario.model)?;
+        let credentials = self.parent_tls.as_deref().map(Credentials::load).transpose()?;
+        let center = Remote::new("parent", &address, credentials.as_ref())?;
+        Ok(Some(Parent {
+            center,
+            sensor,
+            rule: request.rule.to_string(),
+            period: self.parent_period,
+        }))
+    }
 }
 
 fn silence(text: &str) -> Result<Duration, String> {
@@ -53,19 +154,21 @@ impl Center {
             silence: self.silence,
             ..Settings::default()
         };
+        let journal = self.shared.journal(&scenario)?.or(self.data.map(Journal::Directory));
+        let (is_durable, parent) = (journal.is_some(), self.parent.parent(&scenario)?);
         start_logging();
         block_on(async {
-            let stop = stop_signal(self.tied)?;
-            let server = Server::open(
-                scenario,
-                Options { listen: self.listen, security, data: self.data.clone(), settings },
-            )
-            .await?;
+            let mut stop = stop_signal(self.tied)?;
+            let server = tokio::select! {
+                biased;
+                server = Server::open(scenario, Options { listen: self.listen, security, journal, settings, parent }) => server?,
+                _ = stop.wait_for(|&stop| stop) => return Ok(()),
+            };
             show(format_args!("listening on {}", server.address()))?;
             tracing::info!("the dashboard is at {scheme}://{}/", server.address());
-            if self.data.is_none() {
+            if !is_durable {
                 tracing::info!(
-                    "there is no --data directory, so the history ends with this process"
+                    "there is no --data directory or --journal, so the history ends with this process"
                 );
             }
             server.serve(stop).await?;

@@ -13,7 +13,8 @@ use super::{
 };
 use crate::{
     Outcome,
-    arguments::{self, Connection, ScenarioArgs, period},
+    arguments::{self, ScenarioArgs, period},
+    connection::Connection,
     lifetime::interruptible,
     terminal::{layout, show},
 };
@@ -40,7 +41,7 @@ pub struct Demo {
 impl Demo {
     pub fn run(self) -> Outcome {
         let arguments = ScenarioArgs { scenario: self.scenario.clone(), settings: Vec::new() };
-        let scenario = arguments.load()?;
+        let scenario = arguments.load_single("demo")?;
         let duration = self.duration.or(scenario.simulation.duration).unwrap_or(DEFAULT_DURATION);
         let speed = self.speed.unwrap_or((duration.as_secs_f64() / LENGTH).ceil().clamp(1.0, 1e6));
         let samples =
@@ -190,8 +191,15 @@ async fn score(
             }
             Ok(())
         };
-        history(connection, &Request::new(rule.clone()), start..=start + duration, None, add)
-            .await?;
+        history(
+            connection,
+            &Default::default(),
+            &Request::new(rule.clone()),
+            start..=start + duration,
+            None,
+            add,
+        )
+        .await?;
         let name = match rule {
             Rule::Local(sensor) => format!("node {sensor}"),
             Rule::Centralized => "centralized filter".into(),

@@ -1,4 +1,4 @@
-//! `nodes`, `isolate`, `readmit` and `health`: an operator's view of a center.
+//! `nodes`, `targets`, `isolate`, `readmit` and `health`: an operator's view of a center.
 
 use clap::Args;
 use millman_estimation::{Action, Time};
@@ -59,6 +59,46 @@ impl Nodes {
                     .chain(figures)
                     .chain([node.reports.to_string(), remarks.join("; ")]),
             );
+        }
+        Ok(show(layout(&table))?)
+    }
+}
+
+#[derive(Args)]
+pub struct Targets {
+    /// Only names that start with this
+    #[arg(default_value = "", hide_default_value = true)]
+    prefix: String,
+    #[command(flatten)]
+    center: CenterArgs,
+    /// Print a JSON list
+    #[arg(long)]
+    json: bool,
+}
+
+impl Targets {
+    pub fn run(self) -> Outcome {
+        let targets = block_on(async {
+            let center = self.center.connect().await?;
+            if !center.call(center.fusion().get_model(v1::GetModelRequest {})).await?.has_targets {
+                return Err(
+                    "the center's scenario has no [targets], so its one target has no name".into(),
+                );
+            }
+            center.targets(&self.prefix).await
+        })?;
+        if self.json {
+            return Ok(show(targets.iter().map(json::target).collect::<serde_json::Value>())?);
+        }
+        let mut table = Table::new(["target", "last report", "partition", "status"]);
+        for target in targets {
+            let status = if target.expired { "expired" } else { "live" };
+            table.push([
+                target.name,
+                Time::from_nanos(target.last_report_ns).to_string(),
+                target.partition.to_string(),
+                status.into(),
+            ]);
         }
         Ok(show(layout(&table))?)
     }

@@ -37,7 +37,7 @@ pub enum Command {
     /// Fuse recorded logs and print the table
     Run(run::Run),
     /// Run the fusion center
-    Center(center::Center),
+    Center(Box<center::Center>),
     /// Run one sensor's node
     Node(node::Node),
     /// Simulate a true state and its sensors, for nodes to read or as logs
@@ -48,6 +48,8 @@ pub enum Command {
     Watch(query::Watch),
     /// Show the health of a center's nodes
     Nodes(inspect::Nodes),
+    /// List a center's targets
+    Targets(inspect::Targets),
     /// Leave a sensor out of the fusion until it is readmitted
     Isolate(inspect::Decision),
     /// Take a sensor back into the fusion
@@ -86,6 +88,7 @@ impl Command {
             Self::Query(command) => command.run(),
             Self::Watch(command) => command.run(),
             Self::Nodes(command) => command.run(),
+            Self::Targets(command) => command.run(),
             Self::Isolate(command) => command.run(Action::Isolate),
             Self::Readmit(command) => command.run(Action::Readmit),
             Self::Health(command) => command.run(),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
-use millman_estimation::Time;
+use millman_estimation::{Target, Time};
 use millman_proto::{
     json,
     v1::{self, get_estimate_request::When},
@@ -13,7 +13,8 @@ use millman_workbench::figure::{Table, short};
 
 use crate::{
     Outcome,
-    arguments::{CenterArgs, Connection, EstimateArgs, period},
+    arguments::{CenterArgs, EstimateArgs, period, target},
+    connection::Connection,
     lifetime::{block_on, stop_signal},
     terminal::{layout, show},
 };
@@ -22,6 +23,9 @@ use crate::{
 struct Question {
     #[command(flatten)]
     center: CenterArgs,
+    /// Which target, if there are many (see `millman targets`)
+    #[arg(long, value_name = "NAME", value_parser = target)]
+    target: Option<Target>,
     #[command(flatten)]
     estimate: EstimateArgs,
     /// Add a cost, such as "hypot(x, y)" or "range=hypot(x, y)"
@@ -39,7 +43,7 @@ struct Question {
 enum Moment {
     /// The newest reading's time, plus what has passed since it arrived
     Now,
-    /// The newest reading's time
+    /// The time of the target's newest reading
     Latest,
     /// The time of the newest reading whose estimate is settled
     Settled,
@@ -47,7 +51,7 @@ enum Moment {
 
 impl Question {
     fn query(&self) -> Option<v1::Query> {
-        Some(self.estimate.query(&self.formulas))
+        Some(self.estimate.query(&self.target.clone().unwrap_or_default(), &self.formulas))
     }
 
     fn moment(&self) -> i32 {
@@ -195,7 +199,7 @@ impl Watch {
     }
 
     async fn follow(&self) -> Outcome {
-        let center = self.question.center.connect().await?;
+        let mut center = self.question.center.connect().await?;
         let prediction_leads_ns = self.predict.iter().map(|lead| lead.as_nanos() as u64).collect();
         let request = v1::SubscribeRequest {
             query: self.question.query(),
@@ -203,18 +207,33 @@ impl Watch {
             moment: self.question.moment(),
             prediction_leads_ns,
         };
-        let (mut updates, mut lines) =
-            (center.call(center.fusion().subscribe(request)).await?, Lines::default());
-        for _ in 0..self.count.unwrap_or(u64::MAX) {
-            let Some(update) = center.explained(updates.message().await)? else { break };
-            match &update.estimate {
-                Some(estimate) if !self.question.json => {
-                    show(lines.next(estimate, &update.predictions))?
+        let (mut lines, mut left, mut reached) =
+            (Lines::default(), self.count.unwrap_or(u64::MAX), i64::MIN);
+        loop {
+            let mut updates = center.attempt(center.fusion().subscribe(request.clone())).await?;
+            let status = loop {
+                let update = match &mut updates {
+                    Ok(_) if left == 0 => return Ok(()),
+                    Ok(updates) => updates.message().await,
+                    Err(status) => Err(status.clone()),
+                };
+                let (estimate, update) = match update {
+                    Ok(Some(update)) => (update.estimate.clone().unwrap_or_default(), update),
+                    Ok(None) => return Ok(()),
+                    Err(status) => break status,
+                };
+                // A center that takes over may be a moment behind.
+                if estimate.time_ns >= reached {
+                    (left, reached) = (left - 1, estimate.time_ns);
+                    show(if self.question.json {
+                        json::update(&update).to_string()
+                    } else {
+                        lines.next(&estimate, &update.predictions)
+                    })?;
                 }
-                _ => show(json::update(&update))?,
-            }
+            };
+            center = center.fail_over(status).await?;
         }
-        Ok(())
     }
 }
 

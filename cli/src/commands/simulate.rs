@@ -119,18 +119,10 @@ fn write_logs(scenario: &Scenario, samples: Samples, folder: &Path) -> Outcome {
             format!("sensor.{}.csv", index + 1)
         };
         // The logs are plain, whatever the real instrument's are like.
-        let spelling = [
-            "time_column",
-            "time_unit",
-            "time_format",
-            "time_offset",
-            "delimiter",
-            "decimal",
-            "noise_columns",
-            "latitude",
-            "longitude",
-        ];
-        changes.extend(spelling.map(|key| (format!("sensor.{}.{key}", sensor.name), None)));
+        changes.extend(
+            Scenario::log_spelling_keys()
+                .map(|key| (format!("sensor.{}.{key}", sensor.name), None)),
+        );
         changes.push((format!("sensor.{}.log", sensor.name), Some(format!("\"{file}\""))));
         files.push((
             file,
@@ -153,7 +145,8 @@ fn write_logs(scenario: &Scenario, samples: Samples, folder: &Path) -> Outcome {
     write_file(&target, format!("{}\n{SIMULATED}\n", copy.text.replace(SIMULATED, "").trim_end()))?;
     for (file, columns) in files {
         let mut header = csv::Writer::from_writer(File::create(folder.join(file))?);
-        header.write_record(["time".to_owned()].into_iter().chain(columns))?;
+        let target = scenario.model.targets().map(|_| "target".to_owned());
+        header.write_record(["time".to_owned()].into_iter().chain(target).chain(columns))?;
         logs.push(BufWriter::new(header.into_inner()?));
     }
     for sample in samples {
@@ -166,6 +159,9 @@ fn write_logs(scenario: &Scenario, samples: Samples, folder: &Path) -> Outcome {
             sample.truth.iter().map(|truth| (0, sample.time, truth)).chain(readings)
         {
             write!(logs[log], "{time}")?;
+            if !sample.target.is_unnamed() {
+                write!(logs[log], ",{}", sample.target)?;
+            }
             values.iter().try_for_each(|value| write!(logs[log], ",{value:?}"))?;
             writeln!(logs[log])?;
         }

@@ -1,7 +1,10 @@
+use std::time::Duration;
+
 use clap::Args;
+
 use millman_proto::transport::{CONNECTIONS, Credentials, Listener, Security};
-use tokio::{net::TcpStream, task::JoinSet};
-use tokio_rustls::rustls::pki_types::ServerName;
+use tokio::{net::TcpStream, task::JoinSet, time::timeout};
+use tokio_rustls::{client::TlsStream, rustls::pki_types::ServerName};
 
 use crate::{
     Outcome,
@@ -9,6 +12,8 @@ use crate::{
     lifetime::{block_on, start_logging, stop_signal},
     terminal::show,
 };
+
+const HANDSHAKE: Duration = Duration::from_secs(3);
 
 #[derive(Args)]
 pub struct Tunnel {
@@ -53,13 +58,26 @@ impl Tunnel {
     }
 }
 
-async fn relay(mut local: TcpStream, center: String, credentials: Credentials) -> Outcome {
-    let host = center.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']);
-    let stream = TcpStream::connect(&center).await?;
-    stream.set_nodelay(true)?;
-    let mut remote =
-        credentials.connector().connect(ServerName::try_from(host.to_owned())?, stream).await?;
+/// Tries several centers in their order.
+async fn relay(mut local: TcpStream, centers: String, credentials: Credentials) -> Outcome {
+    let mut reached = Err("there is no address".into());
+    for center in centers.split(',').map(str::trim) {
+        reached = timeout(HANDSHAKE, connect(center, &credentials))
+            .await
+            .unwrap_or_else(|elapsed| Err(elapsed.into()));
+        if reached.is_ok() {
+            break;
+        }
+    }
+    let mut remote = reached?;
     // Either side may hang up at any time.
     tokio::io::copy_bidirectional(&mut local, &mut remote).await.ok();
     Ok(())
+}
+
+async fn connect(center: &str, credentials: &Credentials) -> Outcome<TlsStream<TcpStream>> {
+    let host = center.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']);
+    let stream = TcpStream::connect(center).await?;
+    stream.set_nodelay(true)?;
+    Ok(credentials.connector().connect(ServerName::try_from(host.to_owned())?, stream).await?)
 }

@@ -6,45 +6,6 @@ use serde_json::Value;
 
 use crate::support::*;
 
-fn lines(from: u32, to: u32) -> String {
-    (from..=to)
-        .map(|tenth| format!("{},{}\n", f64::from(tenth) / 10.0, f64::from(tenth).sin()))
-        .collect()
-}
-
-fn history(sandbox: &Sandbox, center: &Running, range: &str) -> Vec<[Value; 3]> {
-    let rows = sandbox.json(&format!("query {range} {}", center.flag()));
-    rows.iter().map(|row| ["time", "mean", "covariance"].map(|key| row[key].clone())).collect()
-}
-
-fn reports(sandbox: &Sandbox, center: &Running) -> u64 {
-    sandbox.json(&format!("nodes {}", center.flag()))[0][0]["reports"].as_u64().unwrap()
-}
-
-#[test]
-fn when_only_the_center_restarts_the_nodes_reconnect_and_nothing_is_lost() {
-    let sandbox = Sandbox::with(&walk(1));
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let center = sandbox.listen("center s.toml --data d");
-    let proxy = runtime.block_on(millman_simulator::fleet::Proxy::new(&center.address)).unwrap();
-    let mut node =
-        sandbox.start(&format!("node s.toml --sensor a --stdin --center {}", proxy.address));
-    node.type_in(&lines(1, 10));
-    eventually(|| (reports(&sandbox, &center) > 0).then_some(()));
-    drop(center);
-    node.type_in(&lines(11, 20));
-    node.await_log("trying again");
-    let center = sandbox.listen("center s.toml --data d");
-    proxy.state.send_modify(|link| link.target = center.address.clone());
-    assert!(node.wait().success());
-    sandbox.write("a.csv", lines(1, 20));
-    let means: Vec<_> = history(&sandbox, &center, "--from 0")
-        .iter()
-        .map(|row| row[1][0].as_f64().unwrap())
-        .collect();
-    assert_eq!(means, sandbox.ok("run s.toml --set sensor.a.log=a.csv").column("x"));
-}
-
 #[test]
 fn a_node_with_an_empty_directory_recovers_the_drivers_backlog_and_repeats_nothing() {
     let sandbox = Sandbox::with(&plane(1));
@@ -54,7 +15,7 @@ fn a_node_with_an_empty_directory_recovers_the_drivers_backlog_and_repeats_nothi
     for (center, data) in [(&first, "d1"), (&second, "d2"), (&second, "d3")] {
         let links = format!("--driver {} {}", simulator.address, center.flag());
         sandbox.ok(&format!("node s.toml --sensor a --data {data} {links}"));
-        assert_eq!(reports(&sandbox, center), 20);
+        assert_eq!(sandbox.reports(center), 20);
     }
     let nodes = sandbox.json(&format!("nodes {}", second.flag()));
     assert_eq!(nodes[0][0]["losses"], serde_json::json!({}));
@@ -102,62 +63,6 @@ fn a_directory_of_another_model_or_in_use_is_refused_untouched() {
     assert!(contents() == before);
 }
 
-#[test]
-fn sensors_can_be_added_and_retired_without_losing_the_history() {
-    let sandbox = Sandbox::with(&walk(2));
-    let center = sandbox.listen("center s.toml --data d");
-    ["a", "b"]
-        .iter()
-        .for_each(|name| sandbox.feed(&center, &format!("--sensor {name}"), &lines(1, 15)));
-    let before = history(&sandbox, &center, "--to 1.5");
-    drop(center);
-
-    sandbox.write("s.toml", parse(&walk(3)).without("sensor.a").unwrap().text);
-    for _ in 0..2 {
-        let center = sandbox.listen("center s.toml --data d");
-        if sandbox.json(&format!("nodes {}", center.flag()))[0][2]["reports"] == 0 {
-            let mut nodes = ["b", "c"].map(|name| {
-                sandbox.start(&format!(
-                    "node s.toml --sensor {name} --stdin --speed max {}",
-                    center.flag()
-                ))
-            });
-            nodes.iter().for_each(|node| node.await_log("reporting to"));
-            nodes.iter_mut().for_each(|node| node.type_in(&lines(16, 200)));
-            nodes.iter_mut().for_each(|node| node.child.stdin = None);
-            nodes.iter_mut().for_each(|node| assert!(node.wait().success()));
-        }
-        assert_eq!(history(&sandbox, &center, "--to 1.5"), before);
-        let now = sandbox.json(&format!("query {}", center.flag())).remove(0);
-        assert!(
-            now["settled"] == true
-                && now["nodes"][0]["standing"] == "retired"
-                && now["nodes"][0]["weight"] == 0.0
-        );
-        assert_within(now["nodes"][2]["weight"].as_f64().unwrap(), 0.49, 0.51);
-    }
-}
-
-#[test]
-fn retention_is_bounded_by_the_window() {
-    let sandbox = Sandbox::with(&walk(1));
-    let center = sandbox.listen("center s.toml --data d --window 20");
-    sandbox.feed(&center, "--sensor a --speed max", &lines(1, 3000));
-    eventually(|| {
-        sandbox
-            .run(&format!("query --at 270 {}", center.flag()))
-            .err
-            .contains("before the center's history")
-            .then_some(())
-    });
-    let recent = history(&sandbox, &center, "--from 280");
-    drop(center);
-    assert_eq!(
-        history(&sandbox, &sandbox.listen("center s.toml --data d --window 20"), "--from 280"),
-        recent
-    );
-}
-
 /// A limit on the size of the process's files stands in for the disk, since it can be lifted.
 #[cfg(target_os = "linux")]
 #[test]
@@ -180,13 +85,13 @@ fn on_a_full_disk_nothing_is_acknowledged_queries_work_and_it_recovers() {
     node.type_in(&lines(1, 15));
     node.child.stdin = None;
     center.await_log("nothing is acknowledged");
-    eventually(|| (reports(&sandbox, &center) == 15).then_some(()));
+    eventually(|| (sandbox.reports(&center) == 15).then_some(()));
     let during = sandbox.json(&format!("query --at 1 {}", center.flag())).remove(0);
     assert!(during["settled"] == false && node.child.try_wait().unwrap().is_none());
     limit("unlimited");
     assert!(node.wait().success());
     drop(center);
-    assert_eq!(reports(&sandbox, &sandbox.listen("center s.toml --data d")), 15);
+    assert_eq!(sandbox.reports(&sandbox.listen("center s.toml --data d")), 15);
 }
 
 /// `tests/data/README.md` says how these were made. They must open in every later release.

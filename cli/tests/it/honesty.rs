@@ -28,7 +28,7 @@ fn final_scores(scenario: &Scenario, requests: &[Request], runs: u64, seconds: f
                 scenario,
                 &states,
                 &all[all.len() - 1],
-                &playback.answer_at(at(seconds) - lead, request).unwrap(),
+                &playback.answer_at(&Default::default(), at(seconds) - lead, request).unwrap(),
             ));
         }
     }
@@ -197,6 +197,7 @@ fn a_node_that_first_joins_after_30_days_improves_the_estimate() {
     let month = Duration::from_secs_f64(MONTH);
     let mut sparse: Vec<_> = (1..3000)
         .map(|k| Sample {
+            target: Default::default(),
             time: at(864.0 * f64::from(k)),
             truth: None,
             readings: (0..4)

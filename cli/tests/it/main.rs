@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod cluster;
 mod costs;
 mod durability;
 mod experiments;
@@ -9,8 +10,10 @@ mod field_faults;
 mod fuzz;
 mod honesty;
 mod isolation;
+mod journals;
 mod logs;
 mod ordering;
+mod packing;
 mod papers;
 mod processes;
 mod recordings;
@@ -20,4 +23,6 @@ mod security;
 mod service;
 mod soak;
 mod support;
+mod targets;
+mod trackers;
 mod workflow;

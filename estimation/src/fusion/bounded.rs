@@ -28,11 +28,17 @@ struct Node {
 }
 
 impl BoundedFusion {
-    pub fn new(model: &Model) -> Self {
-        let mut fusion = Self { time: model.start(), nodes: Vec::new() };
+    pub fn new(model: &Model, time: Time) -> Self {
+        let mut fusion = Self { time, nodes: Vec::new() };
         fusion.extend(model);
-        fusion.nodes.iter_mut().for_each(|node| node.mean = Some(model.prior().mean));
+        if model.targets().is_none() {
+            fusion.nodes.iter_mut().for_each(|node| node.mean = Some(model.prior().mean));
+        }
         fusion
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.nodes.iter().any(|node| node.mean.is_some())
     }
 
     pub fn extend(&mut self, model: &Model) {

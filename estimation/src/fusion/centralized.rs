@@ -25,8 +25,12 @@ pub enum Intake {
 
 impl Centralized {
     pub fn new(model: &Model) -> Self {
+        Self::starting_at(model, model.start())
+    }
+
+    pub fn starting_at(model: &Model, time: Time) -> Self {
         let prior = model.has_random_matrices().then(|| model.prior());
-        Self { time: model.start(), belief: model.prior(), prior, gates: Vec::new(), held: false }
+        Self { time, belief: model.prior(), prior, gates: Vec::new(), held: false }
     }
 
     /// What random matrices scale their noise by: the prior, or failing that the estimate.

@@ -61,6 +61,17 @@ impl JointCovariance {
         self.blocks.resize(place(nodes, 0), Matrix::default());
     }
 
+    /// Appends a node whose error is that of `twin`, and gives its index.
+    pub(crate) fn append_twin(&mut self, twin: usize) -> usize {
+        let new = self.nodes.len();
+        for j in (0..new).chain([twin]) {
+            let block = &self.blocks[place(twin.max(j), twin.min(j))];
+            self.blocks.push(if j > twin { block.transpose() } else { block.clone() });
+        }
+        self.nodes.push(self.nodes[twin].clone());
+        new
+    }
+
     /// The dynamics since this node's last update.
     pub fn pending(&self, node: usize) -> Option<&Transition> {
         self.nodes[node].as_ref()?.pending.as_ref()

@@ -1,6 +1,9 @@
 //! How well a model's noises explain a set of readings.
 
-use std::f64::consts::{PI, TAU};
+use std::{
+    collections::BTreeMap,
+    f64::consts::{PI, TAU},
+};
 
 use statrs::function::gamma::ln_gamma;
 
@@ -24,7 +27,8 @@ pub struct Surprise {
     pub outlier: f64,
 }
 
-/// Filters readings that come in time order, each with its sensor, and ignores any gates.
+/// Filters readings that come in time order, each with its sensor, and ignores any gates. Each
+/// target has a filter of its own.
 ///
 /// A share `contamination` of the innovations is taken to be heavy-tailed rather than N(0, S),
 /// and each update's gain is scaled by the probability that its reading is sound. So the sum of
@@ -34,9 +38,16 @@ pub fn innovations<'a>(
     readings: impl IntoIterator<Item = &'a (usize, Reading)> + 'a,
     contamination: f64,
 ) -> impl Iterator<Item = Surprise> + 'a {
-    let mut filter = Centralized::new(model);
+    let mut filters = BTreeMap::new();
     readings.into_iter().filter_map(move |(sensor, reading)| {
         model.check_reading(*sensor, reading).ok()?;
+        let fresh = || {
+            Centralized::starting_at(model, model.targets().map_or(model.start(), |_| reading.time))
+        };
+        let filter = filters.entry(&reading.target).or_insert_with(fresh);
+        if model.targets().is_some_and(|targets| targets.has_expired(filter.time, reading.time)) {
+            *filter = fresh();
+        }
         filter.advance(model, reading.time);
         let observation = model.observe(*sensor, reading, &filter.belief, filter.prior())?;
         let step = observation.correct(model, &filter.belief);

@@ -9,6 +9,7 @@ mod likelihood;
 mod monitor;
 mod request;
 mod rules;
+mod seats;
 mod smoother;
 mod stack;
 
@@ -41,13 +42,39 @@ enum Kind {
 }
 
 impl Fusion {
-    /// Every node at the prior.
+    /// Every node at the prior. With many targets, it is that of one which has not appeared yet.
     pub fn new(model: &Model) -> Self {
+        Self::starting_at(model, model.start())
+    }
+
+    fn starting_at(model: &Model, time: Time) -> Self {
         Self(if model.is_bounded() {
-            Kind::Bounded(BoundedFusion::new(model))
+            Kind::Bounded(BoundedFusion::new(model, time))
         } else {
-            Kind::Kalman(KalmanFusion::new(model).into())
+            Kind::Kalman(KalmanFusion::new(model, time).into())
         })
+    }
+
+    /// Whether the target has appeared, and has not expired by `time`. An only target always has.
+    pub fn is_live(&self, model: &Model, time: Time) -> bool {
+        model.targets().is_none_or(|targets| {
+            !targets.has_expired(self.time(), time)
+                && match &self.0 {
+                    Kind::Kalman(fusion) => fusion.has_begun(),
+                    Kind::Bounded(fusion) => fusion.has_begun(),
+                }
+        })
+    }
+
+    /// Starts again from the prior. Only an operator's isolations carry over.
+    fn appear(&mut self, model: &Model, time: Time) {
+        let earlier = std::mem::replace(self, Self::starting_at(model, time));
+        for sensor in 0..model.sensors().len() {
+            let health = earlier.health(sensor);
+            if health.is_isolated() && health.reason == Some(Reason::Operator) {
+                self.act(model, sensor, health.since, Action::Isolate);
+            }
+        }
     }
 
     /// The time of the last report.
@@ -68,6 +95,9 @@ impl Fusion {
 
     /// Takes the next report in time order. It must pass [`Report::check`].
     pub fn absorb(&mut self, model: &Model, sensor: usize, report: &Report) {
+        if !self.is_live(model, report.reading.time) {
+            self.appear(model, report.reading.time);
+        }
         match &mut self.0 {
             Kind::Kalman(fusion) => fusion.absorb(model, sensor, report),
             Kind::Bounded(fusion) => fusion.absorb(model, sensor, report),
@@ -91,6 +121,9 @@ impl Fusion {
     ) -> Result<Estimate, Error> {
         request.check(model)?;
         let time = time.max(self.time());
+        if !self.is_live(model, time) {
+            return Err(Error::Absent);
+        }
         match &self.0 {
             Kind::Kalman(fusion) => fusion.estimate(model, time, request),
             Kind::Bounded(fusion) => fusion.estimate(model, time, request),

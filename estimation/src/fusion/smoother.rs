@@ -23,7 +23,17 @@ struct Instant {
 
 impl<'a> Smoother<'a> {
     pub fn new(model: &'a Model) -> Self {
-        Self { model, filter: Centralized::new(model), past: Vec::new(), jumped: false }
+        Self::starting_at(model, model.start())
+    }
+
+    /// For a target whose prior holds at `time`.
+    pub fn starting_at(model: &'a Model, time: Time) -> Self {
+        Self {
+            model,
+            filter: Centralized::starting_at(model, time),
+            past: Vec::new(),
+            jumped: false,
+        }
     }
 
     /// Adds an instant without a reading. Instants and readings must come in time order.

@@ -4,7 +4,7 @@
 use crate::{Gaussian, Matrix, Model, Observation, Update, Vector, algebra::dot};
 
 /// A node anchors when a variance passes this multiple of the guidance's.
-const RUNAWAY: f64 = 1e8;
+pub(crate) const RUNAWAY: f64 = 1e8;
 /// The anchor's noise is this multiple of the guidance's covariance, so that counting the
 /// center's knowledge twice is negligible.
 const WEAKNESS: f64 = 1e4;

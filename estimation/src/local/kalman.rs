@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -32,13 +34,14 @@ pub(super) struct KalmanFilter {
 }
 
 impl KalmanFilter {
-    pub fn new(model: &Model, sensor: usize) -> Self {
+    pub fn new(model: &Model, sensor: usize, time: Time) -> Self {
         let prior = model.prior();
         Self {
-            time: model.start(),
+            time,
             prior: model.needs_prior(sensor).then(|| prior.clone()),
             guide: model.is_guided(sensor).then(|| prior.clone()),
-            guided_until: None,
+            // A target that has just appeared has missed no guidance yet.
+            guided_until: (time > model.start()).then(|| time - Duration::from_nanos(1)),
             gate: Gate::default(),
             judged: prior.covariance.diagonal(),
             cancelling: false,

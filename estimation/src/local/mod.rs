@@ -9,8 +9,13 @@ use serde::{Deserialize, Serialize};
 
 pub use self::bounded_gain::bounded_gain;
 use self::kalman::KalmanFilter;
-pub(crate) use self::{anchoring::restart, gate::Gate};
-use crate::{Gaussian, Matrix, Model, Outcome, Reading, Report, Skip, Time, Update, Vector};
+pub(crate) use self::{
+    anchoring::{RUNAWAY, restart},
+    gate::Gate,
+};
+use crate::{
+    Gaussian, Matrix, Model, Outcome, Reading, Report, Skip, Target, Time, Update, Vector,
+};
 
 /// The center's estimate, sent back so that a node can gate, linearise and anchor there.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,11 +26,12 @@ pub struct Guidance {
     pub estimate: Gaussian,
     /// The center knew of nothing newer that happened before this time.
     pub current_until: Time,
+    pub target: Target,
 }
 
 impl Guidance {
     pub fn new(time: Time, estimate: Gaussian, current_until: Time) -> Self {
-        Self { time, estimate, current_until }
+        Self { time, estimate, current_until, target: Target::default() }
     }
 
     /// Whether guidance from outside has this model's sizes and holds only usable numbers.
@@ -47,15 +53,24 @@ pub struct LocalFilter {
 enum Kind {
     Kalman(Box<KalmanFilter>),
     Bounded(BoundedFilter),
+    /// An outside tracker's readings are estimates already. This is the time of the last.
+    Outside(Time),
 }
 
 impl LocalFilter {
     /// The filter of one of the model's sensors, at the prior.
     pub fn new(model: &Model, sensor: usize) -> Self {
-        let kind = if model.is_bounded() {
-            Kind::Bounded(BoundedFilter { time: model.start(), mean: model.prior().mean })
+        Self::starting_at(model, sensor, model.start())
+    }
+
+    /// A filter for a target that this sensor first sees at `time`.
+    pub fn starting_at(model: &Model, sensor: usize, time: Time) -> Self {
+        let kind = if model.sensors()[sensor].outside {
+            Kind::Outside(time)
+        } else if model.is_bounded() {
+            Kind::Bounded(BoundedFilter { time, mean: model.prior().mean })
         } else {
-            Kind::Kalman(KalmanFilter::new(model, sensor).into())
+            Kind::Kalman(KalmanFilter::new(model, sensor, time).into())
         };
         Self { sensor, kind }
     }
@@ -69,13 +84,16 @@ impl LocalFilter {
     pub fn time(&self) -> Time {
         match &self.kind {
             Kind::Kalman(filter) => filter.time,
-            Kind::Bounded(filter) => filter.time,
+            Kind::Bounded(BoundedFilter { time, .. }) | Kind::Outside(time) => *time,
         }
     }
 
     /// Refuses a reading that [`LocalFilter::absorb`] would skip.
     pub fn check(&self, model: &Model, reading: &Reading) -> Result<(), Skip> {
         model.check_reading(self.sensor, reading)?;
+        if matches!(self.kind, Kind::Outside(_)) {
+            track_covariance(model, self.sensor, reading)?;
+        }
         if reading.time < self.time() { Err(Skip::OutOfOrder) } else { Ok(()) }
     }
 
@@ -83,7 +101,7 @@ impl LocalFilter {
     pub fn prepare(&mut self, model: &Model, time: Time) -> bool {
         match &mut self.kind {
             Kind::Kalman(filter) => filter.prepare(model, self.sensor, time),
-            Kind::Bounded(_) => false,
+            Kind::Bounded(_) | Kind::Outside(_) => false,
         }
     }
 
@@ -99,6 +117,11 @@ impl LocalFilter {
         Ok(match &mut self.kind {
             Kind::Kalman(filter) => filter.absorb(model, self.sensor, reading, guidance),
             Kind::Bounded(filter) => filter.absorb(model, self.sensor, reading),
+            Kind::Outside(time) => {
+                let covariance = track_covariance(model, self.sensor, &reading)?;
+                *time = reading.time;
+                Report::of_track(reading, covariance)
+            }
         })
     }
 
@@ -108,9 +131,21 @@ impl LocalFilter {
         let time = time.max(model.start());
         match &mut self.kind {
             Kind::Kalman(filter) => filter.rejoin(time),
-            Kind::Bounded(filter) => filter.time = time,
+            Kind::Bounded(BoundedFilter { time: own, .. }) | Kind::Outside(own) => *own = time,
         }
     }
+}
+
+/// What an outside tracker's reading says of its own error, or else what the scenario does.
+fn track_covariance(model: &Model, sensor: usize, reading: &Reading) -> Result<Matrix, Skip> {
+    let declared = || {
+        Some(model.sensors()[sensor].noise.covariance(model.elapsed(reading.time))?.into_owned())
+    };
+    let covariance =
+        reading.variances.as_ref().map(|own| Matrix::from_diagonal(own)).or_else(declared);
+    covariance
+        .filter(|covariance| !covariance.is_zero() && reading.degrees() == model.size())
+        .ok_or(Skip::Incomplete)
 }
 
 /// The estimator of Chen, Hu, Ho and Yu, which needs no noise statistics.

@@ -40,7 +40,7 @@ impl Dynamics {
     }
 
     /// Whether one (Φ, Q) serves every interval of a given length.
-    pub(super) fn is_invariant(&self) -> bool {
+    pub(crate) fn is_invariant(&self) -> bool {
         self.mapping.is_linear()
             && self.mapping.is_constant()
             && self.noise.is_constant()

@@ -20,7 +20,7 @@ impl Fingerprint {
     /// The first part in which the two differ.
     pub fn difference(&self, other: &Self) -> Option<&'static str> {
         [
-            (self.state != other.state, "the state or its prior"),
+            (self.state != other.state, "the state or its prior, or [targets]"),
             (self.dynamics != other.dynamics, "the dynamics or the kind of estimator"),
             (self.sensor != other.sensor, "the sensor's model"),
         ]
@@ -37,6 +37,7 @@ impl Model {
         state.numbers(&self.state.prior.mean);
         state.numbers(self.state.prior.covariance.as_slice());
         state.indices(&self.state.angles);
+        self.targets().iter().for_each(|targets| state.numbers(&[targets.idle.as_secs_f64()]));
 
         let mut dynamics = Digest::new();
         dynamics.equation(
@@ -59,6 +60,9 @@ impl Model {
         digest.indices(&sensor.angles);
         digest.numbers(sensor.gate.as_slice());
         digest.indices(&[sensor.linearization as usize]);
+        if sensor.outside {
+            digest.text("outside");
+        }
         Fingerprint { state: state.0, dynamics: dynamics.0, sensor: digest.0 }
     }
 }

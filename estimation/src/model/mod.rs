@@ -19,7 +19,7 @@ pub use noise::{MatrixNoise, Noise, Scale, SharedNoise};
 pub use sensor::Sensor;
 
 use self::propagation::Propagator;
-use crate::{Error, Gaussian, Matrix, Time, Vector, angle::wrap_components};
+use crate::{Error, Gaussian, Matrix, Targets, Time, Vector, angle::wrap_components};
 
 /// The state's names and its prior.
 #[derive(Clone, Debug)]
@@ -49,11 +49,13 @@ pub struct Estimator {
     pub anchoring: bool,
     /// Whether the center looks for faulty nodes and leaves them out.
     pub isolation: bool,
+    /// `None` if there is only one target.
+    pub targets: Option<Targets>,
 }
 
 impl Default for Estimator {
     fn default() -> Self {
-        Self { contraction: None, guidance: true, anchoring: true, isolation: true }
+        Self { contraction: None, guidance: true, anchoring: true, isolation: true, targets: None }
     }
 }
 
@@ -120,7 +122,12 @@ impl Model {
         &self.estimator
     }
 
-    /// When the prior holds.
+    /// `None` if there is only one target.
+    pub fn targets(&self) -> Option<&Targets> {
+        self.estimator.targets.as_ref()
+    }
+
+    /// When the prior holds. With many targets, it is only the origin of t and of steps.
     pub fn start(&self) -> Time {
         self.start
     }
@@ -157,7 +164,10 @@ impl Model {
     pub fn is_guided(&self, sensor: usize) -> bool {
         let sensor = &self.sensors[sensor];
         let linear = sensor.mapping.is_linear() && self.dynamics.mapping.is_linear();
-        self.estimator.guidance && !self.is_bounded() && (!linear || sensor.gate.is_some())
+        self.estimator.guidance
+            && !self.is_bounded()
+            && !sensor.outside
+            && (!linear || sensor.gate.is_some())
     }
 
     /// Whether the state is defined at this time: always, unless the dynamics are discrete.

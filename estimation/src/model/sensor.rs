@@ -26,6 +26,9 @@ pub struct Sensor {
     pub linearization: Linearization,
     /// From this time on the sensor takes no part in fusion.
     pub retired: Option<Time>,
+    /// Whether it is an outside tracker, whose readings are estimates of the whole state with
+    /// errors of unknown correlation.
+    pub outside: bool,
     /// The gate's threshold for each number of components, from none up.
     thresholds: Vec<f64>,
 }
@@ -43,6 +46,7 @@ impl Sensor {
             gate: None,
             linearization: Linearization::default(),
             retired: None,
+            outside: false,
             thresholds: Vec::new(),
         }
     }
@@ -90,12 +94,15 @@ impl Model {
             Err(Skip::BeforeStart)
         } else if !self.is_on_step(reading.time) {
             Err(Skip::BetweenSteps)
+        } else if reading.target.is_unnamed() == self.targets().is_some() {
+            Err(if self.targets().is_some() { Skip::NoTarget } else { Skip::UnexpectedTarget })
         } else {
             Ok(())
         }
     }
 
-    /// Makes a reading linear about `around`, or gives `None` where the sensor is undefined.
+    /// Makes a reading linear about `around`, or gives `None` where the sensor is undefined. An
+    /// outside tracker always is, since its errors are not white.
     ///
     /// A random matrix is its mean plus a white noise. With D = E[xxᵀ] from `prior`, that adds
     /// var(s)·E[hhᵀ] + E[s²]·Σ σₖ²MₖDMₖᵀ to R.
@@ -108,6 +115,9 @@ impl Model {
     ) -> Option<Observation> {
         let (sensor, states, time) =
             (&self.sensors[sensor], self.declared(), self.elapsed(reading.time));
+        if sensor.outside {
+            return None;
+        }
         let tangent =
             sensor.mapping.tangent(sensor.linearization, around, states, time, &sensor.angles);
         let (mut expected, mut matrix) = (tangent.value, tangent.slope);

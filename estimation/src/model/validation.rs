@@ -57,6 +57,12 @@ impl Model {
         let fits = sensor.shared.as_ref().is_none_or(|weights| weights.shape() == draws)
             && sensor.angles.iter().all(|&angle| angle < sensor.size());
         require(fits, || "the angles or the shared weights do not fit the reading".into())?;
+        if sensor.outside {
+            require(sensor.size() == self.declared(), || "a tracker must give every state".into())?;
+            require(!self.is_bounded() && self.shared.is_empty(), || {
+                "an outside tracker cannot be joined to bounded estimators or shared noises".into()
+            })?;
+        }
         let is_share = sensor.gate.is_none_or(|share| share > 0.0 && share < 1.0);
         require(is_share, || "the gate must be between 0 and 1".into())
     }

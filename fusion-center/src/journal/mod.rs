@@ -1,22 +1,33 @@
 //! What the center keeps so that it can resume after a crash.
 
+pub(crate) mod events;
+pub(crate) mod jetstream;
 mod roster;
 mod sqlite;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
-use millman_estimation::Fusion;
+use millman_estimation::{Fusion, Target, Time};
+use serde::{Deserialize, Serialize};
 
-pub(crate) use self::sqlite::Journal;
+pub use self::jetstream::JetStreamOptions;
+pub(crate) use self::{roster::Roster, sqlite::Directory};
 use crate::{Event, machine::Ledger};
+
+/// A target's fusion with all its events before a time.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Base {
+    pub cut: Time,
+    pub fusion: Arc<Fusion>,
+}
 
 /// What must be durable before the center acknowledges more.
 #[derive(Clone, Debug)]
 pub struct Commit {
     pub(crate) ledger: Ledger,
     pub(crate) events: Vec<Event>,
-    /// A new checkpoint with all the events before the ledger's cut.
-    pub(crate) base: Option<Arc<Fusion>>,
+    /// Those that have moved. `None` for a target that is gone.
+    pub(crate) bases: BTreeMap<Target, Option<Base>>,
 }
 
 impl Commit {
@@ -31,7 +42,7 @@ impl Commit {
 #[derive(Clone, Debug, Default)]
 pub struct Saved {
     pub(crate) ledger: Option<Ledger>,
-    pub(crate) base: Option<Arc<Fusion>>,
+    pub(crate) bases: BTreeMap<Target, Base>,
     pub(crate) events: Vec<Event>,
 }
 
@@ -39,9 +50,14 @@ impl Saved {
     /// What a journal holds after one more commit.
     pub fn apply(&mut self, commit: Commit) {
         self.events.extend(commit.events);
-        if commit.base.is_some() {
+        if !commit.bases.is_empty() {
             self.events.retain(|event| event.time >= commit.ledger.cut);
-            self.base = commit.base;
+        }
+        for (target, base) in commit.bases {
+            match base {
+                Some(base) => self.bases.insert(target, base),
+                None => self.bases.remove(&target),
+            };
         }
         self.ledger = Some(commit.ledger);
     }

@@ -1,4 +1,4 @@
-//! Which sensors a data directory has known, as its scenario gains and loses them.
+//! Which sensors a journal has known, as its scenario gains and loses them.
 //!
 //! A sensor keeps its place for good, because the stored events and checkpoints go by place. A
 //! retired sensor also keeps its model, so that the history around its reports can be replayed.
@@ -11,7 +11,7 @@ use millman_storage::Cause;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Roster {
+pub(crate) struct Roster {
     /// The texts of the scenarios that first named the members. The first defines the state.
     scenarios: Vec<String>,
     members: Vec<Member>,
@@ -26,6 +26,10 @@ struct Member {
 }
 
 impl Roster {
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+
     /// Takes on the scenario's new sensors, retires those that it lacks from `time` on, and gives
     /// the model of all the members.
     pub fn reconcile(&mut self, scenario: &Scenario, time: Time) -> Result<Model, Cause> {

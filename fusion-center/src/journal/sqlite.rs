@@ -1,50 +1,33 @@
-//! The journal in a data directory.
+//! The journal in a data directory. It is written behind the center, with what that has taken.
 
-use std::{path::Path, sync::Arc};
+use std::{collections::BTreeMap, path::Path};
 
-use millman_estimation::{Action, Fusion, Model, Time};
-use millman_proto::{link::Numbered, v1};
+use millman_estimation::{Target, Time};
 use millman_scenario::Scenario;
 use millman_storage::{Cause, Changes, Owner, StorageError, Store};
-use prost::Message;
 
-use super::{Commit, Saved, roster::Roster};
-use crate::{Event, EventKind, history::just_after, machine::Ledger};
+use super::{Base, Commit, Roster, Saved, events};
+use crate::{Center, Now, Settings, machine::Ledger};
 
-/// One entry of the log: the events of one commit.
-#[derive(Message)]
-struct Entry {
-    #[prost(message, repeated, tag = "1")]
-    events: Vec<StoredEvent>,
-}
+/// The name of an only target's base, whose cut is the ledger's.
+const ONLY: &str = "checkpoint";
+/// Before a target's name, it names that target's base.
+const NAMED: &str = "target/";
 
-#[derive(Message)]
-struct StoredEvent {
-    #[prost(uint64, tag = "1")]
-    serial: u64,
-    #[prost(uint32, tag = "2")]
-    sensor: u32,
-    #[prost(sfixed64, tag = "3")]
-    time: i64,
-    /// Unset for an action.
-    #[prost(message, optional, tag = "4")]
-    report: Option<v1::Report>,
-    /// For an action: whether it isolates, rather than readmits.
-    #[prost(bool, tag = "5")]
-    isolates: bool,
-}
+pub(crate) struct Directory(Store);
 
-pub(crate) struct Journal(Store);
-
-impl Journal {
+impl Directory {
     /// Opens a center's directory, or creates it. The model has every sensor that it has known.
     pub fn open(
         directory: &Path,
         scenario: &Scenario,
-    ) -> Result<(Self, Model, Saved), StorageError> {
+        now: Now,
+        settings: Settings,
+    ) -> Result<(Self, Center), StorageError> {
         let mut store = Store::open(directory, Owner::Center)?;
-        let (model, saved) = load(&mut store, scenario).map_err(|cause| store.error(cause))?;
-        Ok((Self(store), model, saved))
+        let center =
+            load(&mut store, scenario, now, settings).map_err(|cause| store.error(cause))?;
+        Ok((Self(store), center))
     }
 
     pub fn commit(&mut self, commit: &Commit) -> Result<(), StorageError> {
@@ -57,82 +40,69 @@ impl Journal {
 fn changes(commit: &Commit) -> Result<Changes, Cause> {
     let mut changes = Changes::default();
     changes.set("ledger", &commit.ledger)?;
-    if let Some(base) = &commit.base {
-        changes.set("checkpoint", base)?;
+    for (target, base) in &commit.bases {
+        match base {
+            Some(base) if target.is_unnamed() => changes.set(ONLY, &base.fusion)?,
+            _ => changes.put(format!("{NAMED}{target}"), base.as_ref())?,
+        }
         changes.expire(commit.ledger.cut.nanos());
     }
     if let Some(latest) = commit.events.iter().map(|event| event.time).max() {
-        changes.append(
-            latest.nanos(),
-            Entry { events: commit.events.iter().map(encode).collect() }.encode_to_vec(),
-        );
+        changes.append(latest.nanos(), events::encode(&commit.events, None));
     }
     Ok(changes)
 }
 
-fn load(store: &mut Store, scenario: &Scenario) -> Result<(Model, Saved), Cause> {
-    let (ledger, base) = (store.get::<Ledger>("ledger")?, store.get::<Fusion>("checkpoint")?);
+fn load(
+    store: &mut Store,
+    scenario: &Scenario,
+    now: Now,
+    settings: Settings,
+) -> Result<Center, Cause> {
+    let ledger = store.get::<Ledger>("ledger")?;
     let stored: Roster = store.get("roster")?.unwrap_or_default();
     let mut roster = stored.clone();
-    let present = ledger.as_ref().map_or(Time::MIN, |ledger| {
-        ledger.newest.map_or(Time::MIN, just_after).max(ledger.horizon)
-    });
-    let mut model = roster.reconcile(scenario, present)?;
+    let mut model =
+        roster.reconcile(scenario, ledger.as_ref().map_or(Time::MIN, Ledger::retirement))?;
+
+    let cut = ledger.as_ref().map_or(Time::MIN, |ledger| ledger.cut);
+    let mut bases = bases(store, cut)?;
     if let Some(start) = ledger.as_ref().and_then(|ledger| ledger.start) {
         model = model.starting_at(start);
-        base.as_ref().ok_or_else(|| Cause::Damaged("its checkpoint is missing".into()))?;
-    }
-    let (cut, mut events) = (ledger.as_ref().map_or(Time::MIN, |ledger| ledger.cut), Vec::new());
-    store.read_log(|entry| {
-        let entry = Entry::decode(entry).map_err(|error| Cause::Damaged(error.to_string()))?;
-        for event in entry.events.iter().filter(|event| event.time >= cut.nanos()) {
-            events
-                .push(decode(event, &model).map_err(|why| {
-                    Cause::Damaged(format!("a stored report is unusable: {why}"))
-                })?);
+        if bases.is_empty() && model.targets().is_none() {
+            return Err(Cause::Damaged("its checkpoint is missing".into()));
         }
+    }
+    bases.values_mut().for_each(|base| std::sync::Arc::make_mut(&mut base.fusion).extend(&model));
+
+    let mut center = Center::new(
+        now,
+        model.into(),
+        scenario.start,
+        settings,
+        Saved { ledger, bases, events: Vec::new() },
+    );
+    // A window's reports fit into memory only once they are packed, so they go in as they are read.
+    store.read_log(|entry| {
+        events::decode(entry, center.model(), cut)?
+            .into_iter()
+            .for_each(|event| center.restore(now, event));
         Ok(())
     })?;
+    center.restored();
+
     if roster != stored {
         let mut changes = Changes::default();
         changes.set("roster", &roster)?;
         store.write(&changes)?;
     }
-    let base = base.map(|mut base| {
-        base.extend(&model);
-        Arc::new(base)
-    });
-    Ok((model, Saved { ledger, base, events }))
+    Ok(center)
 }
 
-fn encode(event: &Event) -> StoredEvent {
-    let (report, isolates) = match &event.kind {
-        EventKind::Report(report) => {
-            (Some((&Numbered { sequence: 0, report: report.clone() }).into()), false)
-        }
-        EventKind::Action(action) => (None, *action == Action::Isolate),
+fn bases(store: &Store, cut: Time) -> Result<BTreeMap<Target, Base>, Cause> {
+    let only = store.get(ONLY)?.map(|fusion| Ok((Target::default(), Base { cut, fusion })));
+    let named = |(name, base): (String, _)| {
+        Ok((name.parse().map_err(|error| Cause::Damaged(format!("{error}")))?, base))
     };
-    StoredEvent {
-        serial: event.serial,
-        sensor: event.sensor as u32,
-        time: event.time.nanos(),
-        report,
-        isolates,
-    }
-}
-
-fn decode(stored: &StoredEvent, model: &Model) -> Result<Event, String> {
-    let sensor = Some(stored.sensor as usize)
-        .filter(|&sensor| sensor < model.sensors().len())
-        .ok_or("its sensor is unknown")?;
-    let kind = match &stored.report {
-        Some(report) => {
-            let Numbered { report, .. } =
-                Numbered::try_from(report).map_err(|status| status.message().to_owned())?;
-            report.check(model, sensor)?;
-            EventKind::Report(report)
-        }
-        None => EventKind::Action(if stored.isolates { Action::Isolate } else { Action::Readmit }),
-    };
-    Ok(Event { time: Time::from_nanos(stored.time), sensor, kind, serial: stored.serial })
+    store.all(NAMED)?.into_iter().map(named).chain(only).collect()
 }

@@ -74,7 +74,7 @@ impl Center {
                     "its clock is behind: a report for {time} came after it had reached {progress}"
                 ),
             )
-        } else if simultaneous > 0 && account.has_changed_hands(incarnation) {
+        } else if Some(time) < account.earliest_for(incarnation) {
             (Loss::Late, format!("an earlier process has reported for {time} already"))
         } else if time < self.ledger.horizon {
             (
@@ -84,14 +84,27 @@ impl Center {
                     self.ledger.horizon
                 ),
             )
-        } else if simultaneous >= limits::SIMULTANEOUS_REPORTS {
+        } else if simultaneous
+            >= limits::SIMULTANEOUS_REPORTS
+                + self.model.targets().map_or(0, |targets| targets.limit as u32)
+        {
             (
                 Loss::Flood,
                 format!("its reports for {time} are past the limit of {simultaneous} at one time"),
             )
         } else {
             match timing {
-                Timing::Plausible => return Some(Ok(())),
+                Timing::Plausible if self.make_room(&next.report.reading.target) => {
+                    return Some(Ok(()));
+                }
+                Timing::Plausible => (
+                    Loss::Surplus,
+                    format!(
+                        "its target `{}` is past the limit of {} targets",
+                        next.report.reading.target,
+                        self.census.len()
+                    ),
+                ),
                 Timing::Early => return None,
                 Timing::Wrong => (
                     Loss::Ahead,
@@ -131,7 +144,7 @@ impl Center {
     fn accept(&mut self, now: Now, sensor: usize, Numbered { report, .. }: Numbered) {
         let (time, account, peer) =
             (report.reading.time, &mut self.ledger.accounts[sensor], &mut self.peers[sensor]);
-        peer.vitals.observe(&report, account.last_report.map(|(last, _)| last));
+        peer.vitals.observe(&report, account.last_report);
         peer.trouble = None;
         account.last_report = Some((
             time,
@@ -147,12 +160,14 @@ impl Center {
             self.clock.observe(now, time, self.ledger.newest);
             (self.ledger.newest, self.ledger.newest_arrival) = (Some(time), now.unix);
         }
-        self.record(time, sensor, EventKind::Report(report));
+        self.record(now, time, sensor, EventKind::Report(report));
     }
 
     fn refuse(&mut self, sensor: usize, loss: Loss, why: String) {
         let total = self.ledger.accounts[sensor].lose(loss, 1);
-        if self.peers[sensor].trouble.is_none() && total < 100 || total.is_power_of_two() {
+        if self.peers[sensor].trouble.is_none() && total < 100 && loss != Loss::Surplus
+            || total.is_power_of_two()
+        {
             self.notices.push_back(Notice::Lost {
                 sensor: self.name(sensor),
                 why: why.clone(),
@@ -165,7 +180,10 @@ impl Center {
         if loss == Loss::Malformed {
             self.close(sensor, Refusal::Malformed(why.clone()));
         }
-        self.peers[sensor].trouble = Some(why);
+        // The node is still of use for the targets that are known.
+        if loss != Loss::Surplus {
+            self.peers[sensor].trouble = Some(why);
+        }
     }
 
     /// Takes up a node's progress and its end, once no report of it is waiting.
@@ -191,24 +209,29 @@ impl Center {
 
     /// Moves the horizon on, and tells the nodes whatever is due.
     pub(super) fn conclude(&mut self, now: Now) {
-        self.history.iter_mut().for_each(History::merge);
-        if let Some(history) = &self.history {
+        self.tracks.merge();
+        if self.ledger.start.is_some() {
             let progress = self
                 .unfinished()
                 .map(|sensor| self.ledger.accounts[sensor].progress.unwrap_or(Time::MIN))
                 .min();
             let reported = progress.or(self.ledger.newest.map(just_after)).unwrap_or(Time::MIN);
-            let excess = history.len().checked_sub(self.settings.max_reports);
-            let expired = excess
-                .and_then(|excess| history.time_of(excess))
-                .unwrap_or(Time::MIN)
-                .max(self.window_start());
-            if reported.max(expired) > self.ledger.horizon {
-                self.ledger.horizon = reported.max(expired);
+            let horizon = reported.max(self.window_start()).max(self.crowded_out());
+            if horizon > self.ledger.horizon {
+                self.ledger.horizon = horizon;
                 self.commits.touch();
             }
+            while self.forget_one(self.window_start()) {}
         }
         self.answer_nodes(now);
+    }
+
+    /// An only target's reports before this time are past `max_reports`.
+    fn crowded_out(&self) -> Time {
+        let newest_excess = |history: &History| {
+            history.time_of(history.len().checked_sub(self.settings.max_reports)?)
+        };
+        self.tracks.only().and_then(newest_excess).unwrap_or(Time::MIN)
     }
 
     pub(super) fn window_start(&self) -> Time {

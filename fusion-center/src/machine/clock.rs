@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use millman_estimation::Time;
+use serde::{Deserialize, Serialize};
 
 use super::{Center, Ledger, Notice, Now};
 
@@ -27,7 +28,7 @@ pub(super) enum Timing {
 }
 
 /// A time on the readings' clock, and the real moment at which it held.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Fix {
     time: Time,
     at: Duration,
@@ -51,6 +52,7 @@ impl Fix {
     }
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Clock {
     /// The last time that most nodes were known to have reached.
     agreed: Option<Fix>,
@@ -96,7 +98,7 @@ impl Clock {
 
 impl Center {
     /// The median of the nodes' speeds. Zero if all replay, or have finished.
-    pub(super) fn speed(&self) -> f64 {
+    pub fn speed(&self) -> f64 {
         let speeds = self.unfinished().filter_map(|sensor| self.ledger.accounts[sensor].speed);
         let first = speeds.clone().next().unwrap_or(0.0);
         if speeds.clone().all(|speed| speed == first) {
@@ -119,7 +121,7 @@ impl Center {
             age > self.settings.silence
                 && age.as_secs_f64() * self.speed().max(1e-3) > 3.0 * self.clock.gap
         };
-        self.clock.newest.is_none_or(|fix| overdue(fix.age(now)))
+        self.is_stalled || self.clock.newest.is_none_or(|fix| overdue(fix.age(now)))
     }
 
     pub(super) fn note_claim(&mut self, now: Now, sensor: usize) {
@@ -188,7 +190,7 @@ impl Center {
     /// Sets the clock, and the start if the scenario leaves it open, once the nodes have had
     /// their chance to say where they are.
     fn set_clock(&mut self, now: Now) -> Option<Fix> {
-        let replays = self.peers.iter().flat_map(|peer| &peer.stream).any(|stream| stream.replay);
+        let replays = self.streams().any(|stream| stream.replay);
         let patience = if replays { self.settings.silence } else { GATHERING };
         let first = *self.clock.first_claim.get_or_insert(now.steady);
         let claims = self.unfinished().filter_map(|sensor| self.peers[sensor].claim);
@@ -204,7 +206,7 @@ impl Center {
         if self.ledger.start.is_none() {
             let start =
                 times.into_iter().find(|&time| replays || time >= median - self.settings.window)?;
-            self.begin(start, None);
+            self.begin(start);
             self.notices.push_back(Notice::Started(start));
         }
         Some(*self.clock.agreed.insert(Fix::new(now, median.max(self.model.start()))))

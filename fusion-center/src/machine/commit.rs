@@ -1,12 +1,12 @@
 //! Group commits, and the welcomes and acknowledgements that wait for them.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 
-use millman_estimation::{Fusion, Time};
+use millman_estimation::{Target, Time};
 use millman_proto::link::{Ack, Downlink, Welcome};
 
 use super::{Center, Ledger, Now, Outgoing};
-use crate::{Commit, Event};
+use crate::{Commit, Event, journal::Base};
 
 pub(super) struct Commits {
     /// The ledger as the journal has it. `None` if there is no journal.
@@ -14,13 +14,13 @@ pub(super) struct Commits {
     /// The ledger of the commit that is under way.
     writing: Option<Ledger>,
     events: Vec<Event>,
-    base: Option<Arc<Fusion>>,
+    bases: BTreeMap<Target, Option<Base>>,
     changed: bool,
 }
 
 impl Commits {
     pub fn new(durable: Option<Ledger>) -> Self {
-        Self { durable, writing: None, events: Vec::new(), base: None, changed: false }
+        Self { durable, writing: None, events: Vec::new(), bases: BTreeMap::new(), changed: false }
     }
 
     /// Notes that the ledger has changed.
@@ -33,9 +33,14 @@ impl Commits {
         self.touch();
     }
 
-    pub fn rebase(&mut self, base: Arc<Fusion>) {
-        self.base = self.durable.is_some().then_some(base);
+    /// `None` for a target that is gone.
+    pub fn rebase(&mut self, target: &Target, base: Option<&Base>) {
+        self.bases.extend(self.durable.is_some().then(|| (target.clone(), base.cloned())));
         self.touch();
+    }
+
+    pub fn unwritten_bases(&self) -> usize {
+        self.bases.len()
     }
 }
 
@@ -46,11 +51,12 @@ impl Center {
         if commits.writing.is_some() || !std::mem::take(&mut commits.changed) {
             return None;
         }
+        self.ledger.cut = self.tracks.by_cut.first().map_or(self.ledger.horizon, |(cut, _)| *cut);
         commits.writing = Some(self.ledger.clone());
         Some(Commit {
             ledger: self.ledger.clone(),
             events: std::mem::take(&mut commits.events),
-            base: commits.base.take(),
+            bases: std::mem::take(&mut commits.bases),
         })
     }
 
@@ -82,7 +88,7 @@ impl Center {
     }
 
     pub(super) fn answer_nodes(&mut self, now: Now) {
-        let greets = self.peers.iter().flat_map(|peer| &peer.stream).any(|stream| !stream.welcomed);
+        let greets = self.streams().any(|stream| !stream.welcomed);
         let present = if greets { self.present(now) } else { Time::ZERO };
         let durable = self.commits.durable.as_ref().unwrap_or(&self.ledger);
         for stream in self.peers.iter_mut().flat_map(|peer| &mut peer.stream) {

@@ -1,9 +1,11 @@
 //! What the center must remember beside the events themselves.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
-use millman_estimation::Time;
+use millman_estimation::{Action, Time};
 use serde::{Deserialize, Serialize};
+
+use crate::history::just_after;
 
 /// Incarnations of one sensor whose sequence numbers are remembered.
 const INCARNATIONS: usize = 8;
@@ -14,7 +16,7 @@ pub(crate) struct Ledger {
     pub start: Option<Time>,
     /// No event before this time is taken any more. It never goes back.
     pub horizon: Time,
-    /// Events before this time have been folded into the base checkpoint.
+    /// In a commit: every target has folded the events before this time into its base.
     pub cut: Time,
     /// The time of the newest report.
     pub newest: Option<Time>,
@@ -22,6 +24,18 @@ pub(crate) struct Ledger {
     pub newest_arrival: Time,
     pub revision: u64,
     pub accounts: Vec<Account>,
+    /// Those that a target which is yet to appear must know of, oldest first.
+    #[serde(default)]
+    pub decisions: Vec<Decision>,
+}
+
+/// An operator's action.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Decision {
+    pub time: Time,
+    pub sensor: usize,
+    pub action: Action,
+    pub revision: u64,
 }
 
 /// One sensor's page in the ledger.
@@ -62,6 +76,8 @@ pub enum Loss {
     Malformed,
     /// Too many reports had that same time.
     Flood,
+    /// Its target was new, and past the limit of targets.
+    Surplus,
 }
 
 impl Loss {
@@ -81,7 +97,26 @@ impl Ledger {
             newest_arrival,
             revision: 0,
             accounts: Vec::new(),
+            decisions: Vec::new(),
         }
+    }
+
+    /// Adds a decision, and drops the settled ones that others have overruled.
+    pub fn decide(&mut self, decision: Decision) {
+        let settled: BTreeMap<_, _> = self
+            .decisions
+            .iter()
+            .filter(|old| old.time < self.horizon)
+            .map(|old| (old.sensor, old.revision))
+            .collect();
+        self.decisions
+            .retain(|old| settled.get(&old.sensor).is_none_or(|&last| old.revision >= last));
+        self.decisions.push(decision);
+    }
+
+    /// From when a sensor that leaves the scenario now is retired.
+    pub fn retirement(&self) -> Time {
+        self.newest.map_or(Time::MIN, just_after).max(self.horizon)
     }
 
     pub fn extend(&mut self, sensors: usize) {
@@ -104,6 +139,13 @@ impl Account {
         self.cursors.last().is_some_and(|(last, _)| *last != incarnation)
     }
 
+    /// No report of an incarnation may be older than this. A successor that reads its source
+    /// again must not repeat the last report.
+    pub fn earliest_for(&self, incarnation: u64) -> Option<Time> {
+        let after = self.last_report.filter(|_| self.has_changed_hands(incarnation));
+        self.progress.max(after.map(|(time, _)| just_after(time)))
+    }
+
     /// Notes an incarnation's newest report. If it replaces another, gives how many reports that
     /// one had told of and never delivered.
     pub fn announce(&mut self, incarnation: u64, newest: u64) -> u64 {
@@ -113,10 +155,8 @@ impl Account {
     }
 
     pub fn move_cursor(&mut self, incarnation: u64, sequence: u64) {
-        // A successor that reads its source again must not repeat the last report.
         if self.has_changed_hands(incarnation) {
-            let after = self.last_report.map(|(time, _)| time + Duration::from_nanos(1));
-            self.progress = self.progress.max(after);
+            self.progress = self.earliest_for(incarnation);
         }
         self.cursors.retain(|(other, _)| *other != incarnation);
         if self.cursors.len() == INCARNATIONS {

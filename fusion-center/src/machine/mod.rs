@@ -2,40 +2,53 @@
 //! is an argument. Whatever is costly comes out as a job that can run on another thread.
 
 mod admission;
+mod census;
 mod clock;
 mod commit;
+mod guidance;
 mod ledger;
 mod notice;
 mod query;
 mod sessions;
+mod snapshot;
 mod status;
+mod tracks;
 mod work;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use millman_estimation::{Action, Fusion, Model, Time};
+use millman_estimation::{Action, Fusion, Model, Target, Time};
 use millman_proto::link::Downlink;
+use serde::{Deserialize, Serialize};
 
-pub(crate) use self::ledger::Ledger;
-use self::{clock::Clock, sessions::Peer, work::Chores};
+use self::{
+    census::Census,
+    clock::Clock,
+    ledger::Decision,
+    sessions::{Peer, Stream},
+    tracks::Tracks,
+    work::Chores,
+};
+pub(crate) use self::{ledger::Ledger, snapshot::Admissions, tracks::Track};
 pub use self::{
     ledger::Loss,
     notice::Notice,
     query::{Answer, AnswerJob, Moment, QueryError},
     sessions::{Refusal, Session},
-    status::NodeStatus,
+    status::{NodeStatus, TargetStatus},
     work::{Done, Work},
 };
 use crate::{
-    Saved,
-    history::{Event, EventKind, History},
+    Partitions, Saved,
+    history::{Event, EventKind},
+    journal::Base,
 };
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
     /// How late a report may be, and how far back estimates can be had, on the readings' clock.
     pub window: Duration,
-    /// Reports in the window. Past this the window shortens.
+    /// Reports of one target in the window. Past this the window shortens.
     pub max_reports: usize,
     /// Real time without a word after which a node counts as gone.
     pub silence: Duration,
@@ -74,8 +87,13 @@ pub struct Center {
     model: Arc<Model>,
     settings: Settings,
     ledger: Ledger,
-    /// `None` until the start is known.
-    history: Option<History>,
+    census: Census,
+    /// Those whose targets it fuses.
+    partitions: Partitions,
+    /// An only target has its track once the start is known.
+    tracks: Tracks,
+    /// Whether it is cut off from the reports.
+    is_stalled: bool,
     peers: Vec<Peer>,
     clock: Clock,
     commits: commit::Commits,
@@ -94,7 +112,7 @@ impl Center {
         settings: Settings,
         saved: Saved,
     ) -> Self {
-        let Saved { ledger, base, events } = saved;
+        let Saved { ledger, bases, events } = saved;
         let mut ledger = ledger.unwrap_or_else(|| Ledger::new(start));
         ledger.extend(model.sensors().len());
         let mut center = Self {
@@ -102,7 +120,10 @@ impl Center {
             clock: Clock::resume(now, &ledger),
             commits: commit::Commits::new(settings.durable.then(|| ledger.clone())),
             chores: Chores::default(),
-            history: None,
+            census: Census::default(),
+            partitions: Partitions::ALL,
+            tracks: Tracks::default(),
+            is_stalled: false,
             sessions_opened: 0,
             outgoing: VecDeque::new(),
             notices: VecDeque::new(),
@@ -110,26 +131,90 @@ impl Center {
             settings,
             ledger,
         };
-        if let Some(start) = center.ledger.start {
-            let history = center.begin(start, base);
-            events.into_iter().for_each(|event| history.add(event));
-            history.merge();
+        for (target, base) in bases {
+            if !target.is_unnamed() {
+                let last = base
+                    .fusion
+                    .is_live(&center.model, base.fusion.time())
+                    .then(|| base.fusion.time());
+                center.census.note(&target, last.unwrap_or(Time::MIN), 0);
+            }
+            center.tracks.insert(target, Track::new(&center.model, base));
         }
+        if let Some(start) = center.ledger.start {
+            center.begin(start);
+        }
+        events.into_iter().for_each(|event| center.restore(now, event));
+        center.restored();
         center
     }
 
-    fn begin(&mut self, start: Time, base: Option<Arc<Fusion>>) -> &mut History {
+    /// Takes one more event from the journal. Call [`Center::restored`] after the last.
+    pub(crate) fn restore(&mut self, now: Now, event: Event) {
+        let is_kept = match &event.kind {
+            EventKind::Report(report) => self
+                .tracks
+                .all
+                .get(&report.reading.target)
+                .is_some_and(|track| track.cut <= event.time),
+            EventKind::Action(_) => true,
+        };
+        if is_kept {
+            self.file(now, event);
+        }
+    }
+
+    pub(crate) fn restored(&mut self) {
+        self.tracks.merge();
+        self.note_decisions();
+    }
+
+    fn begin(&mut self, start: Time) {
         if self.model.start() != start {
             self.model = Arc::new(self.model.starting_at(start));
         }
         self.ledger.start = Some(start);
-        let base = base.unwrap_or_else(|| {
+        let only = Target::default();
+        if self.model.targets().is_none()
+            && self.partitions.has(&only)
+            && self.tracks.only().is_none()
+        {
             // A journal needs it, since sensors that are added later must not start at the prior.
-            let first = Arc::new(Fusion::new(&self.model));
-            self.commits.rebase(first.clone());
-            first
-        });
-        self.history.insert(History::new(&self.model, base))
+            let base = Base { cut: Time::MIN, fusion: Arc::new(Fusion::new(&self.model)) };
+            self.commits.rebase(&only, Some(&base));
+            self.tracks.insert(only, Track::new(&self.model, base));
+        }
+    }
+
+    /// Takes on other settings, and a model that may have appended and retired sensors.
+    pub(crate) fn reconfigure(&mut self, model: Model, settings: Settings) {
+        let sensors = model.sensors().len();
+        (self.model, self.settings) = (Arc::new(model.starting_at(self.model.start())), settings);
+        if sensors > self.peers.len() {
+            self.peers.resize_with(sensors, Peer::default);
+            self.ledger.extend(sensors);
+            self.tracks.all.values_mut().for_each(|track| track.history.extend(&self.model));
+            self.note_decisions();
+        }
+        for sensor in 0..sensors {
+            if self.model.sensors()[sensor].retired.is_some() {
+                self.close(sensor, Refusal::UnknownSensor(self.name(sensor)));
+            }
+        }
+    }
+
+    /// From when a sensor that leaves the scenario now is retired.
+    pub(crate) fn retirement(&self) -> Time {
+        self.ledger.retirement()
+    }
+
+    pub fn partitions(&self) -> Partitions {
+        self.partitions
+    }
+
+    /// While it is cut off from the reports, its newest estimates are stale.
+    pub fn set_stalled(&mut self, is_stalled: bool) {
+        self.is_stalled = is_stalled;
     }
 
     pub fn model(&self) -> &Arc<Model> {
@@ -165,18 +250,18 @@ impl Center {
             .map_err(|refusal| QueryError::UnknownSensor(refusal.to_string()))?;
         let start = self.ledger.start.ok_or(QueryError::NotStarted)?;
         let time = self.ledger.newest.unwrap_or(start).max(self.ledger.horizon);
-        self.record(time, sensor, EventKind::Action(action));
+        self.record(now, time, sensor, EventKind::Action(action));
+        self.ledger.decide(Decision { time, sensor, action, revision: self.ledger.revision });
+        self.note_decisions();
         self.conclude(now);
         Ok(time)
     }
 
-    fn record(&mut self, time: Time, sensor: usize, kind: EventKind) {
+    fn record(&mut self, now: Now, time: Time, sensor: usize, kind: EventKind) {
         self.ledger.revision += 1;
         let event = Event { time, sensor, kind, serial: self.ledger.revision };
         self.commits.add(&event);
-        if let Some(history) = &mut self.history {
-            history.add(event);
-        }
+        self.file(now, event);
     }
 
     pub fn poll_outgoing(&mut self) -> Option<(Session, Outgoing)> {
@@ -189,6 +274,10 @@ impl Center {
 
     fn name(&self, sensor: usize) -> String {
         self.model.sensors()[sensor].name.clone()
+    }
+
+    fn streams(&self) -> impl Iterator<Item = &Stream> {
+        self.peers.iter().flat_map(|peer| &peer.stream)
     }
 
     /// The sensors that are not retired.

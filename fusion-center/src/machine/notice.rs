@@ -1,4 +1,4 @@
-use millman_estimation::{Health, Standing, Time};
+use millman_estimation::{Health, Standing, Target, Time};
 
 /// Something that a center's operator should hear of. Sensors are given by name.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -20,6 +20,8 @@ pub enum Notice {
         since = .1.since,
         reason = .1.reason.map(|reason| format!(": {reason}")).unwrap_or_default())]
     Health(String, Health),
+    #[error("for target `{0}`, {1} ({2} such changes so far)")]
+    OfTarget(Target, Box<Notice>, u64),
 }
 
 impl Notice {
@@ -28,6 +30,7 @@ impl Notice {
         match self {
             Self::Silent(..) | Self::Lost { .. } => false,
             Self::Health(_, health) => health.standing == Standing::Healthy,
+            Self::OfTarget(_, notice, _) => notice.is_routine(),
             _ => true,
         }
     }

@@ -2,9 +2,9 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use millman_estimation::{Error, Estimate, Fusion, Model, Request, Time};
+use millman_estimation::{Error, Estimate, Fusion, Model, Request, Rule, Target, Time};
 
-use super::{Center, Now};
+use super::{Center, Now, Track};
 use crate::{
     history::{Replay, just_after},
     limits,
@@ -15,7 +15,7 @@ use crate::{
 pub enum Moment {
     /// The newest reading's time, plus what has passed since it arrived.
     Now,
-    /// The newest reading's time.
+    /// The time of the target's newest reading.
     Latest,
     /// The time of the newest reading whose estimate is settled.
     Settled,
@@ -34,8 +34,21 @@ pub enum QueryError {
     Limit(String),
     #[error("{0}")]
     UnknownSensor(String),
+    #[error("there is no target `{0}`: it has had no reading, or none for a long time")]
+    UnknownTarget(Target),
     #[error(transparent)]
     Estimation(#[from] Error),
+}
+
+impl QueryError {
+    /// Whether the target, or the one sensor that was asked about, just was not there at the time.
+    pub fn is_absence(&self, request: &Request) -> bool {
+        matches!(
+            (self, &request.rule),
+            (Self::UnknownTarget(_) | Self::Estimation(Error::Absent), _)
+                | (Self::Estimation(Error::NoEstimate), Rule::Local(_))
+        )
+    }
 }
 
 /// An estimate, and what to know about it.
@@ -57,6 +70,7 @@ pub struct Answer {
 /// on any thread. Give it back with [`Center::handle_answered`], so that its work is reused.
 pub struct AnswerJob {
     model: Arc<Model>,
+    target: Target,
     replay: Replay,
     times: VecDeque<Time>,
     settled_before: Time,
@@ -80,6 +94,10 @@ impl AnswerJob {
 
     pub fn model(&self) -> &Arc<Model> {
         &self.model
+    }
+
+    pub fn target(&self) -> &Target {
+        &self.target
     }
 
     /// The answer for the first of the remaining times.
@@ -121,21 +139,37 @@ fn past_lead_limit(lead: Duration) -> QueryError {
 }
 
 impl Center {
-    /// The earliest time that can be asked about.
+    /// The earliest time that can be asked about, whatever the target.
     pub fn history_from(&self) -> Option<Time> {
-        self.ledger.start.map(|start| start.max(self.ledger.cut))
+        let cut = match self.model.targets() {
+            Some(_) => self.window_start().min(self.settled_before()),
+            None => self.tracks.by_cut.first()?.0,
+        };
+        self.ledger.start.map(|start| start.max(cut))
+    }
+
+    /// A target's track, and the earliest time that can be asked about.
+    fn track(&self, target: &Target) -> Result<(&Track, Time), QueryError> {
+        let common = self.history_from().ok_or(QueryError::NotStarted)?;
+        let track =
+            self.tracks.all.get(target).ok_or_else(|| QueryError::UnknownTarget(target.clone()))?;
+        // Before a target appeared there is nothing to have forgotten.
+        let is_new = !track.history.base().is_live(&self.model, track.cut);
+        Ok((track, if is_new { common.min(track.cut) } else { track.cut }.max(self.model.start())))
     }
 
     /// The time that a moment stands for at present.
-    pub fn resolve(&self, now: Now, moment: Moment) -> Result<Time, QueryError> {
-        let (history, oldest) =
-            self.history.as_ref().zip(self.history_from()).ok_or(QueryError::NotStarted)?;
+    pub fn resolve(&self, now: Now, target: &Target, moment: Moment) -> Result<Time, QueryError> {
+        let (Track { history, cut, .. }, oldest) = self.track(target)?;
         let latest = self.ledger.newest.unwrap_or(oldest).max(oldest);
         match moment {
             Moment::Now => Ok(self.present(now).clamp(latest, latest + limits::LEAD)),
-            Moment::Latest => Ok(latest),
+            Moment::Latest => {
+                Ok(self.census.get(target).map_or(latest, |sighting| sighting.last.max(oldest)))
+            }
             Moment::Settled => {
-                let before_any = (oldest < self.settled_before()).then_some(oldest);
+                let has_past = history.base().is_live(&self.model, *cut);
+                let before_any = (has_past && oldest < self.settled_before()).then_some(oldest);
                 history
                     .last_report_before(self.settled_before())
                     .or(before_any)
@@ -149,35 +183,41 @@ impl Center {
         }
     }
 
-    pub fn ask(&mut self, now: Now, moment: Moment) -> Result<AnswerJob, QueryError> {
-        let time = self.resolve(now, moment)?;
-        self.plan(now, [time].into())
+    pub fn ask(
+        &mut self,
+        now: Now,
+        target: &Target,
+        moment: Moment,
+    ) -> Result<AnswerJob, QueryError> {
+        let time = self.resolve(now, target, moment)?;
+        self.plan(now, target, [time].into())
     }
 
     /// One answer per distinct reading time in a range, or per `step` from its start, up to `most`.
     pub fn ask_history(
         &mut self,
         now: Now,
+        target: &Target,
         from: Option<Time>,
         to: Option<Time>,
         step: Option<Duration>,
         most: usize,
     ) -> Result<AnswerJob, QueryError> {
         let most = most.min(limits::HISTORY + 1);
-        let oldest = self.history_from().ok_or(QueryError::NotStarted)?;
-        let from = self.resolve(now, Moment::At(from.unwrap_or(oldest)))?;
+        let (Track { history, .. }, oldest) = self.track(target)?;
+        let from = self.resolve(now, target, Moment::At(from.unwrap_or(oldest)))?;
         if to.is_some_and(|to| to < from) {
             return Err(Error::Request("the range ends before it starts".into()).into());
         }
-        let times: VecDeque<_> = match (step, &self.history) {
-            (None, Some(history)) => history
+        let times: VecDeque<_> = match step {
+            None => history
                 .report_times(from)
                 .take_while(|&time| to.is_none_or(|to| time <= to))
                 .take(most)
                 .collect(),
-            _ => {
-                let to = self.resolve(now, to.map_or(Moment::Latest, Moment::At))?;
-                let grid = std::iter::successors(Some(from), |&time| Some(time + step?));
+            Some(step) => {
+                let to = self.resolve(now, target, to.map_or(Moment::Latest, Moment::At))?;
+                let grid = std::iter::successors(Some(from), |&time| Some(time + step));
                 grid.take_while(|&time| time <= to).take(most).collect()
             }
         };
@@ -187,10 +227,15 @@ impl Center {
                 limits::HISTORY
             )));
         }
-        self.plan(now, times)
+        self.plan(now, target, times)
     }
 
-    fn plan(&mut self, now: Now, times: VecDeque<Time>) -> Result<AnswerJob, QueryError> {
+    fn plan(
+        &mut self,
+        now: Now,
+        target: &Target,
+        times: VecDeque<Time>,
+    ) -> Result<AnswerJob, QueryError> {
         let [first, last] = [times.front(), times.back()]
             .map(|time| time.map_or(Time::MIN, |&time| just_after(time)));
         let progress =
@@ -200,31 +245,54 @@ impl Center {
         } else {
             self.unfinished().map(progress).collect()
         };
+        let decided = self.ledger.decisions.last().map_or(0, |decision| decision.revision);
+        let revision = self
+            .census
+            .get(target)
+            .map_or(self.ledger.revision, |sighting| sighting.revision.max(decided));
         Ok(AnswerJob {
-            replay: self.history.as_mut().ok_or(QueryError::NotStarted)?.plan(first, last),
+            replay: self
+                .tracks
+                .all
+                .get_mut(target)
+                .ok_or(QueryError::NotStarted)?
+                .history
+                .plan(first, last),
+            target: target.clone(),
             model: self.model.clone(),
             times,
             settled_before: self.settled_before(),
             stale_from: self.is_stale(now).then(|| self.ledger.newest.unwrap_or(Time::MIN)),
-            revision: self.ledger.revision,
+            revision,
             behind,
         })
     }
 
     pub fn handle_answered(&mut self, job: AnswerJob) {
-        if let Some(history) = &mut self.history {
-            history.keep(job.replay);
+        if Arc::ptr_eq(&job.model, &self.model) {
+            self.keep(&job.target, job.replay);
         }
     }
 
-    /// Asks and answers in one go, for a caller with no other thread.
+    /// [`Center::answer_for`] a model's only target.
     pub fn answer(
         &mut self,
         now: Now,
         moment: Moment,
         request: &Request,
     ) -> Result<Answer, QueryError> {
-        let mut job = self.ask(now, moment)?;
+        self.answer_for(now, &Target::default(), moment, request)
+    }
+
+    /// Asks and answers in one go, for a caller with no other thread.
+    pub fn answer_for(
+        &mut self,
+        now: Now,
+        target: &Target,
+        moment: Moment,
+        request: &Request,
+    ) -> Result<Answer, QueryError> {
+        let mut job = self.ask(now, target, moment)?;
         let answer = job.answer(request);
         self.handle_answered(job);
         answer

@@ -2,14 +2,15 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use millman_estimation::Time;
+use millman_estimation::{Target, Time};
 use millman_proto::link::{Ack, Batch, Hello, IN_FLIGHT, Numbered};
+use serde::{Deserialize, Serialize};
 
 use super::{Center, Loss, Notice, Now, Outgoing, status::Vitals};
 use crate::limits;
 
 /// One stream from a node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Session {
     sensor: usize,
     number: u64,
@@ -40,8 +41,8 @@ pub enum Refusal {
     Overrun,
 }
 
-/// What is known of a sensor's node beyond the ledger. It does not outlive the process.
-#[derive(Default)]
+/// What is known of a sensor's node beyond the ledger. A data directory does not keep it.
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Peer {
     pub stream: Option<Stream>,
     /// When it last said anything.
@@ -57,6 +58,7 @@ pub(super) struct Peer {
     pub vitals: Vitals,
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Stream {
     pub session: Session,
     pub incarnation: u64,
@@ -69,9 +71,10 @@ pub(super) struct Stream {
     /// What the last batch promised of the time after its reports.
     pub progress: Option<Time>,
     pub finished: bool,
-    /// The progress for which a replaying node wants guidance.
-    pub wants_guidance: Option<Time>,
+    /// The progress and the target for which a replaying node wants guidance.
+    pub wants_guidance: Option<(Time, Target)>,
     /// When it last got guidance, and of which revision.
+    #[serde(skip)]
     pub guided: Option<(Duration, u64)>,
     /// The last acknowledgement.
     pub acknowledged: Ack,
@@ -144,7 +147,7 @@ impl Center {
         }
         stream.held.extend(batch.reports);
         (stream.progress, stream.finished) = (batch.progress, batch.finished);
-        stream.wants_guidance = batch.progress.filter(|_| batch.wants_guidance);
+        stream.wants_guidance = batch.progress.zip(batch.wants_guidance);
         (peer.heard, peer.vitals.backlog) = (Some(now.steady), batch.backlog);
         let account = &mut self.ledger.accounts[sensor];
         account.speed = Some(speed);

@@ -1,8 +1,9 @@
-//! How each node is doing.
+//! How each node and each target is doing.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use millman_estimation::{Health, Report, Time};
+use millman_estimation::{Fusion, Health, Report, Standing, Target, Time};
+use serde::{Deserialize, Serialize};
 
 use super::{Center, Loss, Notice, Now};
 
@@ -12,10 +13,12 @@ const SMOOTHING: f64 = 0.05;
 const MISSED_READINGS: f64 = 10.0;
 
 /// Running figures about one node.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Vitals {
-    /// Seconds between its reports.
+    /// Seconds between the times of its reports.
     interval: Option<f64>,
+    /// Reports with one time.
+    simultaneous: Option<f64>,
     innovation: Option<f64>,
     unguided: bool,
     pub backlog: u64,
@@ -24,11 +27,15 @@ pub(super) struct Vitals {
 }
 
 impl Vitals {
-    pub fn observe(&mut self, report: &Report, previous: Option<Time>) {
+    /// `previous` is the time of the report before, and how many reports had it.
+    pub fn observe(&mut self, report: &Report, previous: Option<(Time, u32)>) {
         let smooth = |mean: Option<f64>, value: f64| {
             Some(mean.map_or(value, |mean| mean + SMOOTHING * (value - mean)))
         };
-        if let Some(previous) = previous {
+        if let Some((previous, count)) =
+            previous.filter(|(previous, _)| *previous < report.reading.time)
+        {
+            self.simultaneous = smooth(self.simultaneous, count.into());
             self.interval = smooth(self.interval, report.reading.time.seconds_since(previous));
         }
         if report.update.is_some() {
@@ -46,6 +53,8 @@ pub struct NodeStatus {
     pub name: String,
     /// `None` until the first reading fixes the start.
     pub health: Option<Health>,
+    /// For how many of the named targets that this center fuses it is isolated.
+    pub isolated_for: usize,
     /// Why no usable report is coming from it, and since when.
     pub silent: Option<(String, Time)>,
     pub retired: Option<Time>,
@@ -64,14 +73,49 @@ pub struct NodeStatus {
     pub losses: BTreeMap<Loss, u64>,
 }
 
+#[derive(Clone, Debug)]
+pub struct TargetStatus {
+    pub name: Target,
+    pub last_report: Time,
+    pub expired: bool,
+    /// The center's revision at its last report.
+    pub revision: u64,
+}
+
 impl Center {
+    /// Every named target, in no particular order.
+    pub fn targets(&self, now: Now) -> impl Iterator<Item = TargetStatus> {
+        let present = self.present(now);
+        self.census.iter().map(move |(name, sighting)| TargetStatus {
+            name: name.clone(),
+            last_report: sighting.last,
+            expired: self
+                .model
+                .targets()
+                .is_some_and(|targets| targets.has_expired(sighting.last, present)),
+            revision: sighting.revision,
+        })
+    }
+
+    /// The time of the newest report.
+    pub fn newest(&self) -> Option<Time> {
+        self.ledger.newest
+    }
+
     pub fn nodes(&self) -> Vec<NodeStatus> {
+        let mut isolated_for = vec![0; self.peers.len()];
+        self.tracks
+            .all
+            .values()
+            .flat_map(|track| &track.isolated)
+            .for_each(|&sensor| isolated_for[sensor] += 1);
         let status = |sensor: usize| {
             let (peer, account) = (&self.peers[sensor], &self.ledger.accounts[sensor]);
             let progress = account.progress.unwrap_or(self.model.start());
             NodeStatus {
                 name: self.name(sensor),
                 health: self.chores.health.get(sensor).cloned(),
+                isolated_for: isolated_for[sensor],
                 silent: peer.vitals.silent.clone(),
                 retired: self.model.sensors()[sensor].retired,
                 unguided: peer.vitals.unguided,
@@ -82,7 +126,7 @@ impl Center {
                     .vitals
                     .interval
                     .filter(|&interval| interval > 0.0 && peer.vitals.silent.is_none())
-                    .map_or(0.0, f64::recip),
+                    .map_or(0.0, |interval| peer.vitals.simultaneous.unwrap_or(1.0) / interval),
                 lag: self.ledger.newest.map_or(Duration::ZERO, |newest| newest.since(progress)),
                 backlog: peer.vitals.backlog,
                 innovation: peer.vitals.innovation.unwrap_or(0.0),
@@ -100,7 +144,54 @@ impl Center {
 
     /// Events in the history window.
     pub fn window_size(&self) -> usize {
-        self.history.as_ref().map_or(0, |history| history.len())
+        self.tracks.all.values().map(|track| track.history.len()).sum()
+    }
+
+    /// How many events all replays have gone through: the measure of the work of estimation.
+    pub fn replayed(&self) -> u64 {
+        self.chores.replayed
+    }
+
+    /// With many targets, a node's own health is what operators have decided.
+    pub(super) fn note_decisions(&mut self) {
+        if self.model.targets().is_some() {
+            self.note_health(&Target::default(), &self.newcomer(Time::MAX));
+        }
+    }
+
+    pub(super) fn note_health(&mut self, target: &Target, fusion: &Fusion) {
+        if !target.is_unnamed() {
+            return self.note_isolations(target, fusion);
+        }
+        let health: Vec<_> = (0..self.peers.len()).map(|sensor| fusion.health(sensor)).collect();
+        for (sensor, new) in health.iter().enumerate() {
+            let old = self.chores.health.get(sensor).map_or(Standing::Healthy, |old| old.standing);
+            if new.standing != old {
+                self.notices.push_back(Notice::Health(self.name(sensor), new.clone()));
+            }
+        }
+        self.chores.health = health;
+    }
+
+    /// Tells of the first hundred changes, and then of ever fewer.
+    fn note_isolations(&mut self, target: &Target, fusion: &Fusion) {
+        let Some(track) = self.tracks.all.get_mut(target) else { return };
+        let isolated: Vec<_> =
+            (0..self.peers.len()).filter(|&sensor| fusion.health(sensor).is_isolated()).collect();
+        let before = std::mem::replace(&mut track.isolated, isolated.clone());
+        for sensor in (0..self.peers.len())
+            .filter(|sensor| before.contains(sensor) != isolated.contains(sensor))
+        {
+            self.chores.verdicts += 1;
+            if self.chores.verdicts <= 100 || self.chores.verdicts.is_power_of_two() {
+                let notice = Notice::Health(self.name(sensor), fusion.health(sensor));
+                self.notices.push_back(Notice::OfTarget(
+                    target.clone(),
+                    notice.into(),
+                    self.chores.verdicts,
+                ));
+            }
+        }
     }
 
     pub(super) fn watch_silence(&mut self, now: Now) {

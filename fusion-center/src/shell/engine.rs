@@ -5,26 +5,31 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{
+        Arc, Mutex, PoisonError,
+        atomic::{AtomicU64, Ordering},
+    },
     time::Duration,
 };
 
 use millman_estimation::{Model, Time};
 use millman_proto::{
-    link::{Downlink, Hello, unix_now},
+    link::{Downlink, unix_now},
     v1,
 };
 use tokio::{
     sync::{Notify, mpsc, oneshot, watch},
     task::spawn_blocking,
-    time::{Instant, MissedTickBehavior, sleep},
+    time::{Instant, MissedTickBehavior},
 };
 use tonic::Status;
 
-use crate::{Center, Now, Outgoing, Refusal, Saved, Session, Settings, journal::Journal};
+use crate::{
+    Center, Now, Outgoing, Partitions, Refusal,
+    replica::{Caller, Input, Replica, Reply},
+};
 
 const TICK: Duration = Duration::from_millis(20);
-const RETRY: Duration = Duration::from_millis(250);
 /// Replays that are this small cost less than a change of thread: events times joint size.
 const INLINE_WORK: usize = 4096;
 
@@ -32,71 +37,144 @@ pub(super) type Responses = mpsc::Sender<Result<v1::ReportResponse, Status>>;
 
 pub(super) struct Engine {
     state: Mutex<State>,
-    epoch: Instant,
-    commit_due: Notify,
+    /// Tells this process from the others that share its journal.
+    pub origin: u64,
+    pub partitions: Partitions,
+    tickets: AtomicU64,
+    /// `None` unless the journal is shared.
+    shared: Option<Outlets>,
+    pub commit_due: Notify,
     work_due: Notify,
     /// The revision, the durable revision and the settled time, for whoever waits on them.
     pub changes: watch::Sender<(u64, u64, Time)>,
-    /// Whether the last write to the journal failed.
+    /// Whether the journal cannot be written at present.
     pub journal_failing: watch::Sender<bool>,
 }
 
+/// The ways to the other centers.
+pub(super) struct Outlets {
+    /// To the log, each with its ticket.
+    pub inputs: mpsc::Sender<(u64, Input)>,
+    /// For a node at a center that does not fuse the target.
+    pub guidance: mpsc::Sender<(Caller, Downlink)>,
+}
+
 struct State {
-    center: Center,
-    streams: HashMap<Session, (Responses, oneshot::Sender<Refusal>)>,
+    replica: Replica,
+    /// A moment, and what the steady clock showed then.
+    epoch: (Instant, Duration),
+    /// By ticket.
+    calls: HashMap<u64, Call>,
+}
+
+struct Call {
+    /// For all but the last reply, if it is a node's stream.
+    responses: Option<Responses>,
+    last: oneshot::Sender<Reply>,
+}
+
+/// An open call. Dropping it ends its session.
+pub(super) struct Line {
+    engine: Arc<Engine>,
+    ticket: u64,
+    last: oneshot::Receiver<Reply>,
+}
+
+impl Line {
+    pub async fn send(&self, input: Input) {
+        match &self.engine.shared {
+            Some(shared) => drop(shared.inputs.send((self.ticket, input)).await),
+            None => self.engine.apply(self.ticket, input),
+        }
+    }
+
+    /// The reply that ends it. `None` if the center has dropped it.
+    pub async fn last(&mut self) -> Option<Reply> {
+        (&mut self.last).await.ok()
+    }
+}
+
+impl Drop for Line {
+    fn drop(&mut self) {
+        self.engine.locked(|state, _| state.calls.remove(&self.ticket));
+        match &self.engine.shared {
+            // If there is no room, the session ends by its silence.
+            Some(shared) => drop(shared.inputs.try_send((self.ticket, Input::Part))),
+            None => self.engine.apply(self.ticket, Input::Part),
+        }
+    }
 }
 
 impl Engine {
-    pub fn new(model: Model, start: Option<Time>, settings: Settings, saved: Saved) -> Self {
-        let center = Center::new(
-            Now { steady: Duration::ZERO, unix: unix_now() },
-            model.into(),
-            start,
-            settings,
-            saved,
-        );
-        Self {
-            state: Mutex::new(State { center, streams: HashMap::new() }),
-            epoch: Instant::now(),
+    pub fn new(replica: Replica, partitions: Partitions, shared: Option<Outlets>) -> Arc<Self> {
+        let epoch = (Instant::now(), replica.progress().now().steady);
+        Arc::new(Self {
+            state: Mutex::new(State { replica, epoch, calls: HashMap::new() }),
+            origin: rand::random(),
+            partitions,
+            tickets: AtomicU64::new(0),
+            shared,
             commit_due: Notify::new(),
             work_due: Notify::new(),
             changes: watch::Sender::default(),
             journal_failing: watch::Sender::default(),
-        }
-    }
-
-    /// Calls on the center, and then carries out whatever it has to say.
-    pub fn with<T>(&self, call: impl FnOnce(&mut Center, Now) -> T) -> T {
-        self.locked(|state, now| call(&mut state.center, now))
-    }
-
-    /// Opens a node's session. The receiver learns why the center ends it.
-    pub fn greet(
-        &self,
-        hello: &Hello,
-        responses: Responses,
-    ) -> Result<(Session, oneshot::Receiver<Refusal>), Refusal> {
-        self.locked(|state, now| {
-            let session = state.center.handle_hello(now, hello)?;
-            let (close, closed) = oneshot::channel();
-            state.streams.insert(session, (responses, close));
-            Ok((session, closed))
         })
     }
 
-    pub fn part(&self, session: Session) {
+    /// Calls on the center, and then carries out whatever it has to say. What decides which
+    /// reports are taken must go through a [`Line`] instead.
+    pub fn with<T>(&self, call: impl FnOnce(&mut Center, Now) -> T) -> T {
+        self.locked(|state, now| call(&mut state.replica.center, now))
+    }
+
+    /// Calls on the replica, and sets the clock by the log if that has moved.
+    pub fn with_replica<T>(&self, call: impl FnOnce(&mut Replica) -> T) -> T {
         self.locked(|state, _| {
-            state.streams.remove(&session);
-            state.center.handle_disconnected(session);
-        });
+            let position = state.replica.progress().position;
+            let result = call(&mut state.replica);
+            if state.replica.progress().position != position {
+                state.epoch = (Instant::now(), state.replica.progress().now().steady);
+            }
+            result
+        })
+    }
+
+    pub fn call(self: &Arc<Self>, responses: Option<Responses>) -> Line {
+        let (ticket, (sender, last)) =
+            (self.tickets.fetch_add(1, Ordering::Relaxed), oneshot::channel());
+        self.locked(|state, _| state.calls.insert(ticket, Call { responses, last: sender }));
+        Line { engine: self.clone(), ticket, last }
+    }
+
+    /// Passes on what another center has for one of this one's nodes.
+    pub fn relay(&self, ticket: u64, message: Downlink) {
+        self.locked(|state, _| state.answer(ticket, Reply::Stream(Outgoing::Send(message))));
+    }
+
+    /// Waits until a shared journal is out of reach. A node may then do better at another center.
+    pub async fn cut_off(&self) -> Status {
+        if self.shared.is_none()
+            || self.journal_failing.subscribe().wait_for(|&failing| failing).await.is_err()
+        {
+            std::future::pending::<()>().await;
+        }
+        Status::unavailable(
+            "the journal has no quorum or is out of reach, so nothing is acknowledged",
+        )
+    }
+
+    fn apply(&self, ticket: u64, input: Input) {
+        let caller = Caller { origin: self.origin, partitions: self.partitions, ticket };
+        self.locked(|state, now| state.replica.apply(now, caller, input));
     }
 
     fn locked<T>(&self, call: impl FnOnce(&mut State, Now) -> T) -> T {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = Now { steady: self.epoch.elapsed(), unix: unix_now() };
+        let now = Now { steady: state.epoch.1 + state.epoch.0.elapsed(), unix: unix_now() };
         let result = call(&mut state, now);
-        state.deliver();
-        let center = &mut state.center;
+        self.deliver(&mut state);
+
+        let center = &mut state.replica.center;
         if center.has_commit() {
             self.commit_due.notify_one();
         }
@@ -107,6 +185,7 @@ impl Engine {
         self.changes.send_if_modified(|old| std::mem::replace(old, marks) != marks);
         let notices: Vec<_> = std::iter::from_fn(|| center.poll_notice()).collect();
         drop(state);
+
         for notice in notices {
             if notice.is_routine() {
                 tracing::info!("{notice}")
@@ -117,15 +196,31 @@ impl Engine {
         result
     }
 
+    fn deliver(&self, state: &mut State) {
+        while let Some((caller, reply)) = state.replica.poll_reply() {
+            match (reply, &self.shared) {
+                (reply, _) if caller.origin == self.origin => state.answer(caller.ticket, reply),
+                (Reply::Stream(Outgoing::Send(Downlink::Guidance(guidance))), Some(shared))
+                    if !caller.partitions.has(&guidance.target) =>
+                {
+                    shared.guidance.try_send((caller, Downlink::Guidance(guidance))).ok();
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// A shared journal's messages mark the time, so that then this only looks for work.
     pub async fn tick(self: Arc<Self>) {
         let mut ticks = tokio::time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
             ticks.tick().await;
-            self.with(Center::handle_tick);
+            self.with(|center, now| self.shared.is_none().then(|| center.handle_tick(now)));
         }
     }
 
+    /// One of these runs per core.
     pub async fn work(self: Arc<Self>) {
         loop {
             self.work_due.notified().await;
@@ -139,31 +234,6 @@ impl Engine {
             let done = if cheap { Ok(work.run()) } else { spawn_blocking(|| work.run()).await };
             let Ok(done) = done else { return };
             self.with(|center, now| center.handle_done(now, done));
-        }
-    }
-
-    /// A commit that fails, as on a full disk, is tried again until it succeeds.
-    pub async fn write(self: Arc<Self>, mut journal: Journal) {
-        loop {
-            self.commit_due.notified().await;
-            let Some(mut commit) = self.with(|center, _| center.poll_commit()) else { continue };
-            loop {
-                let attempt = spawn_blocking(move || (journal.commit(&commit), journal, commit));
-                let Ok((result, back, same)) = attempt.await else { return };
-                (journal, commit) = (back, same);
-                match (&result, self.journal_failing.send_replace(result.is_err())) {
-                    (Err(error), false) => {
-                        tracing::error!("{error}; nothing is acknowledged until it can be written")
-                    }
-                    (Ok(()), true) => tracing::info!("the data directory can be written again"),
-                    _ => {}
-                }
-                if result.is_ok() {
-                    break;
-                }
-                sleep(RETRY).await;
-            }
-            self.with(Center::handle_committed);
         }
     }
 }
@@ -181,25 +251,21 @@ pub(super) fn is_cheap(model: &Model, events: usize) -> bool {
 }
 
 impl State {
-    fn deliver(&mut self) {
-        while let Some((session, outgoing)) = self.center.poll_outgoing() {
-            let refusal = match (outgoing, self.streams.get(&session)) {
-                (Outgoing::Close(refusal), _) => refusal,
-                (Outgoing::Send(message), Some((responses, _))) => {
-                    // Newer guidance will follow, so it must not crowd out acknowledgements.
-                    let is_spare = matches!(message, Downlink::Guidance(_))
-                        && responses.capacity() < responses.max_capacity() / 2;
-                    if is_spare || responses.try_send(Ok(message.into())).is_ok() {
-                        continue;
-                    }
-                    self.center.handle_disconnected(session);
-                    Refusal::Silent
+    fn answer(&mut self, ticket: u64, reply: Reply) {
+        let last = match (reply, self.calls.get(&ticket).and_then(|call| call.responses.as_ref())) {
+            (Reply::Stream(Outgoing::Send(message)), Some(responses)) => {
+                // Newer guidance will follow, so it must not crowd out acknowledgements.
+                let is_spare = matches!(message, Downlink::Guidance(_))
+                    && responses.capacity() < responses.max_capacity() / 2;
+                if is_spare || responses.try_send(Ok(message.into())).is_ok() {
+                    return;
                 }
-                (Outgoing::Send(_), None) => continue,
-            };
-            if let Some((_, close)) = self.streams.remove(&session) {
-                close.send(refusal).ok();
+                Reply::Stream(Outgoing::Close(Refusal::Silent))
             }
+            (reply, _) => reply,
+        };
+        if let Some(call) = self.calls.remove(&ticket) {
+            call.last.send(last).ok();
         }
     }
 }

@@ -35,6 +35,14 @@ impl Snapshot {
                 center.revision() - center.durable_revision(),
             )
         });
+        let (replayed, targets, fused) = api.engine.with(|center, now| {
+            let live = || center.targets(now).filter(|target| !target.expired);
+            (
+                center.replayed(),
+                live().count(),
+                live().filter(|target| center.partitions().has(&target.name)).count(),
+            )
+        });
         let nodes: Vec<_> = nodes.iter().map(node).collect();
         let label = |node: &v1::Node| ("sensor", node.name.clone());
         let each = |value: fn(&v1::Node) -> f64| {
@@ -95,13 +103,21 @@ impl Snapshot {
                 "Recent normalised innovation squared per component",
                 each(|node| node.innovation),
             ),
+            (
+                Counter,
+                "fused_events",
+                "Events that this center has fused, replays included",
+                one(replayed as f64),
+            ),
+            (Gauge, "targets", "Named targets that have not expired", one(targets as f64)),
+            (Gauge, "fused_targets", "Those of them that this center fuses", one(fused as f64)),
             (Gauge, "replay_depth", "Events in the last replay to the present", one(depth as f64)),
             (Gauge, "window_events", "Events in the history window", one(window as f64)),
             (Gauge, "uncommitted_events", "Events that are not durable yet", one(undurable as f64)),
             (
                 Gauge,
                 "journal_failing",
-                "One while the data directory cannot be written",
+                "One while the journal cannot be written",
                 one(f64::from(*api.engine.journal_failing.borrow())),
             ),
             (

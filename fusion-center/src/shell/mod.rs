@@ -1,38 +1,60 @@
 //! The center with a real clock, socket and disk.
 
 mod api;
+mod cluster;
+mod directory;
 mod engine;
 mod metrics;
+mod parent;
 mod web;
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use millman_proto::{
+    link::unix_now,
     transport::{Listener, MESSAGE_SIZE, Security, TransportError},
-    v1::{admin_service_server, fusion_service_server, ingest_service_server},
+    v1::{
+        admin_service_server, fusion_service_server, ingest_service_server, target_service_server,
+        tracker_service_server,
+    },
 };
 use millman_scenario::Scenario;
-use millman_storage::StorageError;
+use millman_storage::{Cause, StorageError};
 use tokio::{sync::watch, task::JoinSet};
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
+pub use self::parent::Parent;
 use self::{api::Api, engine::Engine};
-use crate::{Saved, Settings, journal::Journal};
+use crate::{
+    Center, JetStreamOptions, Now, Partitions, Saved, Settings,
+    journal::{Directory, jetstream::JetStream},
+    replica::Replica,
+};
 
 pub struct Options {
     /// HOST:PORT
     pub listen: String,
     pub security: Security,
     /// Without it, everything dies with the process.
-    pub data: Option<PathBuf>,
+    pub journal: Option<Journal>,
     pub settings: Settings,
+    pub parent: Option<Parent>,
+}
+
+/// Where a report must be before it is acknowledged.
+pub enum Journal {
+    Directory(PathBuf),
+    /// Shared with other centers. This one fuses the targets of these partitions.
+    JetStream(JetStreamOptions, Partitions),
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum CenterError {
     #[error(transparent)]
     Storage(#[from] StorageError),
+    #[error("the journal at {0} {1}")]
+    JetStream(String, Cause),
     #[error(transparent)]
     Transport(#[from] TransportError),
 }
@@ -41,21 +63,51 @@ pub enum CenterError {
 pub struct Server {
     listener: Listener,
     engine: Arc<Engine>,
-    journal: Option<Journal>,
+    /// The way to the centers that fuse other partitions.
+    shared: Option<JetStream>,
     scenario: Arc<Scenario>,
+    parent: Option<Parent>,
+    /// Dropping the set ends its tasks.
+    tasks: JoinSet<()>,
 }
 
 impl Server {
     pub async fn open(scenario: Scenario, options: Options) -> Result<Self, CenterError> {
         let listener = Listener::bind(&options.listen, options.security).await?;
-        let (journal, model, saved) = match &options.data {
-            Some(directory) => Journal::open(directory, &scenario)
-                .map(|(journal, model, saved)| (Some(journal), model, saved))?,
-            None => (None, scenario.model.clone(), Saved::default()),
+        let (scenario, mut tasks) = (Arc::new(scenario), JoinSet::new());
+        let now = Now { steady: Duration::ZERO, unix: unix_now() };
+        // What comes back from a shared log is durable already.
+        let settings = Settings {
+            durable: matches!(options.journal, Some(Journal::Directory(_))),
+            ..options.settings
         };
-        let settings = Settings { durable: journal.is_some(), ..options.settings };
-        let engine = Arc::new(Engine::new(model, scenario.start, settings, saved));
-        Ok(Self { listener, engine, journal, scenario: scenario.into() })
+        let alone = |center| Engine::new(Replica::new(center), Partitions::ALL, None);
+        let (engine, shared) = match options.journal {
+            None => (
+                alone(Center::new(
+                    now,
+                    scenario.model.clone().into(),
+                    scenario.start,
+                    settings,
+                    Saved::default(),
+                )),
+                None,
+            ),
+            Some(Journal::Directory(path)) => {
+                let (directory, center) = Directory::open(&path, &scenario, now, settings)?;
+                let engine = alone(center);
+                tasks.spawn(directory::write(engine.clone(), directory));
+                (engine, None)
+            }
+            Some(Journal::JetStream(journal, partitions)) => {
+                let joined =
+                    cluster::join(&journal, &scenario, settings, partitions, &mut tasks).await;
+                let (engine, shared) =
+                    joined.map_err(|cause| CenterError::JetStream(journal.place(), cause))?;
+                (engine, Some(shared))
+            }
+        };
+        Ok(Self { listener, engine, shared, scenario, parent: options.parent, tasks })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -64,36 +116,43 @@ impl Server {
 
     /// Serves gRPC, the dashboard and the metrics on the one port, until `stop` is set.
     pub async fn serve(self, stop: watch::Receiver<bool>) -> Result<(), CenterError> {
-        let Self { listener, engine, journal, scenario } = self;
-        // Dropping the set ends its tasks.
-        let mut tasks = JoinSet::new();
+        let Self { listener, engine, shared, scenario, parent, mut tasks } = self;
+        let api = Api::new(engine.clone(), shared, scenario, stop.clone());
         tasks.spawn(engine.clone().tick());
-        tasks.spawn(engine.clone().work());
-        tasks.spawn(report_health(engine.clone(), listener.health.clone()));
-        if let Some(journal) = journal {
-            tasks.spawn(engine.clone().write(journal));
+        for _ in 0..cores() {
+            tasks.spawn(engine.clone().work());
         }
-        let api = Api::new(engine.clone(), scenario, stop.clone());
+        tasks.spawn(report_health(engine, listener.health.clone()));
+        tasks.spawn(api.clone().answer_other_centers());
+        if let Some(parent) = parent {
+            tasks.spawn(parent.report(api.clone()));
+        }
+
+        macro_rules! limited {
+            ($server:ty) => {
+                <$server>::new(api.clone()).max_decoding_message_size(MESSAGE_SIZE)
+            };
+        }
         let routes = Routes::from(web::router(api.clone(), listener.security()))
-            .add_service(
-                ingest_service_server::IngestServiceServer::new(api.clone())
-                    .max_decoding_message_size(MESSAGE_SIZE),
-            )
-            .add_service(
-                fusion_service_server::FusionServiceServer::new(api.clone())
-                    .max_decoding_message_size(MESSAGE_SIZE),
-            )
-            .add_service(
-                admin_service_server::AdminServiceServer::new(api)
-                    .max_decoding_message_size(MESSAGE_SIZE),
-            );
+            .add_service(limited!(ingest_service_server::IngestServiceServer<Api>))
+            .add_service(limited!(fusion_service_server::FusionServiceServer<Api>))
+            .add_service(limited!(admin_service_server::AdminServiceServer<Api>))
+            .add_service(limited!(target_service_server::TargetServiceServer<Api>))
+            .add_service(limited!(tracker_service_server::TrackerServiceServer<Api>));
         let services = [
             fusion_service_server::SERVICE_NAME,
             ingest_service_server::SERVICE_NAME,
             admin_service_server::SERVICE_NAME,
+            target_service_server::SERVICE_NAME,
+            tracker_service_server::SERVICE_NAME,
         ];
         Ok(listener.serve(routes, &services, stop).await?)
     }
+}
+
+/// At least two, so that one long replay holds up no other.
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from).max(2)
 }
 
 /// The health service `sensor/NAME` is serving while that node is connected. A node opens no

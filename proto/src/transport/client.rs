@@ -1,4 +1,12 @@
-use std::{error::Error, fmt, time::Duration};
+use std::{
+    error::Error,
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
 
 use tonic::{
     Status,
@@ -8,61 +16,86 @@ use tonic::{
 use super::{Credentials, PING_INTERVAL, PING_TIMEOUT, TransportError};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// With another server to turn to, a silent one is given up on so many times sooner.
+const HASTE: f64 = 2.5;
 
-/// A server to dial. It prints as "the center at HOST:PORT".
+/// A server to dial, or several that stand in for each other. It prints as "the center at
+/// HOST:PORT", with the one that was dialled last.
 #[derive(Clone)]
 pub struct Remote {
-    name: String,
-    endpoint: Endpoint,
+    /// Each with what to call it.
+    servers: Vec<(String, Endpoint)>,
+    dialled: Arc<AtomicUsize>,
 }
 
 impl Remote {
-    /// `what` is "center" or "driver". The address is HOST:PORT.
+    /// `what` is "center" or "driver". The addresses are HOST:PORT, with commas between them.
     pub fn new(
         what: &str,
-        address: &str,
+        addresses: &str,
         credentials: Option<&Credentials>,
     ) -> Result<Self, TransportError> {
-        let bare =
-            address.strip_prefix("http://").or(address.strip_prefix("https://")).unwrap_or(address);
-        let scheme = if credentials.is_some() { "https" } else { "http" };
-        let endpoint = Endpoint::from_shared(format!("{scheme}://{bare}"))
-            .ok()
-            .filter(|endpoint| endpoint.uri().port().is_some());
-        let mut endpoint = endpoint
-            .ok_or_else(|| {
-                TransportError(format!(
-                    "the {what}'s address `{address}` is not of the form HOST:PORT"
-                ))
-            })?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_INTERVAL)
-            .keep_alive_timeout(PING_TIMEOUT);
-        if let Some(credentials) = credentials {
-            let host =
-                endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-            let tls = credentials.client().domain_name(host).timeout(CONNECT_TIMEOUT);
-            endpoint =
-                endpoint.tls_config(tls).map_err(|error| TransportError(root_cause(&error)))?;
-        } else if address.starts_with("https://") {
-            return Err(TransportError(format!(
-                "the address `{address}` needs certificates: pass --tls FOLDER"
-            )));
-        }
-        Ok(Self { name: format!("the {what} at {bare}"), endpoint })
+        let haste = if addresses.contains(',') { HASTE } else { 1.0 };
+        let servers =
+            addresses.split(',').map(|address| server(what, address.trim(), credentials, haste));
+        Ok(Self { servers: servers.collect::<Result<_, _>>()?, dialled: Arc::default() })
     }
 
-    pub async fn connect(&self) -> Result<Channel, TransportError> {
-        self.endpoint
-            .connect()
-            .await
-            .map_err(|error| TransportError(format!("cannot reach {self}: {}", root_cause(&error))))
+    pub fn addresses(&self) -> usize {
+        self.servers.len()
     }
+
+    /// Tries each server once, beginning with the one after the last that was dialled.
+    pub async fn connect(&self) -> Result<Channel, TransportError> {
+        let mut failures = Vec::new();
+        for _ in &self.servers {
+            let (name, endpoint) =
+                &self.servers[self.dialled.fetch_add(1, Ordering::Relaxed) % self.servers.len()];
+            match endpoint.connect().await {
+                Ok(channel) => return Ok(channel),
+                Err(error) => failures.push(format!("cannot reach {name}: {}", root_cause(&error))),
+            }
+        }
+        failures.sort();
+        Err(TransportError(failures.join("; ")))
+    }
+}
+
+fn server(
+    what: &str,
+    address: &str,
+    credentials: Option<&Credentials>,
+    haste: f64,
+) -> Result<(String, Endpoint), TransportError> {
+    let bare =
+        address.strip_prefix("http://").or(address.strip_prefix("https://")).unwrap_or(address);
+    let scheme = if credentials.is_some() { "https" } else { "http" };
+    let endpoint = Endpoint::from_shared(format!("{scheme}://{bare}"))
+        .ok()
+        .filter(|endpoint| endpoint.uri().port().is_some());
+    let mut endpoint = endpoint
+        .ok_or_else(|| {
+            TransportError(format!("the {what}'s address `{address}` is not of the form HOST:PORT"))
+        })?
+        .connect_timeout(CONNECT_TIMEOUT.div_f64(haste))
+        .http2_keep_alive_interval(PING_INTERVAL.div_f64(haste))
+        .keep_alive_timeout(PING_TIMEOUT.div_f64(haste));
+    if let Some(credentials) = credentials {
+        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+        let tls = credentials.client().domain_name(host).timeout(CONNECT_TIMEOUT);
+        endpoint = endpoint.tls_config(tls).map_err(|error| TransportError(root_cause(&error)))?;
+    } else if address.starts_with("https://") {
+        return Err(TransportError(format!(
+            "the address `{address}` needs certificates: pass --tls FOLDER"
+        )));
+    }
+    Ok((format!("the {what} at {bare}"), endpoint))
 }
 
 impl fmt::Display for Remote {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.name)
+        let last = self.dialled.load(Ordering::Relaxed).saturating_sub(1);
+        formatter.write_str(&self.servers[last % self.servers.len()].0)
     }
 }
 

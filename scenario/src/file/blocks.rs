@@ -4,6 +4,9 @@ use millman_estimation::{Formula, Function, Mapping, Matrix, Operator};
 
 use super::field::{Field, Parsed, Table};
 
+/// The sensor model of an outside tracker.
+pub(super) const TRACKER: &str = "tracker";
+
 /// Continuous dynamics whose first states are positions.
 pub(super) struct Motion {
     pub mapping: Mapping,
@@ -57,8 +60,13 @@ pub(super) fn sensor(
     names: &[String],
     positions: Option<usize>,
 ) -> Parsed<(Mapping, Vec<usize>)> {
-    let kind = ["position", "range", "bearing", "range-bearing"];
+    let kind = ["position", "range", "bearing", "range-bearing", TRACKER];
     let kind = kind[field.index_in(&kind)?];
+    if kind == TRACKER {
+        let why = "has no meaning for an outside tracker, which gives the whole state";
+        table.forbid(&["states", "at", "matrix_noise", "scale", "gate", "filter"], why)?;
+        return Ok((Mapping::matrix(Matrix::identity(names.len())), Vec::new()));
+    }
     let seen = table.optional("states", |list| list.each(|name| name.index_in(names)))?;
     let seen = seen
         .or(positions.or((names.len() == 1).then_some(1)).map(|count| (0..count).collect()))

@@ -3,14 +3,15 @@
 use millman_estimation::Time;
 
 use super::{
-    Context,
+    Context, NEEDS_TARGETS,
     field::{Field, Parsed, Table},
 };
 use crate::{Columns, LogSpec};
 
-pub(super) const KEYS: [&str; 10] = [
+pub(super) const KEYS: [&str; 11] = [
     "log",
     "columns",
+    "target_column",
     "time_column",
     "time_unit",
     "time_format",
@@ -20,6 +21,11 @@ pub(super) const KEYS: [&str; 10] = [
     "latitude",
     "longitude",
 ];
+
+/// A sensor's keys that say how its instrument writes a log, rather than what is in it.
+pub(crate) fn spelling() -> impl Iterator<Item = &'static str> {
+    KEYS.into_iter().filter(|key| !matches!(*key, "log" | "columns")).chain(["noise_columns"])
+}
 
 /// `direct` gives, for each component, the state that it reads as it is.
 pub(super) fn sensor(
@@ -82,9 +88,15 @@ fn common(table: &Table, context: &Context, columns: Columns) -> Parsed<LogSpec>
     if table.get("time_format").is_some() {
         table.forbid(&["time_unit"], "cannot be used with `time_format`")?;
     }
+    if !context.has_targets {
+        table.forbid(&["target_column"], NEEDS_TARGETS)?;
+    }
     let delimiters = [(",", b','), (";", b';'), ("\t", b'\t'), (" ", b' '), ("|", b'|')];
     Ok(LogSpec {
         time_column: table.optional("time_column", text)?,
+        target_column: table
+            .optional("target_column", text)?
+            .or(context.has_targets.then(|| "target".into())),
         time_unit: table.optional("time_unit", |unit| {
             unit.choice(&[("s", 9), ("ms", 6), ("us", 3), ("ns", 0)])
         })?,

@@ -11,10 +11,13 @@ mod shared_noise;
 
 use std::path::Path;
 
-use millman_estimation::{Cost, Estimator, Gaussian, Linearization, Matrix, Model, State, limits};
+use millman_estimation::{
+    Cost, Estimator, Gaussian, Linearization, Matrix, Model, State, Targets, limits,
+};
 use toml::de::DeValue;
 
 use self::field::{Field, Parsed, Table};
+pub(crate) use self::log_keys::spelling;
 use crate::{Frame, Scenario, Simulation, error::Problem};
 
 /// What the tables for the dynamics and the sensors need to know of the rest.
@@ -24,10 +27,15 @@ struct Context<'a> {
     bounded: bool,
     linearization: Linearization,
     frame: Option<&'a Frame>,
+    has_targets: bool,
 }
 
-const TABLES: [&str; 11] = [
+/// The highest `targets.limit`.
+const TARGETS: f64 = 1e6;
+
+const TABLES: [&str; 12] = [
     "state",
+    "targets",
     "estimator",
     "dynamics",
     "sensor",
@@ -40,6 +48,8 @@ const TABLES: [&str; 11] = [
     "experiment",
 ];
 
+const NEEDS_TARGETS: &str = "needs a [targets] table, which may be empty";
+
 const NEEDS_KALMAN: &str = "has no meaning for bounded estimators, which know no noise statistics: \
     remove it, or use `estimator.kind = \"kalman\"`";
 
@@ -51,22 +61,39 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     let document = toml::Spanned::new(document.span(), DeValue::Table(document.into_inner()));
     let root = Field::root(&document).table(&TABLES)?;
 
-    let (estimator, linearization) = root.optional("estimator", estimator)?.unwrap_or_default();
+    let (mut estimator, linearization) = root.optional("estimator", estimator)?.unwrap_or_default();
+    estimator.targets = root.optional("targets", targets)?;
+    let has_targets = estimator.targets.is_some();
     let bounded = estimator.contraction.is_some();
     let state_table =
         root.need("state")?.table(&["names", "mean", "covariance", "time", "angles"])?;
     let state = state(&state_table, bounded)?;
     let start = state_table.optional("time", Field::time)?;
     let frame = root.optional("frame", |field| frame(field, &state.names))?;
-    let context = Context { folder, state: &state, bounded, linearization, frame: frame.as_ref() };
+    let context = Context {
+        folder,
+        state: &state,
+        bounded,
+        linearization,
+        frame: frame.as_ref(),
+        has_targets,
+    };
 
     let motion = dynamics::read(&root.need("dynamics")?, &context)?;
     let (mut sensors, sources) = sensor::read_all(&root.need("sensor")?, &context, &motion)?;
     let shared = shared_noise::read_all(&root, &context, &motion.dynamics, &mut sensors)?;
     let costs = costs(&root, &state.names)?;
+    if let Some(field) = root.get("targets") {
+        let mut columns =
+            state.names.iter().map(String::as_str).chain(costs.iter().map(Cost::name));
+        field.require(
+            columns.all(|name| name != "target"),
+            "adds the output column `target`, so no state or cost may have that name",
+        )?;
+    }
     let truth = root.optional("truth", |field| log_keys::truth(field, &context))?;
     let mut simulation =
-        root.optional("simulation", |field| simulation(field, &state))?.unwrap_or_default();
+        root.optional("simulation", |field| simulation(field, &context))?.unwrap_or_default();
     simulation.disturbance = motion.disturbance;
     let faults = root.each("fault", |field| plan::fault(field, &sensors, simulation.duration))?;
     let experiment = root
@@ -119,6 +146,18 @@ fn estimator(field: &Field) -> Parsed<(Estimator, Linearization)> {
         *switch = table.optional(key, Field::boolean)?.unwrap_or(true);
     }
     Ok((estimator, table.optional("filter", linearization)?.unwrap_or_default()))
+}
+
+fn targets(field: &Field) -> Parsed<Targets> {
+    let (table, mut targets) = (field.table(&["idle", "limit"])?, Targets::default());
+    targets.idle = table.optional("idle", Field::period)?.unwrap_or(targets.idle);
+    targets.limit = table.optional("limit", count_of_targets)?.unwrap_or(targets.limit);
+    Ok(targets)
+}
+
+fn count_of_targets(field: &Field) -> Parsed<usize> {
+    let is_count = |count: f64| count.fract() == 0.0 && (1.0..=TARGETS).contains(&count);
+    Ok(field.number_where(is_count, &format!("a whole number from 1 to {TARGETS}"))? as usize)
 }
 
 fn state(table: &Table, bounded: bool) -> Parsed<State> {
@@ -193,11 +232,15 @@ fn frame(field: &Field, states: &[String]) -> Parsed<Frame> {
     })
 }
 
-fn simulation(field: &Field, state: &State) -> Parsed<Simulation> {
-    let table = field.table(&["duration", "initial"])?;
+fn simulation(field: &Field, context: &Context) -> Parsed<Simulation> {
+    let (table, state) = (field.table(&["duration", "initial", "targets"])?, context.state);
+    if !context.has_targets {
+        table.forbid(&["targets"], NEEDS_TARGETS)?;
+    }
     Ok(Simulation {
         duration: table.optional("duration", Field::period)?,
         initial: table.optional("initial", |field| field.vector(state.names.len(), "state"))?,
         disturbance: None,
+        targets: table.optional("targets", count_of_targets)?,
     })
 }

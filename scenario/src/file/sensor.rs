@@ -80,6 +80,7 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
 
     let mut sensor = Sensor::new(name, mapping, matrix::noise(table, size, None, context.bounded)?);
     sensor.angles = angles;
+    sensor.outside = table.optional("model", Field::text)? == Some(blocks::TRACKER);
     sensor.matrix_noise = matrix::matrix_noise(table, size, names.len())?;
     sensor.scale = table.optional("scale", scale)?;
     let share = "the share of good readings that pass, between 0 and 1, such as 0.9999";

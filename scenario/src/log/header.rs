@@ -10,12 +10,15 @@ pub(super) struct SampleRow {
     pub line: usize,
     pub cells: Cells,
     pub comment: bool,
+    /// How many words a row of data has: one if it names a target.
+    pub names: usize,
 }
 
 impl SampleRow {
     pub fn is_data(&self) -> bool {
         !self.comment
-            && (self.cells.values() >= 2 || self.cells.values() == 1 && self.cells.words() == 0)
+            && (self.cells.values() >= 2
+                || self.cells.values() == 1 && self.cells.words() <= self.names)
     }
 }
 
@@ -33,6 +36,7 @@ pub(super) fn locate(spec: &LogSpec, rows: &[SampleRow]) -> (Option<usize>, usiz
         .into_iter()
         .flatten()
         .chain(&spec.time_column)
+        .chain(&spec.target_column)
         .map(|name| fold(name))
         .collect();
     let mut widths: Vec<_> =
@@ -108,8 +112,21 @@ impl Header<'_> {
         }
     }
 
-    /// The first column, unless that is a row index or another is plainly the time.
-    pub fn time_column(&self, spec: &LogSpec, notes: &mut Vec<String>) -> Result<usize, String> {
+    /// Without a header, the target follows the time.
+    pub fn target_column(&self, name: &str, untimed: bool) -> Result<usize, String> {
+        if self.names.is_empty() && !name.starts_with("column ") {
+            return Ok(usize::from(!untimed));
+        }
+        self.find(name, "target_column")
+    }
+
+    /// The first column but the target's, unless that is a row index or another is plainly the time.
+    pub fn time_column(
+        &self,
+        spec: &LogSpec,
+        target: Option<usize>,
+        notes: &mut Vec<String>,
+    ) -> Result<usize, String> {
         if let Some(name) = spec
             .time_column
             .as_ref()
@@ -118,18 +135,19 @@ impl Header<'_> {
             return self.find(name, "time_column");
         }
         let label = |column| fold(&self.label(column));
-        let first_is_time = label(0) == "t"
-            || ["time", "date", "stamp", "sec"].iter().any(|word| label(0).contains(word));
-        let named =
-            (1..self.names.len()).find(|&column| TIME_NAMES.contains(&label(column).as_str()));
+        let first = usize::from(target == Some(0));
+        let first_is_time = label(first) == "t"
+            || ["time", "date", "stamp", "sec"].iter().any(|word| label(first).contains(word));
+        let named = (first + 1..self.names.len())
+            .find(|&column| TIME_NAMES.contains(&label(column).as_str()));
         let empty = |&column: &usize| {
             !self.data.is_empty() && self.data.iter().all(|cells| cells.get(column).is_empty())
         };
         let column = named
             .filter(|_| !first_is_time)
-            .or((0..self.width()).find(|column| !empty(column)))
-            .unwrap_or(0);
-        if column > 0 {
+            .or((first..self.width()).find(|column| !empty(column)))
+            .unwrap_or(first);
+        if column > first {
             notes.push(format!(
                 "its time is taken from `{}`; `time_column` can say otherwise",
                 self.label(column)

@@ -7,6 +7,8 @@ use super::{LogSpec, clock::Clock, header::Header, number, records::Cells};
 pub(super) struct Layout {
     /// `None` if the rows of a live stream bring no time, and are stamped as they arrive.
     time: Option<(Column, Clock)>,
+    /// The index of the column that names the target.
+    target: Option<usize>,
     /// `None` for a component that the log lacks.
     values: Vec<Option<Column>>,
     variances: Option<Vec<Column>>,
@@ -27,13 +29,18 @@ impl Layout {
         untimed: bool,
         notes: &mut Vec<String>,
     ) -> Result<Self, String> {
-        let time = (!untimed).then(|| header.time_column(spec, notes)).transpose()?;
+        let target = spec
+            .target_column
+            .as_ref()
+            .map(|name| header.target_column(name, untimed))
+            .transpose()?;
+        let time = (!untimed).then(|| header.time_column(spec, target, notes)).transpose()?;
         let find_all = |names: &Vec<String>| {
             names.iter().map(|name| header.find(name, "noise_columns")).collect()
         };
         let variances: Option<Vec<_>> = spec.noise_columns.as_ref().map(find_all).transpose()?;
         let taken: Vec<_> = time.iter().chain(variances.iter().flatten()).copied().collect();
-        let values = header.value_columns(spec, &taken, notes)?;
+        let values = header.value_columns(spec, &[&taken, target.as_slice()].concat(), notes)?;
         if values.len() > limits::READING_SIZE {
             return Err(format!(
                 "its {} columns are past the limit of {}",
@@ -52,6 +59,7 @@ impl Layout {
         };
         let layout = Self {
             time: time.map(clock).transpose()?,
+            target,
             values: values
                 .into_iter()
                 .map(|index| index.map(column).transpose())
@@ -122,6 +130,12 @@ impl Layout {
         let time =
             time.nanos().checked_add(spec.time_offset.nanos()).ok_or("its time is out of range")?;
         let mut reading = Reading::new(Time::from_nanos(time), Vector::zeros(self.values.len()));
+        if let Some(column) = self.target {
+            reading.target = cells.get(column).parse().map_err(|error| format!("{error}"))?;
+            if reading.target.is_unnamed() {
+                return Err("it names no target".into());
+            }
+        }
         for (component, column) in self.values.iter().enumerate() {
             match column.as_ref().map(|column| column.read(cells)).transpose()?.flatten() {
                 Some(value) => reading.values[component] = value,

@@ -31,6 +31,8 @@ pub struct LogSpec {
     pub noise_columns: Option<Vec<String>>,
     /// `None` for the first column.
     pub time_column: Option<String>,
+    /// The column that names each reading's target. `None` if there is only one.
+    pub target_column: Option<String>,
     /// The unit of numeric times, as a power of ten of nanoseconds.
     pub time_unit: Option<i32>,
     /// As in strftime.
@@ -74,6 +76,7 @@ impl LogSpec {
             columns,
             noise_columns: None,
             time_column: None,
+            target_column: None,
             time_unit: None,
             time_format: None,
             time_offset: Time::ZERO,

@@ -152,13 +152,16 @@ impl LogReader {
             let time = spec.time_column.clone().unwrap_or("time".into());
             header.names = [time]
                 .into_iter()
+                .chain(spec.target_column.clone())
                 .chain(values)
                 .chain(spec.noise_columns.iter().flatten().cloned())
                 .collect();
         } else if header.width() == 0 {
             return Err(spec.error(None, "it has no row with a time and a value"));
         }
-        let untimed = now.is_some() && spec.time_column.is_none() && header.width() == size;
+        let untimed = now.is_some()
+            && spec.time_column.is_none()
+            && header.width() == size + usize::from(spec.target_column.is_some());
         let mut notes = Vec::new();
         let layout = Layout::detect(spec, &header, untimed, &mut notes)
             .map_err(|why| spec.error(header_line, why))?;
@@ -236,7 +239,12 @@ fn sample<'a>(
             if is_comment(text) { text.trim_start_matches(['#', '%', '/', ' ']) } else { text };
         // A line that does not split has no cells, and is reported when its turn comes.
         splitter.split(bare, &mut cells).ok();
-        SampleRow { line: *line, cells, comment: is_comment(text) }
+        SampleRow {
+            line: *line,
+            cells,
+            comment: is_comment(text),
+            names: usize::from(spec.target_column.is_some()),
+        }
     });
     let rows = rows.collect();
     (splitter, rows)

@@ -1,4 +1,6 @@
-use millman_estimation::{Reading, State, Time, Vector, wrap_angle};
+use std::collections::BTreeMap;
+
+use millman_estimation::{Reading, State, Target, Time, Vector, wrap_angle};
 
 use super::{Log, LogSpec, Readings};
 use crate::LogError;
@@ -26,6 +28,25 @@ impl Truth {
             before: None,
             after: None,
         })
+    }
+
+    /// Reads the rest into memory, as one truth per target.
+    pub fn by_target(self) -> Result<BTreeMap<Target, Self>, LogError> {
+        let Self { log, states, angles, rows, .. } = self;
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        for row in rows {
+            let row = row?;
+            groups.entry(row.1.target.clone()).or_default().push(row);
+        }
+        let truth = |rows: Vec<_>| Self {
+            log: log.clone(),
+            states: states.clone(),
+            angles: angles.clone(),
+            rows: Box::new(rows.into_iter().map(Ok)),
+            before: None,
+            after: None,
+        };
+        Ok(groups.into_iter().map(|(target, rows)| (target, truth(rows))).collect())
     }
 
     pub fn log(&self) -> &Log {

@@ -41,7 +41,7 @@ impl Node {
 
     /// Filters readings until one has to wait.
     pub(super) fn filter_pending(&mut self, now: Duration) {
-        self.link.wants_guidance = false;
+        self.link.wants_guidance = None;
         while !self.is_held_back(now) {
             let Some(reading) = self.pending.pop_front() else { return };
             let time = reading.time;
@@ -50,8 +50,13 @@ impl Node {
             }
             if let Err(why) = self.admit(&reading) {
                 self.skip(format!("at {time}, {why}"));
-            } else if self.awaits_guidance(now, time) {
-                self.link.wants_guidance = true;
+            } else if !self.filters.open(&self.model, self.sensor, &reading.target, time) {
+                self.skip(format!(
+                    "at {time}, its target `{}` is past `targets.limit`",
+                    reading.target
+                ));
+            } else if self.awaits_guidance(now, &reading) {
+                self.link.wants_guidance = Some(reading.target.clone());
                 return self.pending.push_front(reading);
             } else {
                 self.filter(reading);
@@ -69,55 +74,53 @@ impl Node {
             || self.settings.replay && self.outbox.len() >= self.settings.outbox
     }
 
-    /// Checks a reading, and restarts the filter for it if that is due.
+    /// Checks a reading, and restarts the filters for it if that is due.
     fn admit(&mut self, reading: &Reading) -> Result<(), Skip> {
-        let Some((start, filter)) = &mut self.state.filter else { return Err(Skip::BeforeStart) };
-        match filter.check(&self.model, reading) {
-            Err(Skip::OutOfOrder) if filter.time().seconds_since(reading.time) > CLOCK_JUMP => {
-                self.backward += 1;
-                if self.backward < BACKWARD_READINGS {
-                    return Err(Skip::OutOfOrder);
-                }
-                self.notices.push(Notice::ClockWentBack { from: filter.time(), to: reading.time });
-                filter.rejoin(&self.model, reading.time);
+        let Some((start, only)) = &mut self.state.filter else { return Err(Skip::BeforeStart) };
+        self.model.check_reading(self.sensor, reading)?;
+        let reached = self.state.reached.unwrap_or(only.time());
+        if reading.time < reached {
+            let has_jumped = reached.seconds_since(reading.time) > CLOCK_JUMP;
+            self.backward += u32::from(has_jumped);
+            if !has_jumped || self.backward < BACKWARD_READINGS {
+                return Err(Skip::OutOfOrder);
             }
-            Err(why) => return Err(why),
-            Ok(()) if self.rejoin => {
-                // A filter that is still at the prior has nothing worth predicting.
-                filter.rejoin(
-                    &self.model,
-                    if filter.time() == *start { reading.time } else { filter.time() },
-                );
-            }
-            Ok(()) => {}
+            self.notices.push(Notice::ClockWentBack { from: reached, to: reading.time });
+            only.rejoin(&self.model, reading.time);
+            self.filters.restart();
+            self.state.reached = None;
+        } else if self.rejoin {
+            // A filter that is still at the prior has nothing worth predicting.
+            only.rejoin(&self.model, if reached == *start { reading.time } else { reached });
+            self.filters.restart();
         }
         (self.backward, self.rejoin) = (0, false);
         Ok(())
     }
 
     /// A replay has no need to hurry, so it waits for guidance that has every earlier reading.
-    fn awaits_guidance(&mut self, now: Duration, time: Time) -> bool {
-        self.settings.replay
-            && !self.link.is_given_up(now)
-            && self.guidance.back().is_none_or(|guidance| guidance.current_until < time)
-            && self
-                .state
-                .filter
-                .as_mut()
-                .is_some_and(|(_, filter)| filter.prepare(&self.model, time))
+    fn awaits_guidance(&mut self, now: Duration, reading: &Reading) -> bool {
+        let is_patient = self.settings.replay && !self.link.is_given_up(now);
+        let Some((_, only)) = self.state.filter.as_mut().filter(|_| is_patient) else {
+            return false;
+        };
+        let (filter, guidance) = self.filters.of(&self.model, only, &reading.target, reading.time);
+        guidance.is_none_or(|guidance| guidance.current_until < reading.time)
+            && filter.prepare(&self.model, reading.time)
     }
 
     fn filter(&mut self, reading: Reading) {
-        let Some((start, filter)) = &mut self.state.filter else { return };
-        if self.state.sequence == 0 && reading.time.seconds_since(*start) > DISTANT {
+        let Some((start, only)) = &mut self.state.filter else { return };
+        let is_named = !reading.target.is_unnamed();
+        if self.state.sequence == 0 && !is_named && reading.time.seconds_since(*start) > DISTANT {
             self.notices.push(Notice::DistantStart { start: *start, first: reading.time });
         }
-        let guidance = self.guidance.iter().rfind(|guidance| guidance.time <= reading.time);
-        let report = match filter.absorb(&self.model, reading, guidance.map(|guidance| &**guidance))
-        {
+        let (filter, guidance) = self.filters.of(&self.model, only, &reading.target, reading.time);
+        let report = match filter.absorb(&self.model, reading, guidance) {
             Ok(report) => report,
             Err(why) => return self.skip(why.to_string()),
         };
+        self.state.reached = is_named.then_some(report.reading.time);
         self.remark_on(&report);
         self.state.sequence += 1;
         self.outbox.push(

@@ -1,19 +1,24 @@
 //! The node as a state machine: `handle_*` takes input, `poll_*` yields output, and the time is
 //! an argument.
 
+mod filters;
 mod intake;
 mod notice;
 mod outbox;
 mod uplink;
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
-use millman_estimation::{Guidance, LocalFilter, Model, Reading, Time};
+use millman_estimation::{LocalFilter, Model, Reading, Target, Time};
 use millman_proto::link::Numbered;
 use serde::{Deserialize, Serialize};
 
 pub use self::notice::Notice;
-use self::{outbox::Outbox, uplink::Link};
+use self::{filters::Filters, outbox::Outbox, uplink::Link};
 
 /// Readings that may wait for the filter.
 const PENDING: usize = 1024;
@@ -54,7 +59,7 @@ pub enum Input {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct State {
     incarnation: u64,
-    /// When the prior holds, and the filter. `None` until the center has said.
+    /// When the prior holds, and the filter of the only target. `None` until the center has said.
     filter: Option<(Time, LocalFilter)>,
     /// The number of the last report.
     sequence: u64,
@@ -62,6 +67,9 @@ pub(crate) struct State {
     pub acknowledged: u64,
     /// The time of the last reading, and how many readings had that time.
     position: Option<(Time, u64)>,
+    /// The time of the last report on a named target.
+    #[serde(default)]
+    reached: Option<Time>,
     skipped: u64,
 }
 
@@ -69,6 +77,8 @@ pub(crate) struct State {
 #[derive(Clone, Debug)]
 pub struct Commit {
     pub(crate) state: State,
+    /// Those of named targets that have changed. `None` for one that is gone.
+    pub(crate) filters: Vec<(Target, Option<LocalFilter>)>,
     pub(crate) reports: Vec<Numbered>,
 }
 
@@ -76,6 +86,7 @@ pub struct Commit {
 #[derive(Clone, Debug)]
 pub struct Saved {
     pub(crate) state: State,
+    pub(crate) filters: HashMap<Target, LocalFilter>,
     pub(crate) reports: VecDeque<Numbered>,
 }
 
@@ -88,9 +99,10 @@ impl Saved {
             sequence: 0,
             acknowledged: 0,
             position: None,
+            reached: None,
             skipped: 0,
         };
-        Self { state, reports: VecDeque::new() }
+        Self { state, filters: HashMap::new(), reports: VecDeque::new() }
     }
 
     /// What a disk holds after one more commit.
@@ -98,6 +110,12 @@ impl Saved {
         self.reports.extend(commit.reports);
         self.reports.retain(|numbered| numbered.sequence > commit.state.acknowledged);
         self.state = commit.state;
+        for (target, filter) in commit.filters {
+            match filter {
+                Some(filter) => self.filters.insert(target, filter),
+                None => self.filters.remove(&target),
+            };
+        }
     }
 }
 
@@ -121,8 +139,7 @@ pub struct Node {
     backward: u32,
     /// Whether to restart from guidance at the next reading.
     rejoin: bool,
-    /// Recent guidance, oldest first. The newest may be from after the next reading.
-    guidance: VecDeque<Arc<Guidance>>,
+    filters: Filters,
     outbox: Outbox,
     link: Link,
     notices: notice::Notices,
@@ -137,10 +154,11 @@ impl Node {
         settings: Settings,
         saved: Saved,
     ) -> Self {
-        let Saved { mut state, reports } = saved;
+        let Saved { mut state, filters, reports } = saved;
         let stored = state.filter.take();
         let mut node = Self {
             outbox: Outbox::new(reports, state.sequence),
+            filters: Filters::new(filters, sensor, settings.durable),
             model,
             sensor,
             settings,
@@ -154,7 +172,7 @@ impl Node {
             rewinds: false,
             backward: 0,
             rejoin: false,
-            guidance: VecDeque::new(),
+
             link: Link::default(),
             notices: notice::Notices::default(),
         };
@@ -228,7 +246,7 @@ impl Node {
     /// The next group of reports to make durable. There is one commit at a time.
     pub fn poll_commit(&mut self) -> Option<Commit> {
         let reports = self.outbox.begin_commit()?;
-        Some(Commit { state: self.state.clone(), reports })
+        Some(Commit { state: self.state.clone(), filters: self.filters.take_changes(), reports })
     }
 
     pub fn handle_committed(&mut self) {

@@ -2,15 +2,14 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use millman_estimation::Time;
+use millman_estimation::{Target, Time};
 use millman_proto::link::{Ack, Batch, Downlink, HEARTBEAT, Hello, IN_FLIGHT, Uplink, Welcome};
 
 use super::{Node, Notice};
 
 /// A new or replaying node waits this long for the center, and then carries on without it.
 const PATIENCE: Duration = Duration::from_secs(10);
-/// Pieces of guidance that are kept.
-const GUIDANCE: usize = 256;
+
 /// Numbers in one batch, which keeps it well under the message size.
 const BATCH_NUMBERS: usize = 100_000;
 
@@ -25,8 +24,8 @@ pub(super) struct Link {
     sent: u64,
     /// What the last batch said beside its reports, and when.
     told: Option<(Tidings, Duration)>,
-    /// Whether the next reading waits for guidance.
-    pub wants_guidance: bool,
+    /// The target of the next reading, if that waits for guidance.
+    pub wants_guidance: Option<Target>,
     /// Whether reports were dropped since the last welcome.
     pub dropped: bool,
     pub finish_acknowledged: bool,
@@ -41,11 +40,11 @@ enum Phase {
     Welcomed,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Default, PartialEq, Eq)]
 struct Tidings {
     progress: Option<Time>,
     finished: bool,
-    wants_guidance: bool,
+    wants_guidance: Option<Target>,
 }
 
 impl Link {
@@ -81,11 +80,7 @@ impl Node {
             Downlink::Welcome(welcome) => self.handle_welcome(&welcome),
             Downlink::Ack(ack) => self.handle_ack(ack),
             Downlink::Guidance(guidance) if guidance.fits(&self.model) => {
-                // A replay uses only the newest.
-                if self.guidance.len() == GUIDANCE || self.settings.replay {
-                    self.guidance.pop_front();
-                }
-                self.guidance.push_back(guidance);
+                self.filters.guide(&self.model, guidance, self.settings.replay);
             }
             Downlink::Guidance(_) => {}
         }
@@ -95,7 +90,7 @@ impl Node {
     fn handle_welcome(&mut self, welcome: &Welcome) {
         if self.state.filter.as_ref().is_none_or(|(start, _)| *start != welcome.start) {
             self.begin(welcome.start, None);
-            self.guidance.clear();
+            self.filters.forget_guidance();
         }
         if self.state.sequence == 0 {
             self.inherited = welcome.last_report;
@@ -117,7 +112,8 @@ impl Node {
         self.release(ack.sequence.min(self.link.sent));
         if let Some(why) = ack.refusal {
             self.notices.push(Notice::Refused(why));
-            self.rejoin = true;
+            // One refused target is no reason to restart all the others.
+            self.rejoin |= self.model.targets().is_none();
         }
         self.link.finish_acknowledged =
             ack.finished && self.ended && self.pending.is_empty() && self.outbox.len() == 0;
@@ -150,11 +146,15 @@ impl Node {
 
         let tidings = self.tidings();
         if reports.is_empty()
-            && self.link.told.is_some_and(|(told, at)| told == tidings && now < at + HEARTBEAT)
+            && self
+                .link
+                .told
+                .as_ref()
+                .is_some_and(|(told, at)| *told == tidings && now < *at + HEARTBEAT)
         {
             return None;
         }
-        self.link.told = Some((tidings, now));
+        self.link.told = Some((tidings.clone(), now));
         let Tidings { progress, finished, wants_guidance } = tidings;
         let (speed, skipped, backlog) = (self.speed, self.state.skipped, self.outbox.len() as u64);
         Some(Batch {
@@ -183,7 +183,7 @@ impl Node {
         Tidings {
             progress: self.pending.front().map(|reading| reading.time).or(self.progress),
             finished: self.ended && self.pending.is_empty(),
-            wants_guidance: self.link.wants_guidance,
+            wants_guidance: self.link.wants_guidance.clone(),
         }
     }
 }

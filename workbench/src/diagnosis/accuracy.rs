@@ -32,6 +32,13 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
         logs.map_or(Origin::Simulated { duration }, |logs| Origin::Recorded(logs.to_vec()));
     let samples = Samples::new(scenario, &origin, 0)?;
     let mut playback = Playback::new(model, samples.start);
+    // Of many targets, the first stands for all.
+    let mut first = None;
+    let samples = samples.filter(|sample| {
+        sample
+            .as_ref()
+            .map_or(true, |sample| *first.get_or_insert(sample.target.clone()) == sample.target)
+    });
     let samples: Vec<_> = samples.take(INSTANTS.0).collect::<Result<_, _>>()?;
     let rules =
         Rule::fusing(model).into_iter().chain(Rule::locals(model).into_iter().take(NODES_SHOWN));
@@ -44,7 +51,7 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
             for (request, variances) in &mut tracks {
                 variances.extend(
                     playback
-                        .answer(request)
+                        .answer_at(&sample.target, sample.time, request)
                         .ok()
                         .and_then(|answer| Some(answer.estimate.covariance?.diagonal())),
                 );

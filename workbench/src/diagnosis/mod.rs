@@ -52,8 +52,11 @@ fn describe_model(scenario: &Scenario) -> Vec<String> {
             short(state.prior.covariance[(i, i)].sqrt())
         )
     });
-    let when =
-        scenario.start.map_or("at the first reading".into(), |time| format!("at time {time}"));
+    let when = match (model.targets(), scenario.start) {
+        (Some(_), _) => "for each target at its first reading".into(),
+        (None, None) => "at the first reading".into(),
+        (None, Some(time)) => format!("at time {time}"),
+    };
     let dynamics = model.dynamics();
     let pace =
         dynamics.step.map_or("in continuous time".into(), |step| format!("in steps of {step} s"));
@@ -93,6 +96,12 @@ fn kind(mapping: &Mapping) -> String {
 }
 
 fn describe_sensor(model: &Model, index: usize, sensor: &Sensor) -> String {
+    if sensor.outside {
+        return format!(
+            "`{}` is an outside tracker, whose estimates are joined by covariance intersection.",
+            sensor.name
+        );
+    }
     let noise = sensor.noise.covariance(0.0).map_or(Matrix::default(), |noise| noise.into_owned());
     let deviations: Vector = noise.diagonal().iter().map(|variance| variance.sqrt()).collect();
     let noise =

@@ -122,7 +122,7 @@ impl Experiment {
         arguments: ScenarioArgs,
         with_notes: bool,
     ) -> Outcome<Plan> {
-        let scenario = arguments.load()?;
+        let scenario = arguments.load_single("experiment")?;
         let recorded =
             self.recorded || scenario.truth.is_some() && scenario.simulation.duration.is_none();
         let note = |text| {

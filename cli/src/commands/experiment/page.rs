@@ -64,17 +64,18 @@ pub fn build(results: &Results) -> Outcome<Page> {
     );
     page.charts(sweep(results).as_slice())?;
 
+    let name_value = |page: &mut Page, variant: &Variant| {
+        if let Some((key, value)) = results.key.as_ref().zip(variant.value.as_ref()) {
+            page.subheading(&format!("{key} = {value}"));
+        }
+    };
     page.heading("Error over time");
     page.paragraph(
         "The line is the actual error. The band reaches up to the error that the center claims, so an honest estimate \
          runs along its upper edge. Grey marks the faults, and a gap means that the center gave no answer.",
     );
     for group in results.variants.chunk_by(|a, b| a.value == b.value) {
-        results
-            .key
-            .iter()
-            .zip(&group[0].value)
-            .for_each(|(key, value)| page.subheading(&format!("{key} = {value}")));
+        name_value(&mut page, &group[0]);
         let charts = group.iter().flat_map(|variant| {
             (0..variant.summary.tracks.len())
                 .map(move |track| errors(variant, track, group.len() > 1))
@@ -88,11 +89,7 @@ pub fn build(results: &Results) -> Outcome<Page> {
     page.heading("Health of the nodes");
     page.paragraph("What the center thought of each node. Where the runs differ, a colour's height is its share of them.");
     for group in results.variants.chunk_by(|a, b| a.value == b.value) {
-        results
-            .key
-            .iter()
-            .zip(&group[0].value)
-            .for_each(|(key, value)| page.subheading(&format!("{key} = {value}")));
+        name_value(&mut page, &group[0]);
         health(&mut page, &group[0]);
     }
     page.heading("How to read this");

@@ -12,7 +12,7 @@ use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
 use clap::Args;
 use indicatif::ProgressBar;
-use millman_estimation::{Request, Rule, Skip, Time};
+use millman_estimation::{Request, Rule, Skip, Target, Time};
 use millman_scenario::{Log, Scenario};
 use millman_simulator::Origin;
 
@@ -25,7 +25,7 @@ use self::{
 };
 use crate::{
     Outcome,
-    arguments::{EstimateArgs, ScenarioArgs, period},
+    arguments::{EstimateArgs, ScenarioArgs, period, target},
     lifetime::interruptible,
     terminal::{layout, progress, say},
 };
@@ -39,6 +39,9 @@ pub struct Run {
     scenario: ScenarioArgs,
     #[command(flatten)]
     estimate: EstimateArgs,
+    /// Of many targets, print only this one. It may be repeated
+    #[arg(long = "target", value_name = "NAME", value_parser = target)]
+    targets: Vec<Target>,
     /// Do the same job with a real center and node processes, over gRPC on loopback
     #[arg(long)]
     network: bool,
@@ -69,8 +72,16 @@ struct Job {
     /// The first row's time and the last reading's.
     span: Option<(Time, Time)>,
     every: Option<Duration>,
+    /// Empty for all.
+    targets: Vec<Target>,
     /// The one that is printed, then those that are only scored.
     requests: Vec<Request>,
+}
+
+impl Job {
+    fn wants(&self, target: &Target) -> bool {
+        self.targets.is_empty() || self.targets.contains(target)
+    }
 }
 
 /// Where a run's rows go.
@@ -81,6 +92,8 @@ struct Sink {
     report: Option<Report>,
     bar: ProgressBar,
     first: Time,
+    /// The chosen targets that have had no row.
+    unseen: Vec<Target>,
 }
 
 impl Sink {
@@ -94,6 +107,7 @@ impl Sink {
             .flatten();
         if request == 0 {
             self.output.write(row)?;
+            self.unseen.retain(|target| *target != row.target);
             self.remarks.observe(row);
             self.report.iter_mut().for_each(|report| report.observe(row, truth.as_ref()));
             self.bar.set_position(row.time.since(self.first).as_secs());
@@ -121,6 +135,7 @@ impl Run {
             remarks,
             bar,
             first,
+            unseen: job.targets.clone(),
         };
         match job.span {
             None => {}
@@ -133,6 +148,9 @@ impl Run {
         sink.bar.finish_and_clear();
         sink.output.finish()?;
         sink.remarks.conclude();
+        if let Some(target) = sink.unseen.first() {
+            return Err(format!("the logs give no estimate of target `{target}`").into());
+        }
         let title = if self.smooth { "smoothed".into() } else { job.requests[0].rule.to_string() };
         let scores = sink.scoreboard.map(|scoreboard| scoreboard.conclude(&job, &title));
         scores.iter().for_each(|(heading, table)| say!("{heading}\n{}", layout(table)));
@@ -146,6 +164,15 @@ impl Run {
         let mut requests = vec![self.estimate.request(&scenario)?];
         if self.smooth && scenario.model.is_bounded() {
             return Err("smoothing needs Kalman filters, and this scenario has bounded estimators: leave out --smooth".into());
+        }
+        match (scenario.model.targets(), self.targets.len()) {
+            (None, 1..) => {
+                return Err("--target chooses among many, and the scenario has no [targets]".into());
+            }
+            (Some(_), 0 | 2..) if self.report.is_some() => {
+                return Err("a report plots one target: choose it with --target".into());
+            }
+            _ => {}
         }
         if scenario.truth.is_some() && !self.smooth {
             for rule in Rule::locals(&scenario.model)
@@ -188,7 +215,15 @@ impl Run {
                 .rem_euclid(step.as_nanos() as i128);
             *first = *first + Duration::from_nanos(behind as u64);
         }
-        Ok(Job { scenario, logs, start, span, every: self.every, requests })
+        Ok(Job {
+            scenario,
+            logs,
+            start,
+            span,
+            every: self.every,
+            targets: self.targets.clone(),
+            requests,
+        })
     }
 }
 

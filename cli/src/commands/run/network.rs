@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use millman_estimation::{CostMethod, Predictor, Request, Time};
+use millman_estimation::{Request, Target, Time};
 use millman_proto::{transport::Remote, v1};
 use millman_simulator::fleet::Fleet;
 
 use super::{Job, Row, Sink};
-use crate::{Outcome, arguments::Connection};
+use crate::{Outcome, arguments::query, connection::Connection};
 
 /// Estimates in one call.
 const PAGE: u32 = 50_000;
@@ -16,12 +16,13 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
     let sensors = job.scenario.model.sensors();
     let start = format!("--set=state.time={}", job.start);
     // The rows are read at the end, so the center keeps the whole history.
-    let keep_all = [
+    let mut keep_all = vec![
         start.clone(),
         "--window=9e9".into(),
         format!("--max-reports={}", u32::MAX),
         "--silence=3600".into(),
     ];
+    keep_all.extend(job.scenario.model.targets().map(|_| "--set=targets.limit=1000000".into()));
     let (mut center, address) = fleet.listen("center", &keep_all).await?;
     let connection = Connection::open(Remote::new("center", &address, None)?).await?;
     let mut nodes = Vec::new();
@@ -57,11 +58,8 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
         warnings
             .for_each(|(_, text)| sink.remarks.note(format!("sensor `{}`: {text}", sensor.name)));
     }
-    let (first, last) = job.span.unwrap_or_default();
-    for (index, request) in job.requests.iter().enumerate() {
-        let outcome =
-            history(&connection, request, first..=last, job.every, |row| sink.push(index, &row))
-                .await;
+    for index in 0..job.requests.len() {
+        let outcome = read(job, &connection, index, sink).await;
         // A node whose own estimate overflows only goes unscored.
         if index == 0 {
             outcome?;
@@ -75,33 +73,40 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
     Ok(())
 }
 
+/// The rows of one of the job's requests, in the order of their times and then of their targets.
+async fn read(job: &Job, connection: &Connection, index: usize, sink: &mut Sink) -> Outcome {
+    let ((first, last), request) = (job.span.unwrap_or_default(), &job.requests[index]);
+    if job.scenario.model.targets().is_none() {
+        return history(connection, &Target::default(), request, first..=last, job.every, |row| {
+            sink.push(index, &row)
+        })
+        .await;
+    }
+    let mut rows = Vec::new();
+    for target in connection.targets("").await? {
+        if let Some(target) = target.name.parse().ok().filter(|target| job.wants(target)) {
+            let keep = |row| {
+                rows.push(row);
+                Ok(())
+            };
+            history(connection, &target, request, first..=last, job.every, keep).await?;
+        }
+    }
+    rows.sort_by_key(|row| row.time);
+    rows.iter().try_for_each(|row| sink.push(index, row))
+}
+
 /// Reads a center's history page by page, at the readings' times or on a grid.
 pub async fn history(
     connection: &Connection,
+    target: &Target,
     request: &Request,
     range: std::ops::RangeInclusive<Time>,
     every: Option<Duration>,
     mut visit: impl FnMut(Row) -> Outcome,
 ) -> Outcome {
-    let query = v1::Query {
-        rule: request.rule.to_string(),
-        lead_ns: request.lead.as_nanos() as u64,
-        predictor: if request.predictor == Predictor::Flp {
-            v1::Predictor::Flp
-        } else {
-            v1::Predictor::Pff
-        }
-        .into(),
-        cost_method: if request.cost_method == CostMethod::Local {
-            v1::CostMethod::Local
-        } else {
-            v1::CostMethod::State
-        }
-        .into(),
-        ..Default::default()
-    };
-    let (mut from, mut count) = (*range.start(), PAGE);
-    while count == PAGE && from <= *range.end() {
+    let (query, mut next) = (query(target, request), Some(*range.start()));
+    while let Some(from) = next.take().filter(|from| from <= range.end()) {
         let step_ns = every.map_or(0, |step| step.as_nanos() as u64);
         let (from_ns, to_ns) = (Some(from.nanos()), Some(range.end().nanos()));
         let page = v1::GetHistoryRequest {
@@ -112,14 +117,14 @@ pub async fn history(
             limit: PAGE,
         };
         let mut messages = connection.call(connection.fusion().get_history(page)).await?;
-        count = 0;
         while let Some(message) = connection.explained(messages.message().await)? {
             for row in message.estimates.into_iter().map(Row::from) {
-                (from, count) =
-                    (row.time - request.lead + every.unwrap_or(Duration::from_nanos(1)), count + 1);
+                next = Some(row.time - request.lead + Duration::from_nanos(1));
                 visit(row)?;
             }
         }
+        // A page of a grid has no rows where the target was absent.
+        next = every.map(|step| from + step * PAGE).or(next);
     }
     Ok(())
 }

@@ -1,6 +1,8 @@
 //! A run in this process.
 
-use millman_estimation::{Smoother, Time};
+use std::collections::BTreeMap;
+
+use millman_estimation::{Smoother, Target, Time};
 use millman_simulator::{Origin, Playback, Sample, Samples};
 
 use super::{Job, Row, Sink};
@@ -8,8 +10,9 @@ use crate::Outcome;
 
 /// What happens next in a run.
 enum Step {
-    Readings(Sample),
-    Row(Time),
+    /// And whether their target appears with them.
+    Readings(Sample, bool),
+    Row(Target, Time),
 }
 
 /// Calls `visit` with the readings, and with each row's time after all the readings up to it.
@@ -18,16 +21,28 @@ fn walk(job: &Job, mut visit: impl FnMut(Step) -> Outcome) -> Outcome {
     // The scoreboard reads the truth, at the rows' own times.
     scenario.truth = None;
     let (mut due, last) = job.span.unwrap_or_default();
-    for sample in Samples::new(&scenario, &Origin::Recorded(job.logs.clone()), 0)? {
-        let sample = sample?;
-        let time = sample.time;
-        while let Some(step) = job.every.filter(|_| due < time) {
-            visit(Step::Row(due))?;
+    let has_expired = |seen, time| {
+        job.scenario.model.targets().is_some_and(|targets| targets.has_expired(seen, time))
+    };
+    // Each target's last time.
+    let mut seen = BTreeMap::<Target, Time>::new();
+
+    let samples = Samples::new(&scenario, &Origin::Recorded(job.logs.clone()), 0)?;
+    for sample in samples.map(Some).chain([None]) {
+        let sample = sample.transpose()?;
+        while let Some(step) =
+            job.every.filter(|_| sample.as_ref().map_or(due <= last, |sample| due < sample.time))
+        {
+            seen.retain(|_, seen| !has_expired(*seen, due));
+            seen.keys().try_for_each(|target| visit(Step::Row(target.clone(), due)))?;
             due = due + step;
         }
-        visit(Step::Readings(sample))?;
-        if job.every.is_none() || time == last && due == last {
-            visit(Step::Row(time))?;
+        let Some(sample) = sample.filter(|sample| job.wants(&sample.target)) else { continue };
+        let (target, time) = (sample.target.clone(), sample.time);
+        let appears = seen.insert(target.clone(), time).is_none_or(|seen| has_expired(seen, time));
+        visit(Step::Readings(sample, appears))?;
+        if job.every.is_none() {
+            visit(Step::Row(target, time))?;
         }
     }
     Ok(())
@@ -38,12 +53,13 @@ pub(super) fn filter(job: &Job, sink: &mut Sink) -> Outcome {
     let mut playback = Playback::new(&job.scenario.model, job.start);
     walk(job, |step| {
         match step {
-            Step::Readings(sample) => playback.absorb(sample.time, sample.readings),
-            Step::Row(time) => {
+            Step::Readings(sample, _) => playback.absorb(sample.time, sample.readings),
+            Step::Row(target, time) => {
                 for (index, request) in job.requests.iter().enumerate() {
-                    match playback.answer_at(time, request) {
-                        Ok(answer) => sink.push(index, &Row::of_answer(answer, sensors.len()))?,
-                        Err(error) if index == 0 => {
+                    match playback.answer_at(&target, time, request) {
+                        Ok(answer) => sink
+                            .push(index, &Row::of_answer(target.clone(), answer, sensors.len()))?,
+                        Err(error) if index == 0 && !error.is_absence(request) => {
                             return Err(format!("there is no estimate for {time}: {error}").into());
                         }
                         Err(_) => {}
@@ -67,35 +83,56 @@ pub(super) fn filter(job: &Job, sink: &mut Sink) -> Outcome {
 
 pub(super) fn smooth(job: &Job, sink: &mut Sink) -> Outcome {
     let model = job.scenario.model.starting_at(job.start);
-    let (mut smoother, mut times) = (Smoother::new(&model), Vec::new());
+    // Each time that a target has appeared: its smoother, and the times of its rows.
+    let mut lives = BTreeMap::<Target, Vec<(Smoother, Vec<Time>)>>::new();
     walk(job, |step| {
         match step {
-            Step::Readings(sample) => sample
-                .readings
-                .iter()
-                .try_for_each(|(sensor, reading)| smoother.absorb(*sensor, reading))?,
-            Step::Row(time) => {
-                smoother.advance(time);
-                times.push(time);
+            Step::Readings(Sample { time, target, readings, .. }, appears) => {
+                let start = if target.is_unnamed() { job.start } else { time };
+                let lives = lives.entry(target).or_default();
+                lives.extend(appears.then(|| (Smoother::starting_at(&model, start), Vec::new())));
+                if let Some((smoother, _)) = lives.last_mut() {
+                    readings
+                        .iter()
+                        .try_for_each(|(sensor, reading)| smoother.absorb(*sensor, reading))?;
+                }
+            }
+            Step::Row(target, time) => {
+                if let Some((smoother, times)) =
+                    lives.get_mut(&target).and_then(|lives| lives.last_mut())
+                {
+                    smoother.advance(time);
+                    times.push(time);
+                }
             }
         }
         Ok(())
     })?;
-    for (time, belief) in
-        smoother.finish().into_iter().filter(|(time, _)| times.binary_search(time).is_ok())
+
+    let mut beliefs = Vec::new();
+    for (target, (smoother, times)) in
+        lives.into_iter().flat_map(|(target, lives)| std::iter::repeat(target).zip(lives))
     {
+        let wanted =
+            smoother.finish().into_iter().filter(|(time, _)| times.binary_search(time).is_ok());
+        beliefs.extend(wanted.map(|(time, belief)| (time, target.clone(), belief)));
+    }
+    beliefs.sort_by_key(|(time, ..)| *time);
+    for (time, target, belief) in beliefs {
         let costs = job
             .scenario
             .costs
             .iter()
             .map(|cost| cost.under(&belief, model.elapsed(time)))
             .collect();
+        let (mean, covariance) = (belief.mean, Some(belief.covariance));
         sink.push(
             0,
             &Row {
                 time,
-                mean: belief.mean,
-                covariance: Some(belief.covariance),
+                target,
+                mean,
+                covariance,
                 costs,
                 caveats: Vec::new(),
                 isolated: Vec::new(),

@@ -19,7 +19,7 @@ pub enum Format {
 pub struct Output {
     out: BufWriter<StdoutLock<'static>>,
     format: Format,
-    /// What goes before each cell but the time.
+    /// What goes before each cell but the time and the target.
     prefixes: Vec<String>,
     has_variances: bool,
     /// The pairs of states whose covariances are printed.
@@ -60,7 +60,10 @@ impl Output {
         let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
         if format == Format::Csv {
             out.write_all(&csv(&Table::new(
-                ["time".to_owned()].into_iter().chain(columns.clone()),
+                ["time".to_owned()]
+                    .into_iter()
+                    .chain(scenario.model.targets().map(|_| "target".into()))
+                    .chain(columns.clone()),
             ))?)?;
         }
         let prefix = |name: String| {
@@ -86,6 +89,12 @@ impl Output {
     pub fn write(&mut self, row: &Row) -> io::Result<()> {
         let json = self.format == Format::Jsonl;
         write!(self.out, "{}{}", if json { "{\"time\":" } else { "" }, row.time)?;
+        match row.target.as_str() {
+            "" => {}
+            name if json => write!(self.out, ",\"target\":{}", serde_json::Value::from(name))?,
+            name if name.chars().all(char::is_alphanumeric) => write!(self.out, ",{name}")?,
+            name => write!(self.out, ",{}", quoted(name))?,
+        }
         let quantities = row.quantities().flat_map(|(mean, variance)| {
             [mean].into_iter().chain(self.has_variances.then_some(variance))
         });
@@ -112,7 +121,7 @@ impl Output {
             let cell = if json {
                 serde_json::Value::from(flags).to_string()
             } else {
-                format!("\"{}\"", as_text(&flags.join(" ")).replace('"', "\"\""))
+                quoted(&flags.join(" "))
             };
             write!(self.out, "{prefix}{cell}")?;
         }
@@ -122,4 +131,8 @@ impl Output {
     pub fn finish(&mut self) -> io::Result<()> {
         self.out.flush()
     }
+}
+
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", as_text(text).replace('"', "\"\""))
 }

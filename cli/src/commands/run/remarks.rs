@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use indicatif::ProgressBar;
-use millman_estimation::Time;
+use millman_estimation::{Target, Time};
 use millman_scenario::Scenario;
 
 use super::Row;
@@ -18,7 +18,7 @@ pub struct Remarks {
     bar: Option<ProgressBar>,
     sensors: Vec<String>,
     costs: Vec<String>,
-    isolated: Vec<usize>,
+    isolated: BTreeMap<Target, Vec<usize>>,
     /// For each caveat, the time of the first row that had it and how many did.
     caveats: BTreeMap<String, (Time, u64)>,
 }
@@ -53,8 +53,14 @@ impl Remarks {
         for message in row.caveats.iter().map(|(_, message)| message.clone()).chain(undefined) {
             self.caveats.entry(message).or_insert((row.time, 0)).1 += 1;
         }
-        if row.isolated != self.isolated {
-            let before = std::mem::replace(&mut self.isolated, row.isolated.clone());
+        if row.isolated != self.isolated.get(&row.target).map_or(&[][..], Vec::as_slice) {
+            let before =
+                self.isolated.insert(row.target.clone(), row.isolated.clone()).unwrap_or_default();
+            let whose = if row.target.is_unnamed() {
+                String::new()
+            } else {
+                format!(" for target `{}`", row.target)
+            };
             for sensor in (0..self.sensors.len())
                 .filter(|sensor| before.contains(sensor) != row.isolated.contains(sensor))
             {
@@ -63,7 +69,10 @@ impl Remarks {
                 } else {
                     "isolated: it disagrees with the others"
                 };
-                self.note(format!("at {} sensor `{}` is {change}", row.time, self.sensors[sensor]));
+                self.note(format!(
+                    "at {}{whose} sensor `{}` is {change}",
+                    row.time, self.sensors[sensor]
+                ));
             }
         }
     }
@@ -74,6 +83,7 @@ impl Remarks {
             let fate = match reason.as_str() {
                 "outlier" => "were rejected by its gate".into(),
                 "undefined" => "were skipped because its formula was undefined".into(),
+                "surplus" => "were of targets past `targets.limit`".into(),
                 // The notes on its log have these.
                 "skipped" => continue,
                 other => format!("were lost as {other}"),

@@ -1,10 +1,11 @@
 use millman_center::Answer;
-use millman_estimation::{CostValue, Matrix, Standing, Time, Vector};
+use millman_estimation::{CostValue, Matrix, Standing, Target, Time, Vector};
 use millman_proto::v1;
 
 /// One estimate, whether it came from this process or over the network.
 pub struct Row {
     pub time: Time,
+    pub target: Target,
     pub mean: Vector,
     pub covariance: Option<Matrix>,
     pub costs: Vec<Option<CostValue>>,
@@ -15,9 +16,14 @@ pub struct Row {
 }
 
 impl Row {
-    pub fn of_answer(Answer { estimate, fusion, .. }: Answer, sensors: usize) -> Self {
+    pub fn of_answer(
+        target: Target,
+        Answer { estimate, fusion, .. }: Answer,
+        sensors: usize,
+    ) -> Self {
         Self {
             time: estimate.time,
+            target,
             mean: estimate.mean,
             covariance: estimate.covariance,
             costs: estimate.costs,
@@ -55,6 +61,7 @@ impl From<v1::Estimate> for Row {
             .filter(|(_, node)| node.standing() == v1::Standing::Isolated);
         Self {
             time: Time::from_nanos(estimate.time_ns),
+            target: estimate.target.parse().unwrap_or_default(),
             covariance: Matrix::from_row_major(
                 estimate.mean.len(),
                 estimate.mean.len(),

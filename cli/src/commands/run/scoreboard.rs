@@ -1,6 +1,8 @@
 //! A run's score against its `[truth]`.
 
-use millman_estimation::{Time, Vector};
+use std::collections::BTreeMap;
+
+use millman_estimation::{Target, Time};
 use millman_scenario::{Scenario, Truth};
 use millman_simulator::{Miss, Score};
 use millman_workbench::figure::{Table, short};
@@ -10,7 +12,9 @@ use crate::Outcome;
 
 pub struct Scoreboard {
     scenario: Scenario,
-    truth: Truth,
+    truths: BTreeMap<Target, Truth>,
+    /// The states that they cover.
+    states: Vec<usize>,
     asked: Time,
     /// One per request.
     scores: Vec<Score>,
@@ -18,18 +22,18 @@ pub struct Scoreboard {
 
 impl Scoreboard {
     pub(super) fn open(job: &Job, remarks: &mut Remarks) -> Outcome<Option<Self>> {
-        Ok(job.scenario.open_truth()?.map(|truth| {
-            let log = truth.log();
-            log.survey()
-                .notes
-                .iter()
-                .for_each(|note| remarks.note(format!("{}: {note}", log.spec().path.display())));
-            Self {
-                scenario: job.scenario.clone(),
-                truth,
-                asked: Time::MIN,
-                scores: vec![Score::default(); job.requests.len()],
-            }
+        let Some(truth) = job.scenario.open_truth()? else { return Ok(None) };
+        let log = truth.log();
+        log.survey()
+            .notes
+            .iter()
+            .for_each(|note| remarks.note(format!("{}: {note}", log.spec().path.display())));
+        Ok(Some(Self {
+            scenario: job.scenario.clone(),
+            states: truth.states().into(),
+            truths: by_target(&job.scenario, truth)?,
+            asked: Time::MIN,
+            scores: vec![Score::default(); job.requests.len()],
         }))
     }
 
@@ -38,10 +42,14 @@ impl Scoreboard {
         if row.time < std::mem::replace(&mut self.asked, row.time)
             && let Some(rewound) = self.scenario.open_truth()?
         {
-            self.truth = rewound;
+            self.truths = by_target(&self.scenario, rewound)?;
         }
-        let Some(truth): Option<Vector> = self.truth.at(row.time)? else { return Ok(None) };
-        let states = self.truth.states();
+        let Some(truth) =
+            self.truths.get_mut(&row.target).map(|truth| truth.at(row.time)).transpose()?.flatten()
+        else {
+            return Ok(None);
+        };
+        let states = &self.states;
         self.scores[request].add(&Miss::new(
             &self.scenario.model,
             states,
@@ -57,8 +65,7 @@ impl Scoreboard {
     /// A heading and a table. `title` names the printed estimate.
     pub(super) fn conclude(self, job: &Job, title: &str) -> (String, Table) {
         let names: Vec<_> = self
-            .truth
-            .states()
+            .states
             .iter()
             .map(|&state| job.scenario.model.state().names[state].as_str())
             .collect();
@@ -73,6 +80,15 @@ impl Scoreboard {
             .chain(job.requests[1..].iter().map(|request| request.rule.to_string()));
         (heading, table(titles.zip(self.scores)))
     }
+}
+
+/// An only target's truth stays on disk.
+fn by_target(scenario: &Scenario, truth: Truth) -> Outcome<BTreeMap<Target, Truth>> {
+    Ok(if scenario.model.targets().is_some() {
+        truth.by_target()?
+    } else {
+        [(Target::default(), truth)].into()
+    })
 }
 
 pub fn table(scores: impl IntoIterator<Item = (String, Score)>) -> Table {

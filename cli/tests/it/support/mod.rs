@@ -1,12 +1,13 @@
 //! What the tests share.
 
 mod model;
+mod nats;
 mod process;
 mod wire;
 
 use std::time::{Duration, Instant};
 
-pub use self::{model::*, process::*, wire::*};
+pub use self::{model::*, nats::*, process::*, wire::*};
 
 /// Far longer than anything takes, so that a busy machine fails no test.
 pub const PATIENCE: Duration = Duration::from_secs(90);

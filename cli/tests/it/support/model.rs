@@ -24,12 +24,24 @@ pub fn plane(sensors: usize) -> String {
     head.to_owned() + &positions(sensors)
 }
 
+/// So many targets like that of [`plane`], which expire after five seconds.
+pub fn crowd(sensors: usize, targets: usize) -> String {
+    plane(sensors) + &format!("[targets]\nidle = 5\n[simulation]\ntargets = {targets}\n")
+}
+
 fn positions(sensors: usize) -> String {
     ('a'..)
         .take(sensors)
         .map(|name| {
             format!("[[sensor]]\nname = '{name}'\nmodel = 'position'\nnoise = 1\nperiod = 0.1\n")
         })
+        .collect()
+}
+
+/// A log for [`walk`], from one tenth of a second to another.
+pub fn lines(from: u32, to: u32) -> String {
+    (from..=to)
+        .map(|tenth| format!("{},{}\n", f64::from(tenth) / 10.0, f64::from(tenth).sin()))
         .collect()
 }
 
@@ -65,7 +77,11 @@ pub fn play<'a>(
     let mut playback = Playback::new(&scenario.model, scenario.model.start());
     samples.map(move |sample| {
         playback.absorb(sample.time, sample.readings.clone());
-        (sample, requests.iter().map(|request| playback.answer(request).unwrap()).collect())
+        let answers = requests
+            .iter()
+            .map(|request| playback.answer_at(&sample.target, sample.time, request).unwrap())
+            .collect();
+        (sample, answers)
     })
 }
 
@@ -108,7 +124,7 @@ pub fn instant(seconds: f64, values: &[(usize, f64)]) -> Sample {
         .iter()
         .map(|&(sensor, value)| (sensor, Reading::new(at(seconds), [value])))
         .collect();
-    Sample { time: at(seconds), truth: None, readings }
+    Sample { time: at(seconds), target: Default::default(), truth: None, readings }
 }
 
 /// A live system in virtual time.

@@ -54,7 +54,7 @@ impl Sandbox {
             .args(line.split_whitespace())
             .current_dir(self.0.path())
             .env("TMPDIR", self.0.path());
-        ["MILLMAN_TLS", "MILLMAN_CENTER", "RUST_LOG"]
+        ["MILLMAN_JOURNAL", "MILLMAN_TLS", "MILLMAN_CENTER", "RUST_LOG"]
             .iter()
             .fold(&mut command, |command, name| command.env_remove(name));
         command
@@ -101,6 +101,68 @@ impl Sandbox {
     /// Starts a server on a free port.
     pub fn listen(&self, line: &str) -> Running {
         self.start(&format!("{line} --listen 127.0.0.1:0")).listening()
+    }
+
+    /// The time, the mean and the covariance of each estimate that `query` gives.
+    #[track_caller]
+    pub fn history(&self, center: &Running, arguments: &str) -> Vec<[Value; 3]> {
+        let rows = self.json(&format!("query {arguments} {}", center.flag()));
+        rows.iter().map(|row| ["time", "mean", "covariance"].map(|key| row[key].clone())).collect()
+    }
+
+    pub fn node(&self, center: &Running, sensor: usize) -> Value {
+        self.json(&format!("nodes {}", center.flag()))[0][sensor].take()
+    }
+
+    /// How many reports of the first sensor a center has taken.
+    pub fn reports(&self, center: &Running) -> u64 {
+        self.node(center, 0)["reports"].as_u64().unwrap()
+    }
+
+    /// Replays the logs of a scenario's sensors through nodes, to their ends.
+    pub fn replay(&self, scenario: &str, sensors: &[(&str, &str)]) {
+        let node = |(sensor, centers): &(&str, &str)| {
+            self.start(&format!("node {scenario} --sensor {sensor} --speed max --center {centers}"))
+        };
+        for mut node in sensors.iter().map(node).collect::<Vec<_>>() {
+            assert!(node.wait().success(), "{}", node.log());
+        }
+    }
+
+    /// Checks a center's settled history of each target against `run`, and gives the targets.
+    #[track_caller]
+    pub fn assert_equals_offline(&self, center: &Running, scenario: &str) -> Vec<String> {
+        let mut offline = std::collections::BTreeMap::<String, Vec<_>>::new();
+        for line in self.ok(&format!("run {scenario} --format jsonl")).out.lines() {
+            let row: Value = serde_json::from_str(line).unwrap();
+            offline.entry(row["target"].as_str().unwrap().into()).or_default().push([
+                row["x"].clone(),
+                row["vy_var"].clone(),
+                true.into(),
+            ]);
+        }
+        for (target, expected) in &offline {
+            eventually(|| {
+                let printed = Printed::of(
+                    self.command(&format!("query --from 0 --json {}", center.flag()))
+                        .arg(format!("--target={target}")),
+                );
+                let rows: Vec<Value> =
+                    printed.out.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+                let rows: Vec<_> = rows
+                    .iter()
+                    .map(|row| {
+                        [&row["mean"][0], &row["covariance"][3][3], &row["settled"]]
+                            .map(Value::clone)
+                    })
+                    .collect();
+                // A replica may be a moment behind.
+                let is_whole =
+                    rows.len() >= expected.len() && rows.iter().all(|row| row[2] == true);
+                is_whole.then(|| assert_eq!(&rows, expected, "{target}"))
+            });
+        }
+        offline.into_keys().collect()
     }
 
     /// Plays lines through a node to their end.
@@ -181,6 +243,14 @@ impl Running {
         format!("--center {}", self.address)
     }
 
+    /// A sample on the metrics page.
+    pub fn metric(&self, name: &str) -> f64 {
+        let page = http_get(&self.address, "/metrics");
+        page.lines()
+            .find_map(|line| line.strip_prefix(name)?.rsplit_once(' ')?.1.parse().ok())
+            .expect(&page)
+    }
+
     pub fn type_in(&mut self, lines: &str) {
         self.child.stdin.as_mut().unwrap().write_all(lines.as_bytes()).unwrap();
     }
@@ -222,6 +292,12 @@ impl Drop for Running {
         self.child.kill().ok();
         self.child.wait().ok();
     }
+}
+
+pub fn http_get(address: &str, path: &str) -> String {
+    let mut stream = std::net::TcpStream::connect(address).unwrap();
+    write!(stream, "GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
+    std::io::read_to_string(stream).unwrap()
 }
 
 /// How many live processes were started in the sandbox.

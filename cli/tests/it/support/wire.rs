@@ -1,8 +1,8 @@
 //! Playing a node's part by hand, against a center in this process.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use millman_center::{Answer, Center, Moment, Now, Session, Settings};
+use millman_center::{Answer, Center, Moment, Now, QueryError, Session, Settings};
 use millman_estimation::{LocalFilter, Model, Reading, Time};
 use millman_proto::link::{Batch, Hello, Numbered};
 
@@ -25,10 +25,13 @@ pub fn reports(
     sensor: usize,
     readings: impl IntoIterator<Item = Reading>,
 ) -> Vec<Numbered> {
-    let mut filter = LocalFilter::new(model, sensor);
-    let report = |(sequence, reading)| Numbered {
-        sequence,
-        report: Arc::new(filter.absorb(model, reading, None).unwrap()),
+    let mut filters = HashMap::new();
+    let report = |(sequence, reading): (_, Reading)| {
+        let start = model.targets().map_or(model.start(), |_| reading.time);
+        let filter = filters
+            .entry(reading.target.clone())
+            .or_insert_with(|| LocalFilter::starting_at(model, sensor, start));
+        Numbered { sequence, report: Arc::new(filter.absorb(model, reading, None).unwrap()) }
     };
     (1..).zip(readings).map(report).collect()
 }
@@ -45,11 +48,15 @@ pub struct Bench {
 
 impl Bench {
     pub fn new(model: &Model) -> Self {
+        Self::with_window(model, 600)
+    }
+
+    pub fn with_window(model: &Model, seconds: u64) -> Self {
         let mut center = Center::new(
             NOW,
             model.clone().into(),
             Some(model.start()),
-            Settings::default(),
+            Settings { window: Duration::from_secs(seconds), ..Settings::default() },
             Default::default(),
         );
         let sessions = (0..model.sensors().len())
@@ -67,6 +74,10 @@ impl Bench {
         while let Some(work) = self.center.poll_work(NOW) {
             self.center.handle_done(NOW, work.run());
         }
+    }
+
+    pub fn answer_for(&mut self, target: &str, time: Time) -> Result<Answer, QueryError> {
+        self.center.answer_for(NOW, &target.parse().unwrap(), Moment::At(time), &ask("matrix"))
     }
 
     pub fn answer(&mut self, time: Time, rule: &str) -> Answer {

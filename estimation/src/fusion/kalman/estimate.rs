@@ -1,6 +1,6 @@
 //! Answering a request from the state of a Kalman fusion.
 
-use super::{KalmanFusion, PRIOR_NODE, node_of};
+use super::{KalmanFusion, PRIOR_NODE, tracks::Weighted};
 use crate::{
     Caveat, CostMethod, CostValue, Error, Estimate, Gaussian, Model, Predictor, Request, Rule,
     Time, Transition,
@@ -19,29 +19,24 @@ impl KalmanFusion {
     ) -> Result<Estimate, Error> {
         let target = time + request.lead;
         let mut caveats = Vec::new();
-        let mut weights = Vec::new();
-        let belief = match &request.rule {
-            Rule::Centralized => predict(model, self.monitor.centralized(), target)?,
+        let fused_at = if request.predictor == Predictor::Flp { target } else { time };
+        let tracks = self.tracks(model, time, fused_at);
+        let (belief, weights) = match &request.rule {
             Rule::Local(name) => {
                 let sensor = model.sensor_index(name).ok_or(Error::NoEstimate)?;
-                weights = (0..self.claims.len()).map(|other| f64::from(other == sensor)).collect();
-                self.claimed(model, sensor, target)?
+                let weights = (0..self.claims.len()).map(|other| f64::from(other == sensor));
+                (self.claimed(model, sensor, target)?, weights.collect())
+            }
+            Rule::Centralized if tracks.is_empty() => {
+                (predict(model, self.monitor.centralized(), target)?, Vec::new())
             }
             rule => {
-                let fused_at = if request.predictor == Predictor::Flp { target } else { time };
-                let with_prior =
-                    *rule == Rule::LeastSquares && self.keeps_prior(model, &mut caveats);
-                let (nodes, stack) = self.stack(model, time, fused_at, with_prior)?;
-                let fused = fuse(model, &stack, rule).ok_or(Error::NoEstimate)?;
-                weights = vec![0.0; self.claims.len()];
-                for (node, share) in
-                    nodes.into_iter().zip(fused.shares).filter(|(node, _)| *node != PRIOR_NODE)
-                {
-                    weights[node - node_of(0)] = share;
-                }
-                self.predict_fused(model, fused.belief, fused_at, target)?
+                let own = self.fuse_nodes(model, rule, time, fused_at, &mut caveats);
+                let (belief, weights) = self.join(model, own, &tracks, &mut caveats)?;
+                (self.predict_fused(model, belief, fused_at, target)?, weights)
             }
         };
+
         let Gaussian { mean, mut covariance } = belief.leading(model.declared());
         if covariance.diagonal().iter().any(|&variance| variance < 0.0) {
             covariance = covariance.repaired();
@@ -62,6 +57,30 @@ impl KalmanFusion {
         })
     }
 
+    /// What a rule makes of our own nodes that take part at `time`, for the time `at`.
+    fn fuse_nodes(
+        &self,
+        model: &Model,
+        rule: &Rule,
+        time: Time,
+        at: Time,
+        caveats: &mut Vec<Caveat>,
+    ) -> Result<Weighted, Error> {
+        if *rule == Rule::Centralized {
+            return Ok((predict(model, self.monitor.centralized(), at)?, Vec::new()));
+        }
+        let with_prior = *rule == Rule::LeastSquares && self.keeps_prior(model, caveats);
+        let (nodes, stack) = self.stack(model, time, at, with_prior)?;
+        let fused = fuse(model, &stack, rule).ok_or(Error::NoEstimate)?;
+        let mut weights = vec![0.0; self.claims.len()];
+        for (node, share) in
+            nodes.into_iter().zip(fused.shares).filter(|(node, _)| *node != PRIOR_NODE)
+        {
+            weights[self.monitor.seats.sensor_of(node)] = share;
+        }
+        Ok((fused.belief, weights))
+    }
+
     /// The dynamics from the last report to `time`, for the joint estimates.
     fn onward(&self, model: &Model, time: Time) -> Result<Option<Transition>, Error> {
         let reference = self.monitor.reference();
@@ -78,7 +97,7 @@ impl KalmanFusion {
         at: Time,
         with_prior: bool,
     ) -> Result<(Vec<usize>, Stack), Error> {
-        let sensors = self.monitor.trusted(model, time).map(node_of);
+        let sensors = self.monitor.trusted_nodes(model, time);
         let mut nodes = with_prior.then_some(PRIOR_NODE).into_iter().chain(sensors).collect();
         let stack = self.joint.stack(&mut nodes, self.onward(model, at)?.as_ref());
         if nodes.len() <= usize::from(with_prior) || with_prior && nodes[0] != PRIOR_NODE {
@@ -104,14 +123,19 @@ impl KalmanFusion {
     }
 
     /// A node's own estimate, predicted from its last update.
-    fn claimed(&self, model: &Model, sensor: usize, time: Time) -> Result<Gaussian, Error> {
+    pub(super) fn claimed(
+        &self,
+        model: &Model,
+        sensor: usize,
+        time: Time,
+    ) -> Result<Gaussian, Error> {
         let claim = self.claims[sensor].as_ref().ok_or(Error::NoEstimate)?;
         let reference = self.monitor.reference();
         // The prior at the claim's time is gone, but its effect on the noise since is known.
-        let since = self
-            .joint
-            .pending(node_of(sensor))
-            .filter(|_| !model.dynamics().matrix_noise.is_empty());
+        let is_random =
+            !model.dynamics().matrix_noise.is_empty() && !model.sensors()[sensor].outside;
+        let node = self.monitor.seats.node_of(sensor).filter(|_| is_random);
+        let since = node.and_then(|node| self.joint.pending(node));
         let (belief, from) = match since {
             Some(since) => (claim.belief.predicted(since), self.time()),
             None => (claim.belief.clone(), claim.time),
@@ -145,7 +169,8 @@ impl KalmanFusion {
     ) -> Result<Vec<Option<CostValue>>, Error> {
         let target = time + request.lead;
         let local = request.cost_method == CostMethod::Local && !request.costs.is_empty();
-        if local && self.keeps_prior(model, caveats) {
+        let has_nodes = || self.monitor.trusted_nodes(model, time).next().is_some();
+        if local && has_nodes() && self.keeps_prior(model, caveats) {
             let (_, stack) = self.stack(model, time, target, true)?;
             return request
                 .costs
@@ -157,7 +182,8 @@ impl KalmanFusion {
     }
 
     fn add_caveats(&self, model: &Model, time: Time, rule: &Rule, caveats: &mut Vec<Caveat>) {
-        for sensor in self.monitor.trusted(model, time) {
+        for node in self.monitor.trusted_nodes(model, time) {
+            let sensor = self.monitor.seats.sensor_of(node);
             let name = &model.sensors()[sensor].name;
             if matches!(rule, Rule::Local(chosen) if chosen != name) {
                 continue;

@@ -6,6 +6,7 @@
 //! dynamics at different points.
 
 mod estimate;
+mod tracks;
 
 use serde::{Deserialize, Serialize};
 
@@ -13,18 +14,14 @@ use super::{
     Action, Health,
     joint::JointCovariance,
     monitor::{Evidence, Monitor},
+    seats::{PRIOR_NODE, Seats},
     stack::KNOWN_ANGLE,
 };
 use crate::{
-    Gaussian, Model, Report, Time, Transition, Update, Vector, angle::whole_turns, local::restart,
+    Gaussian, Model, Report, Sensor, Time, Transition, Update, Vector,
+    angle::whole_turns,
+    local::{RUNAWAY, restart},
 };
-
-/// The joint covariance's first node never updates, and so holds the state's own distribution.
-const PRIOR_NODE: usize = 0;
-
-pub(super) fn node_of(sensor: usize) -> usize {
-    sensor + 1
-}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct KalmanFusion {
@@ -45,23 +42,39 @@ struct Claim {
 }
 
 impl KalmanFusion {
-    pub fn new(model: &Model) -> Self {
-        let (prior, sensors) = (model.prior(), model.sensors().len());
+    pub fn new(model: &Model, start: Time) -> Self {
+        let (prior, monitor) = (model.prior(), Monitor::new(model, start));
+        let is_seated = matches!(monitor.seats, Seats::All);
+        let claim = |sensor: &Sensor| {
+            (is_seated && !sensor.outside).then(|| Claim {
+                time: start,
+                belief: prior.clone(),
+                unguided: false,
+            })
+        };
         Self {
-            joint: JointCovariance::new(node_of(sensors), &prior),
-            monitor: Monitor::new(model),
-            turn: prior.mean.clone(),
-            claims: vec![
-                Some(Claim { time: model.start(), belief: prior, unguided: false });
-                sensors
-            ],
+            joint: JointCovariance::new(
+                1 + if is_seated { model.sensors().len() } else { 0 },
+                &prior,
+            ),
+            claims: model.sensors().iter().map(claim).collect(),
+            turn: prior.mean,
+            monitor,
         }
     }
 
     pub fn extend(&mut self, model: &Model) {
-        self.joint.extend(node_of(model.sensors().len()));
+        if matches!(self.monitor.seats, Seats::All) {
+            self.joint.extend(1 + model.sensors().len());
+        }
         self.monitor.extend(model);
         self.claims.resize(model.sensors().len(), None);
+    }
+
+    /// Whether any sensor takes part.
+    pub fn has_begun(&self) -> bool {
+        !matches!(&self.monitor.seats, Seats::Taken(sensors) if sensors.is_empty())
+            || self.claims.iter().any(Option::is_some)
     }
 
     pub fn time(&self) -> Time {
@@ -78,15 +91,21 @@ impl KalmanFusion {
 
     pub fn absorb(&mut self, model: &Model, sensor: usize, report: &Report) {
         let reading = &report.reading;
+        let outside = model.sensors()[sensor].outside;
         self.advance(model, reading.time);
+        if !outside {
+            self.seat(model, sensor);
+        }
         if let Some(anchor) = &report.anchor {
             self.follow(model, sensor, anchor, &[]);
         }
         if let Some(update) = &report.update {
             self.follow(model, sensor, update, &model.sensors()[sensor].angles);
         }
-        if let Some(covariance) =
-            report.covariance.clone().filter(|_| report.anchor.is_some() || report.update.is_some())
+        if let Some(covariance) = report
+            .covariance
+            .clone()
+            .filter(|_| outside || report.anchor.is_some() || report.update.is_some())
         {
             let belief = Gaussian { mean: report.mean.clone(), covariance };
             self.claims[sensor] =
@@ -101,6 +120,25 @@ impl KalmanFusion {
 
     pub fn act(&mut self, model: &Model, sensor: usize, time: Time, action: Action) {
         if self.monitor.act(model, sensor, time, action) {
+            self.restart(model, sensor);
+        }
+    }
+
+    /// A sensor that sees the target for the first time knows what the prior does. Once that is
+    /// too vague to compute with, it starts from the center's estimate instead.
+    fn seat(&mut self, model: &Model, sensor: usize) {
+        let Seats::Taken(seated) = &mut self.monitor.seats else { return };
+        if seated.contains(&sensor) {
+            return;
+        }
+        seated.push(sensor);
+        let node = self.joint.append_twin(PRIOR_NODE);
+        let (initial, known) = (&model.state().prior.covariance, &self.reference().covariance);
+        let is_usable = self.joint.belief(node).is_some_and(|own| {
+            (0..model.declared())
+                .all(|i| own.covariance[(i, i)] <= RUNAWAY * initial[(i, i)].max(known[(i, i)]))
+        });
+        if !is_usable {
             self.restart(model, sensor);
         }
     }
@@ -134,14 +172,15 @@ impl KalmanFusion {
 
     /// Forgets a node's past, as anchoring with K = I does.
     fn restart(&mut self, model: &Model, sensor: usize) {
+        let Some(node) = self.monitor.seats.node_of(sensor) else { return };
         let anchor = restart(self.reference()).observation;
         let belief = Gaussian { mean: self.on_turn(model, anchor.point), covariance: anchor.noise };
-        self.joint.restart(node_of(sensor), belief);
+        self.joint.restart(node, belief);
     }
 
     /// x ← x + K(r + H(point − x)), P ← APAᵀ + KRKᵀ. The listed components of r are angles.
     fn follow(&mut self, model: &Model, sensor: usize, update: &Update, angles: &[usize]) {
-        let node = node_of(sensor);
+        let Some(node) = self.monitor.seats.node_of(sensor) else { return };
         let before = self.joint.belief(node).or_else(|| {
             self.restart(model, sensor);
             self.joint.belief(node)

@@ -19,9 +19,9 @@ use self::{
 use super::{
     centralized::{Centralized, Intake},
     joint::JointCovariance,
-    kalman::node_of,
+    seats::Seats,
 };
-use crate::{Model, Reading, Time, Transition, chi_square_quantile};
+use crate::{Model, Reading, Target, Time, Transition, chi_square_quantile};
 
 /// The share of sound estimates that pass one test.
 const CONFIDENCE: f64 = 1.0 - 1e-6;
@@ -42,7 +42,9 @@ pub(super) struct Monitor {
     shadow: Option<Shadow>,
     trail: Trail,
     records: Vec<Record>,
-    threshold: f64,
+    #[serde(default)]
+    pub seats: Seats,
+    pub threshold: f64,
     /// The trusted sensors' recent normalised innovation squared, per component.
     typical: f64,
     /// Reports since the last full test.
@@ -96,12 +98,13 @@ impl Record {
 }
 
 impl Monitor {
-    pub fn new(model: &Model) -> Self {
+    pub fn new(model: &Model, start: Time) -> Self {
         Self {
-            centralized: Centralized::new(model),
+            centralized: Centralized::starting_at(model, start),
             shadow: None,
             trail: Trail::default(),
-            records: vec![Record::new(Health::new(model.start())); model.sensors().len()],
+            records: vec![Record::new(Health::new(start)); model.sensors().len()],
+            seats: model.targets().map_or(Seats::All, |_| Seats::Taken(Vec::new())),
             threshold: chi_square_quantile(CONFIDENCE, model.size()),
             typical: 1.0,
             untested: 0,
@@ -125,11 +128,18 @@ impl Monitor {
         &self.records[sensor].health
     }
 
-    /// The sensors that take part in fusion.
-    pub fn trusted(&self, model: &Model, time: Time) -> impl Iterator<Item = usize> {
-        (0..self.records.len()).filter(move |&sensor| {
-            !self.health(sensor).is_isolated() && !model.sensors()[sensor].is_retired_at(time)
-        })
+    /// Whether a sensor is neither isolated nor retired.
+    pub fn is_trusted(&self, model: &Model, sensor: usize, time: Time) -> bool {
+        !self.health(sensor).is_isolated() && !model.sensors()[sensor].is_retired_at(time)
+    }
+
+    /// The nodes of the joint covariance that take part in fusion.
+    pub fn trusted_nodes(&self, model: &Model, time: Time) -> impl Iterator<Item = usize> {
+        (0..self.records.len())
+            .filter(move |&sensor| {
+                self.is_trusted(model, sensor, time) && !model.sensors()[sensor].outside
+            })
+            .filter_map(|sensor| self.seats.node_of(sensor))
     }
 
     /// Whether this node has kept disagreeing, yet cannot be blamed.
@@ -158,7 +168,8 @@ impl Monitor {
         let surprise = self.filter(model, sensor, reading, intake);
         let plausible =
             surprise.is_some_and(|surprise| model.sensors()[sensor].passes(reading, surprise));
-        self.trail.push(Entry { sensor, reading: reading.clone(), trusted, plausible });
+        let kept = Reading { target: Target::default(), ..reading.clone() };
+        self.trail.push(Entry { sensor, reading: kept, trusted, plausible });
         let Some(surprise) = surprise.map(|surprise| surprise / reading.degrees() as f64) else {
             return false;
         };
@@ -209,7 +220,7 @@ impl Monitor {
         let Some(shadow) = &mut self.shadow else {
             if shocks(surprise)
                 && self.centralized.belief != before
-                && self.trusted(model, reading.time).count() > 2
+                && self.trusted_nodes(model, reading.time).count() > 2
             {
                 let mut filter = self.centralized.clone();
                 filter.belief = before;
@@ -234,7 +245,8 @@ impl Monitor {
 
     fn test(&mut self, model: &Model, evidence: &Evidence) {
         let (sensor, time) = (evidence.sensor, evidence.reading.time);
-        let Some(own) = evidence.joint.belief(node_of(sensor)) else { return };
+        let Some(node) = self.seats.node_of(sensor) else { return };
+        let Some(own) = evidence.joint.belief(node) else { return };
         self.untested += 1;
         if distance_from_centralized(model, &own, &self.centralized.belief) < 0.6 * self.threshold {
             return self.clear(sensor, time);
@@ -247,9 +259,9 @@ impl Monitor {
             return;
         }
         self.untested = 0;
-        let mut nodes: Vec<_> = self.trusted(model, time).map(node_of).collect();
+        let mut nodes: Vec<_> = self.trusted_nodes(model, time).collect();
         let stack = evidence.joint.stack(&mut nodes, None);
-        let Some(subject) = nodes.iter().position(|&node| node == node_of(sensor)) else { return };
+        let Some(subject) = nodes.iter().position(|&other| other == node) else { return };
         let threshold = self.threshold * if model.has_random_matrices() { 2.0 } else { 1.0 };
         let (verdict, statistic) = judge(model, &stack, subject, threshold);
         if matches!(verdict, Verdict::Agrees) {
@@ -268,7 +280,8 @@ impl Monitor {
             return record.health.set(time, Standing::Healthy, Some(Reason::Conflict));
         };
         record.health.set(time, Standing::Suspect, Some(Reason::Disagrees));
-        let doubted: Vec<_> = members.iter().map(|&member| nodes[member] - node_of(0)).collect();
+        let doubted: Vec<_> =
+            members.iter().map(|&member| self.seats.sensor_of(nodes[member])).collect();
         let accusation = Accusation {
             sensor,
             doubted: &doubted,

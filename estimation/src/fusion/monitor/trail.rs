@@ -11,6 +11,8 @@ use crate::{
 
 /// How many stretches are kept. Each holds about one reading per sensor, and at least 16.
 const STRETCHES: usize = 128;
+/// With many targets each gets this many stretches, of 16 readings.
+const STRETCHES_PER_TARGET: usize = 16;
 
 /// Full stretches are shared between clones, so that a checkpoint copies only the last one.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -38,9 +40,12 @@ pub(super) struct Entry {
 impl Trail {
     /// Call it before the centralized filter takes a reading, and [`Trail::push`] after.
     pub fn make_room(&mut self, model: &Model, filter: &Centralized) {
-        let capacity = model.sensors().len().max(16);
+        let (stretches, capacity) = match model.targets() {
+            Some(_) => (STRETCHES_PER_TARGET, 16),
+            None => (STRETCHES, model.sensors().len().max(16)),
+        };
         if self.stretches.back().is_none_or(|last| last.entries.len() >= capacity) {
-            if self.stretches.len() == STRETCHES {
+            if self.stretches.len() == stretches {
                 self.stretches.pop_front();
             }
             let entries = Vec::with_capacity(capacity);

@@ -5,9 +5,11 @@ use millman_proto::{
     transport::{Peer, Right},
     v1::{self, admin_service_server::AdminService},
 };
+use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
 use super::Api;
+use crate::replica::{Input, Reply};
 
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -42,19 +44,24 @@ impl Api {
         Peer::authorize(request, Right::Administer)?;
         if *self.engine.journal_failing.borrow() {
             return Err(Status::unavailable(
-                "the data directory cannot be written, so nothing can be decided",
+                "the journal cannot be written, so nothing can be decided",
             ));
         }
-        let mut changes = self.engine.changes.subscribe();
-        let (time, revision) = self.engine.with(|center, now| {
-            center.handle_action(now, sensor, action).map(|time| (time, center.revision()))
-        })?;
-        let durable = tokio::time::timeout(
-            COMMIT_TIMEOUT,
-            changes.wait_for(|&(_, durable, _)| durable >= revision),
-        )
-        .await
-        .is_ok();
+        let (mut changes, mut line) = (self.engine.changes.subscribe(), self.engine.call(None));
+        let decided = async {
+            line.send(Input::Act(sensor.into(), action)).await;
+            line.last().await
+        };
+        let Ok(Some(Reply::Acted(acted))) = timeout(COMMIT_TIMEOUT, decided).await else {
+            return Err(Status::unavailable(
+                "the journal does not answer, so the decision may or may not take effect",
+            ));
+        };
+        let (time, revision) = acted?;
+        let durable =
+            timeout(COMMIT_TIMEOUT, changes.wait_for(|&(_, durable, _)| durable >= revision))
+                .await
+                .is_ok();
         durable
             .then_some(time.nanos())
             .ok_or_else(|| Status::unavailable("the decision holds, but is not durable yet"))

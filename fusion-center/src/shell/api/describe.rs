@@ -1,6 +1,6 @@
 //! Answers and statuses as protobuf messages.
 
-use millman_estimation::{Caveat, Model, Request, Standing, Time};
+use millman_estimation::{Caveat, Model, Request, Standing, Target, Time};
 use millman_proto::v1;
 use millman_scenario::Frame;
 
@@ -20,6 +20,7 @@ fn caveat(caveat: &Caveat) -> v1::Caveat {
 
 pub(super) fn estimate(
     answer: &Answer,
+    target: &Target,
     request: &Request,
     model: &Model,
     frame: Option<&Frame>,
@@ -63,6 +64,7 @@ pub(super) fn estimate(
         caveats: estimate.caveats.iter().map(caveat).collect(),
         latitude,
         longitude,
+        target: target.to_string(),
     }
 }
 
@@ -78,6 +80,11 @@ pub(in crate::shell) fn node(status: &NodeStatus) -> v1::Node {
         {
             (v1::Standing::Silent, why.clone(), Some(*since))
         }
+        (_, Some(health), _) if status.isolated_for > 0 && !health.is_isolated() => (
+            v1::Standing::Suspect,
+            format!("it is isolated for {} of this center's targets", status.isolated_for),
+            None,
+        ),
         (_, Some(health), _) => {
             let unguided = || status.unguided.then(|| "it has no fresh guidance".into());
             let reason = health.reason.map(|reason| reason.to_string()).or_else(unguided);

@@ -1,17 +1,8 @@
-use std::{sync::Arc, time::Duration};
-
 use millman_estimation::{Rule, Time};
-use millman_proto::{
-    transport::{Peer, Right},
-    v1::{self, fusion_service_server::FusionService, get_estimate_request::When},
-};
+use millman_proto::v1::{self, fusion_service_server::FusionService};
 use tonic::{Request, Response, Status};
 
-use super::{Api, Stream, describe, question};
-use crate::Moment;
-
-/// Numbers in one message of a history, which keeps it well under the message size.
-const PAGE_NUMBERS: usize = 20_000;
+use super::{Api, Range, Stream, describe, question};
 
 #[tonic::async_trait]
 impl FusionService for Api {
@@ -61,20 +52,13 @@ impl FusionService for Api {
 }
 
 impl Api {
-    fn for_reader<T>(&self, request: Request<T>) -> Result<T, Status> {
-        self.counted(Peer::authorize(&request, Right::Read)).map(|_| request.into_inner())
-    }
-
     async fn estimate(
         &self,
         wire: v1::GetEstimateRequest,
     ) -> Result<v1::GetEstimateResponse, Status> {
-        let moment = match wire.when {
-            Some(When::TimeNs(nanos)) => Moment::At(Time::from_nanos(nanos)),
-            Some(When::Moment(moment)) => question::moment(moment)?,
-            None => Moment::Now,
-        };
-        let mut estimates = self.answer_at(moment, [self.request(wire.query)?].into()).await?;
+        let (moment, question) =
+            (question::when(wire.when)?, self.question(vec![wire.query.unwrap_or_default()])?);
+        let mut estimates = self.answer_at(&question, moment).await?;
         Ok(v1::GetEstimateResponse { estimate: estimates.pop() })
     }
 
@@ -82,24 +66,14 @@ impl Api {
         &self,
         wire: v1::GetHistoryRequest,
     ) -> Result<Stream<v1::GetHistoryResponse>, Status> {
-        let (place, requests) =
-            (self.reserve_stream()?, Arc::<[_]>::from([self.request(wire.query)?]));
-        let [from, to] = [wire.from_ns, wire.to_ns].map(|nanos| nanos.map(Time::from_nanos));
-        let step = Some(Duration::from_nanos(wire.step_ns)).filter(|step| !step.is_zero());
-        let most = if wire.limit == 0 { usize::MAX } else { wire.limit as usize };
-        let mut job =
-            self.engine.with(|center, now| center.ask_history(now, from, to, step, most))?;
-        let page = (PAGE_NUMBERS
-            / (job.model().size().pow(2) + 10 * job.model().sensors().len() + 50))
-            .max(2);
+        let (place, range) = (self.reserve_stream()?, Range::from(&wire));
+        let question = self.question(vec![wire.query.unwrap_or_default()])?;
+        let mut pages = self.pages(question, range)?;
         Ok(self.stream(1, |api, sender| async move {
             let _place = place;
-            while !job.times().is_empty() {
-                let estimates;
-                (job, estimates) = api.answer(job, requests.clone(), page).await?;
+            while let Some(estimates) = pages.next(&api).await? {
                 sender.send(Ok(v1::GetHistoryResponse { estimates })).await.ok();
             }
-            api.engine.with(|center, _| center.handle_answered(job));
             Ok(())
         }))
     }
@@ -123,6 +97,7 @@ impl Api {
                 settled_before_ns: Some(center.settled_before())
                     .filter(|&time| time > Time::MIN)
                     .map(Time::nanos),
+                has_targets: model.targets().is_some(),
                 version: env!("CARGO_PKG_VERSION").into(),
             }
         })

@@ -9,13 +9,14 @@ use tonic::{Code, Request, Response, Status, Streaming};
 
 use super::{Api, Stream};
 use crate::{
-    Refusal, Session,
-    shell::engine::{Engine, Responses},
+    Outgoing, Refusal,
+    replica::{Input, Reply},
+    shell::engine::{Line, Responses},
 };
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
 /// Messages that may wait for a node. It is cut off if it lets more pile up.
-const DOWNLINK: usize = 2048;
+pub(super) const DOWNLINK: usize = 16_384;
 
 #[tonic::async_trait]
 impl IngestService for Api {
@@ -38,24 +39,21 @@ async fn converse(
     mut requests: Streaming<v1::ReportRequest>,
     responses: Responses,
 ) -> Result<(), Status> {
-    let first = tokio::time::timeout(HELLO_TIMEOUT, requests.message()).await;
-    let first = first.map_err(|_| Status::deadline_exceeded("no hello came"))??;
+    let first = first_message(&mut requests).await?;
     let Some(Uplink::Hello(hello)) = first.map(Uplink::try_from).transpose()? else {
         return Err(Status::invalid_argument("the first message must be a hello"));
     };
     peer.require(Right::Report(&hello.sensor))?;
-    let (session, mut closed) = api.engine.greet(&hello, responses)?;
-    let _parting = Parting(&api.engine, session);
+    let mut line = api.engine.call(Some(responses));
+    line.send(Input::Hello(hello)).await;
     loop {
         let request = tokio::select! {
             biased;
-            refusal = &mut closed => return Err(refusal.unwrap_or(Refusal::Superseded).into()),
+            status = ending(&api, &mut line) => return Err(status),
             request = requests.message() => request?,
         };
         match request.map(Uplink::try_from).transpose()? {
-            Some(Uplink::Batch(batch)) => {
-                api.engine.with(|center, now| center.handle_batch(now, session, batch))
-            }
+            Some(Uplink::Batch(batch)) => line.send(Input::Batch(batch)).await,
             Some(Uplink::Hello(_)) => {
                 return Err(Status::invalid_argument("a stream has only one hello"));
             }
@@ -64,12 +62,20 @@ async fn converse(
     }
 }
 
-/// Ends the session however its task ends.
-struct Parting<'a>(&'a Engine, Session);
+pub(super) async fn first_message<T>(requests: &mut Streaming<T>) -> Result<Option<T>, Status> {
+    let first = tokio::time::timeout(HELLO_TIMEOUT, requests.message()).await;
+    first.map_err(|_| Status::deadline_exceeded("no hello came"))?
+}
 
-impl Drop for Parting<'_> {
-    fn drop(&mut self) {
-        self.0.part(self.1);
+/// Waits until the center ends a stream, and says why.
+pub(super) async fn ending(api: &Api, line: &mut Line) -> Status {
+    tokio::select! {
+        biased;
+        last = line.last() => match last {
+            Some(Reply::Stream(Outgoing::Close(refusal))) => refusal.into(),
+            _ => Refusal::Superseded.into(),
+        },
+        status = api.engine.cut_off() => status,
     }
 }
 

@@ -2,24 +2,29 @@
 
 mod admin;
 mod describe;
+mod forward;
 mod fusion;
 mod ingest;
 mod question;
+mod range;
 mod subscription;
+mod targets;
+mod tracker;
 
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex, PoisonError},
 };
 
+use millman_proto::transport::{Peer, Right};
 use millman_scenario::Scenario;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Code, Status};
+use tonic::{Code, Request, Status};
 
-pub(super) use self::describe::node;
-use super::engine::Engine;
-use crate::limits;
+pub(super) use self::{describe::node, question::Question, range::Range};
+use super::{cores, engine::Engine};
+use crate::{journal::jetstream::JetStream, limits};
 
 pub(super) type Stream<T> = ReceiverStream<Result<T, Status>>;
 
@@ -27,6 +32,8 @@ pub(super) type Stream<T> = ReceiverStream<Result<T, Status>>;
 #[derive(Clone)]
 pub(super) struct Api {
     pub engine: Arc<Engine>,
+    /// The way to the centers that fuse other partitions.
+    shared: Option<Arc<JetStream>>,
     pub scenario: Arc<Scenario>,
     stop: watch::Receiver<bool>,
     streams: Arc<Semaphore>,
@@ -38,15 +45,20 @@ pub(super) struct Api {
 }
 
 impl Api {
-    pub fn new(engine: Arc<Engine>, scenario: Arc<Scenario>, stop: watch::Receiver<bool>) -> Self {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    pub fn new(
+        engine: Arc<Engine>,
+        shared: Option<JetStream>,
+        scenario: Arc<Scenario>,
+        stop: watch::Receiver<bool>,
+    ) -> Self {
         Self {
             engine,
+            shared: shared.map(Arc::new),
             scenario,
             stop,
             streams: Semaphore::new(limits::STREAMS).into(),
             queries: Semaphore::new(limits::WAITING_QUERIES).into(),
-            threads: Semaphore::new(cores.max(2)).into(),
+            threads: Semaphore::new(cores()).into(),
             refused: Arc::default(),
         }
     }
@@ -65,6 +77,10 @@ impl Api {
             let mut refused = self.refused.lock().unwrap_or_else(PoisonError::into_inner);
             *refused.entry(format!("{:?}", status.code())).or_default() += 1;
         })
+    }
+
+    fn for_reader<T>(&self, request: Request<T>) -> Result<T, Status> {
+        self.counted(Peer::authorize(&request, Right::Read)).map(|_| request.into_inner())
     }
 
     pub fn reserve_stream(&self) -> Result<OwnedSemaphorePermit, Status> {

@@ -2,8 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use millman_estimation::{Cost, CostMethod, Error, Predictor, Request, Rule};
-use millman_proto::v1;
+use millman_estimation::{Cost, CostMethod, Error, Predictor, Request, Rule, Target, Time};
+use millman_proto::v1::{self, get_estimate_request::When};
 use millman_scenario::parse_formula;
 use tonic::{Code, Status};
 
@@ -13,14 +13,40 @@ use crate::{AnswerJob, Moment, QueryError, limits, shell::engine::is_cheap};
 /// Bytes in the name of a query's cost.
 const NAME_LENGTH: usize = 2000;
 
+/// Checked queries about one target.
+#[derive(Clone)]
+pub(in crate::shell) struct Question {
+    pub target: Target,
+    pub requests: Arc<[Request]>,
+    /// As they came, in case another center has to answer them.
+    pub queries: Vec<v1::Query>,
+}
+
 impl Api {
-    /// Checks a query. The scenario's costs come before its own.
-    pub fn request(&self, query: Option<v1::Query>) -> Result<Request, Status> {
-        let query = query.unwrap_or_default();
-        let model = self.engine.with(|center, _| center.model().clone());
-        if !query.target.is_empty() {
-            return Err(Status::not_found("there is only one target, so `target` must be empty"));
+    /// The first query names the target.
+    pub fn question(&self, queries: Vec<v1::Query>) -> Result<Question, Status> {
+        let target = millman_proto::target(queries.first().map_or("", |query| &query.target))?;
+        match (self.scenario.model.targets(), target.is_unnamed()) {
+            (None, false) => {
+                Err(Status::not_found("there is only one target, so `target` must be empty"))
+            }
+            (Some(_), true) => Err(Status::invalid_argument(
+                "there are many targets, so name one: `millman targets` lists them",
+            )),
+            _ => Ok(Question {
+                target,
+                requests: queries
+                    .iter()
+                    .map(|query| self.request(query))
+                    .collect::<Result<_, _>>()?,
+                queries,
+            }),
         }
+    }
+
+    /// Checks all of a query but its target. The scenario's costs come before its own.
+    pub fn request(&self, query: &v1::Query) -> Result<Request, Status> {
+        let model = self.engine.with(|center, _| center.model().clone());
         let rule =
             if query.rule.is_empty() { Ok(Rule::default_for(&model)) } else { query.rule.parse() };
         let mut request = Request::new(rule.map_err(QueryError::from)?);
@@ -46,12 +72,14 @@ impl Api {
         Ok(request)
     }
 
-    /// Answers each request for the job's next times, and stops after about `most` estimates.
-    pub async fn answer(
+    /// Answers each request for the job's next times, up to `most` of them. In a range, a time at
+    /// which the target was absent is passed over.
+    pub(super) async fn answer(
         &self,
         mut job: AnswerJob,
         requests: Arc<[Request]>,
         most: usize,
+        is_range: bool,
     ) -> Result<(AnswerJob, Vec<v1::Estimate>), Status> {
         let simple = |request: &Request| {
             request.costs.len() <= self.scenario.costs.len()
@@ -63,11 +91,15 @@ impl Api {
         let scenario = self.scenario.clone();
         let compute = move || {
             let mut estimates = Vec::new();
-            while estimates.len() < most && !job.times().is_empty() {
+            for _ in 0..most.min(job.times().len()) {
                 for request in requests.iter() {
-                    let answer = job.answer(request)?;
+                    let answer = match job.answer(request) {
+                        Err(error) if is_range && error.is_absence(request) => continue,
+                        answer => answer?,
+                    };
                     estimates.push(describe::estimate(
                         &answer,
+                        job.target(),
                         request,
                         job.model(),
                         scenario.frame.as_ref(),
@@ -93,14 +125,17 @@ impl Api {
         outcome.map_err(|error| Status::internal(error.to_string()))?
     }
 
-    /// One estimate per request, all of one moment.
+    /// One estimate per query, all of one moment.
     pub async fn answer_at(
         &self,
+        question: &Question,
         moment: Moment,
-        requests: Arc<[Request]>,
     ) -> Result<Vec<v1::Estimate>, Status> {
-        let job = self.engine.with(|center, now| center.ask(now, moment))?;
-        let (job, estimates) = self.answer(job, requests, 1).await?;
+        if !self.engine.partitions.has(&question.target) {
+            return self.forward_moment(question, moment).await;
+        }
+        let job = self.engine.with(|center, now| center.ask(now, &question.target, moment))?;
+        let (job, estimates) = self.answer(job, question.requests.clone(), 1, false).await?;
         self.engine.with(|center, _| center.handle_answered(job));
         Ok(estimates)
     }
@@ -126,6 +161,14 @@ pub(super) fn within(count: usize, limit: usize, what: &str) -> Result<(), Statu
     }
 }
 
+pub(super) fn when(wire: Option<When>) -> Result<Moment, Status> {
+    match wire {
+        Some(When::TimeNs(nanos)) => Ok(Moment::At(Time::from_nanos(nanos))),
+        Some(When::Moment(wire)) => moment(wire),
+        None => Ok(Moment::Now),
+    }
+}
+
 pub(super) fn moment(wire: i32) -> Result<Moment, Status> {
     Ok(match known(wire, "moment")? {
         v1::Moment::Unspecified | v1::Moment::Now => Moment::Now,
@@ -146,7 +189,9 @@ impl From<QueryError> for Status {
             QueryError::NotStarted
             | QueryError::NothingSettled
             | QueryError::Estimation(Error::NoEstimate) => Code::Unavailable,
-            QueryError::UnknownSensor(_) => Code::NotFound,
+            QueryError::UnknownSensor(_)
+            | QueryError::UnknownTarget(_)
+            | QueryError::Estimation(Error::Absent) => Code::NotFound,
             QueryError::Estimation(Error::Request(_)) => Code::InvalidArgument,
             _ => Code::OutOfRange,
         };

@@ -3,9 +3,9 @@
 //! Nothing is queued for a subscriber: an estimate is worked out only once there is room to send
 //! it. So a slow one costs nothing, and gets the latest estimate when it is ready.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use millman_estimation::{Request, Time};
+use millman_estimation::Time;
 use millman_proto::v1;
 use tokio::{
     sync::mpsc,
@@ -13,17 +13,20 @@ use tokio::{
 };
 use tonic::{Code, Status};
 
-use super::{Api, Stream, question};
-use crate::{Moment, QueryError, limits};
+use super::{Api, Question, Stream, question};
+use crate::{Moment, limits};
 
 const DEFAULT_RATE: f64 = 10.0;
 /// How often a subscription that waits for news looks whether its estimate has gone stale.
 const IDLE_CHECK: Duration = Duration::from_millis(500);
 
+/// The least time between two looks at a named target that brought no news.
+const LEAST_PAUSE: Duration = Duration::from_millis(5);
+
 struct Subscription {
     moment: Moment,
     /// The estimate, then the predictions.
-    requests: Arc<[Request]>,
+    question: Question,
     period: Duration,
 }
 
@@ -40,18 +43,17 @@ impl Api {
             )));
         }
         question::within(wire.prediction_leads_ns.len(), limits::PREDICTIONS, "predictions")?;
-        let mut requests = vec![self.request(wire.query)?];
-        for nanos in wire.prediction_leads_ns {
-            let mut prediction = requests[0].clone();
-            prediction.lead =
-                question::lead(nanos.saturating_add(prediction.lead.as_nanos() as u64))?;
-            self.scenario.model.check_lead(prediction.lead).map_err(QueryError::from)?;
-            requests.push(prediction);
-        }
+        let query = wire.query.unwrap_or_default();
+        let ahead = |nanos: &u64| v1::Query {
+            lead_ns: nanos.saturating_add(query.lead_ns),
+            ..query.clone()
+        };
+        let question =
+            self.question([0].iter().chain(&wire.prediction_leads_ns).map(ahead).collect())?;
         let (moment, period) =
             (question::moment(wire.moment)?, Duration::from_secs_f64(rate.recip()));
         let (place, subscription) =
-            (self.reserve_stream()?, Subscription { moment, requests: requests.into(), period });
+            (self.reserve_stream()?, Subscription { moment, question, period });
         Ok(self.stream(1, |api, sender| async move {
             let _place = place;
             subscription.serve(&api, &sender).await
@@ -77,12 +79,15 @@ impl Subscription {
             missed += blocked.elapsed().div_duration_f64(self.period) as u64;
             changes.mark_unchanged();
             let mut estimates = match self.estimates(api, last.map(|(time, _)| time)).await {
-                Err(status) if status.code() == Code::Unavailable => Vec::new(),
+                // The target may be yet to appear, or its center to start.
+                Err(status) if matches!(status.code(), Code::Unavailable | Code::NotFound) => {
+                    Vec::new()
+                }
                 other => other?,
             };
             let marks = estimates.first().map(|first| {
                 (
-                    Time::from_nanos(first.time_ns) - self.requests[0].lead,
+                    Time::from_nanos(first.time_ns) - self.question.requests[0].lead,
                     (first.revision, first.settled, first.stale),
                 )
             });
@@ -108,6 +113,10 @@ impl Subscription {
                     IDLE_CHECK
                 };
                 timeout(patience, changes.changed()).await.ok();
+                // With many targets, most changes are another's.
+                if !self.question.target.is_unnamed() {
+                    due = blocked + self.period.clamp(LEAST_PAUSE, IDLE_CHECK);
+                }
             }
         }
     }
@@ -118,8 +127,13 @@ impl Subscription {
         api: &Api,
         earliest: Option<Time>,
     ) -> Result<Vec<v1::Estimate>, Status> {
-        let time = api.engine.with(|center, now| center.resolve(now, self.moment))?;
-        let moment = earliest.filter(|&earliest| earliest > time).map_or(self.moment, Moment::At);
-        api.answer_at(moment, self.requests.clone()).await
+        let estimates = api.answer_at(&self.question, self.moment).await?;
+        let time = estimates
+            .first()
+            .map(|first| Time::from_nanos(first.time_ns) - self.question.requests[0].lead);
+        match earliest.filter(|&earliest| Some(earliest) > time) {
+            Some(earliest) => api.answer_at(&self.question, Moment::At(earliest)).await,
+            None => Ok(estimates),
+        }
     }
 }

@@ -9,7 +9,7 @@ use axum::{
     response::{IntoResponse, Response, Sse, sse::Event},
     routing::get,
 };
-use millman_estimation::{Request, Rule};
+use millman_estimation::{Rule, Time};
 use millman_proto::{json, v1};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -17,7 +17,7 @@ use tonic::Status;
 
 use crate::{
     Moment,
-    shell::api::{Api, node},
+    shell::api::{Api, Range, node},
 };
 
 const FILES: [(&str, &str, &str); 5] = [
@@ -37,10 +37,12 @@ const LEADS: u32 = 4;
 const PAST: u32 = 40;
 /// Nodes whose own estimates are shown.
 const LOCALS: usize = 16;
+/// Targets that are offered at once.
+const OFFERED: u32 = 100;
 
 pub(super) fn routes() -> Router<Api> {
     FILES.into_iter().fold(
-        Router::new().route("/events", get(events)),
+        Router::new().route("/events", get(events)).route("/targets", get(targets)),
         |router, (path, kind, text)| {
             let headers = [
                 (header::CONTENT_TYPE, kind),
@@ -52,34 +54,65 @@ pub(super) fn routes() -> Router<Api> {
     )
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
+#[serde(default)]
 struct Choice {
-    #[serde(default)]
     rule: String,
+    target: String,
 }
 
-async fn events(State(api): State<Api>, Query(Choice { rule }): Query<Choice>) -> Response {
-    let opened = api.reserve_stream().and_then(|place| {
-        Ok((place, api.request(Some(v1::Query { rule, ..Default::default() }))?))
+/// The names that start with the chosen one.
+async fn targets(State(api): State<Api>, Query(choice): Query<Choice>) -> Response {
+    let listed = api.targets(&v1::ListTargetsRequest {
+        prefix: choice.target,
+        limit: OFFERED,
+        ..Default::default()
     });
-    let (place, request) = match opened {
-        Ok(opened) => opened,
-        Err(status) => {
-            return (StatusCode::BAD_REQUEST, status.message().to_owned()).into_response();
-        }
-    };
+    let names: Value = listed.targets.into_iter().map(|target| target.name).collect();
+    ([(header::CONTENT_TYPE, "application/json")], names.to_string()).into_response()
+}
+
+async fn events(State(api): State<Api>, Query(Choice { rule, target }): Query<Choice>) -> Response {
+    let mut query = v1::Query { rule, target, ..Default::default() };
+    let (place, rule) =
+        match api.reserve_stream().and_then(|place| Ok((place, api.request(&query)?.rule))) {
+            Ok(opened) => opened,
+            Err(status) => {
+                return (StatusCode::BAD_REQUEST, status.message().to_owned()).into_response();
+            }
+        };
     let stream = api.stream(1, |api, sender| async move {
-        let _place = place;
-        let (model, past) = (api.model(), past(&api, &request).await.unwrap_or_default());
-        let opening = json!({"scenario": api.scenario.name, "states": model.states, "rules": model.rules, "rule": request.rule.to_string(), "past": past});
-        sender.send(Ok(Event::default().event("model").retry(Duration::from_secs(1)).data(opening.to_string()))).await.ok();
+        let (_place, mut has_opened) = (place, false);
         while let Ok(slot) = sender.reserve().await {
-            slot.send(Ok(Event::default().data(frame(&api, &request).await.to_string())));
+            let has_target = choose_target(&api, &mut query);
+            if has_target && !std::mem::replace(&mut has_opened, true) {
+                let (model, past) = (api.model(), past(&api, &query).await.unwrap_or_default());
+                let target = model.has_targets.then_some(&query.target);
+                let opening = json!({"scenario": api.scenario.name, "states": model.states, "rules": model.rules, "rule": rule.to_string(), "target": target, "past": past});
+                slot.send(Ok(Event::default().event("model").retry(Duration::from_secs(1)).data(opening.to_string())));
+                continue;
+            }
+            let mut frame = frame(&api, &query).await;
+            if !has_target {
+                frame["problem"] = "no target has appeared yet".into();
+            }
+            slot.send(Ok(Event::default().data(frame.to_string())));
             tokio::time::sleep(PERIOD).await;
         }
         Ok(())
     });
     Sse::new(stream).into_response()
+}
+
+/// Of many targets, a page that has chosen none gets the first. False while there is none.
+fn choose_target(api: &Api, query: &mut v1::Query) -> bool {
+    if api.scenario.model.targets().is_none() || !query.target.is_empty() {
+        return true;
+    }
+    let first = api
+        .engine
+        .with(|center, now| center.targets(now).map(|target| (target.expired, target.name)).min());
+    first.map(|(_, name)| query.target = name.to_string()).is_some()
 }
 
 /// The time between points of a prediction: a step, or about as long as the sensors take.
@@ -102,44 +135,36 @@ fn spacing(api: &Api) -> Duration {
     )
 }
 
-async fn past(api: &Api, request: &Request) -> Result<Vec<Value>, Status> {
-    let span = spacing(api) * PAST;
-    let job = api.engine.with(|center, now| {
-        let to = center.resolve(now, Moment::Now)?;
-        center.ask_history(
-            now,
-            center.history_from().max(Some(to - span)),
-            Some(to),
-            Some(span / 200),
-            usize::MAX,
-        )
-    })?;
-    Ok(api
-        .answer(job, [request.clone()].into(), usize::MAX)
-        .await?
-        .1
-        .iter()
-        .map(json::estimate)
-        .collect())
+async fn past(api: &Api, query: &v1::Query) -> Result<Vec<Value>, Status> {
+    let (span, question) = (spacing(api) * PAST, api.question(vec![query.clone()])?);
+    let now =
+        api.answer_at(&question, Moment::Now).await?.pop().map(|now| Time::from_nanos(now.time_ns));
+    let from = api.engine.with(|center, _| center.history_from()).max(now.map(|now| now - span));
+    let (mut pages, mut past) = (
+        api.pages(question, Range { from, to: now, step: Some(span / 200), most: usize::MAX })?,
+        Vec::new(),
+    );
+    while let Some(page) = pages.next(api).await? {
+        past.extend(page.iter().map(json::estimate));
+    }
+    Ok(past)
 }
 
-async fn frame(api: &Api, request: &Request) -> Value {
+async fn frame(api: &Api, query: &v1::Query) -> Value {
     let spacing = spacing(api);
-    let ahead = (0..=LEADS).map(|count| {
-        let mut ahead = request.clone();
-        ahead.lead = spacing * count;
-        ahead
-    });
+    let ahead = (0..=LEADS)
+        .map(|count| v1::Query { lead_ns: (spacing * count).as_nanos() as u64, ..query.clone() });
+    let answer = async |queries, moment| api.answer_at(&api.question(queries)?, moment).await;
     let nodes: Vec<_> = api.engine.with(|center, _| center.nodes()).iter().map(node).collect();
     let mut frame = json!({"nodes": nodes.iter().map(json::node).collect::<Value>(), "span": (spacing * PAST).as_secs_f64()});
-    match api.answer_at(Moment::Now, ahead.collect()).await {
+    match answer(ahead.collect(), Moment::Now).await {
         Ok(estimates) => {
-            let moment = Moment::At(millman_estimation::Time::from_nanos(estimates[0].time_ns));
+            let moment =
+                Moment::At(Time::from_nanos(estimates.first().map_or(0, |now| now.time_ns)));
             let mut locals = Vec::new();
             for node in nodes.iter().take(LOCALS) {
-                let local = api
-                    .answer_at(moment, [Request::new(Rule::Local(node.name.clone()))].into())
-                    .await;
+                let rule = Rule::Local(node.name.clone()).to_string();
+                let local = answer(vec![v1::Query { rule, ..query.clone() }], moment).await;
                 locals.push(local.ok().and_then(|estimates| estimates.first().map(json::estimate)));
             }
             (frame["estimates"], frame["locals"]) =

@@ -14,6 +14,8 @@ let watchdog = null;
 // The estimates so far, oldest first.
 let history = [];
 let frame = null;
+// Empty for the only target, or to leave the choice to the center.
+let target = new URLSearchParams(location.search).get("target") ?? "";
 
 function element(tag, className, ...children) {
   const made = Object.assign(document.createElement(tag), { className });
@@ -33,7 +35,7 @@ function offer(select, names, chosen) {
 
 function connect() {
   source?.close();
-  source = new EventSource(`events?rule=${encodeURIComponent(byId("rule").value)}`);
+  source = new EventSource(`events?${new URLSearchParams({ rule: byId("rule").value, target })}`);
   source.addEventListener("model", (event) => begin(JSON.parse(event.data)));
   source.onmessage = (event) => {
     expectMore();
@@ -55,8 +57,11 @@ function expectMore() {
   }, PATIENCE);
 }
 
-function begin({ scenario, states, rules, rule, past }) {
+function begin({ scenario, states, rules, rule, target: followed, past }) {
   history = past;
+  target = followed ?? "";
+  byId("target-label").hidden = followed === null;
+  byId("target").value = target;
   byId("scenario").textContent = scenario;
   offer(byId("rule"), rules, rule);
   const usual = [["east", "north"], ["x", "y"], states].find((names) => names.every((name) => states.includes(name)));
@@ -129,7 +134,21 @@ function drawNodes(estimate) {
   byId("nodes").replaceChildren(...frame.nodes.map(row));
 }
 
+async function offerTargets(prefix) {
+  const names = await fetch(`targets?${new URLSearchParams({ target: prefix })}`).then((response) => response.json(), () => []);
+  byId("targets").replaceChildren(...names.map((name) => new Option(name)));
+}
+
 byId("rule").onchange = connect;
+byId("target").onfocus = () => offerTargets("");
+byId("target").oninput = () => offerTargets(byId("target").value);
+byId("target").onchange = () => {
+  target = byId("target").value;
+  // What is drawn is another target's.
+  ["plots", "plan"].forEach((id) => byId(id).replaceChildren());
+  window.history.replaceState(null, "", `?${new URLSearchParams({ target })}`);
+  connect();
+};
 byId("pause").onclick = () => {
   byId("pause").setAttribute("aria-pressed", !isPaused());
   byId("pause").textContent = isPaused() ? "Resume" : "Pause";

@@ -1,0 +1,222 @@
+//! Reports in few bytes, without loss, for a center's memory.
+//!
+//! Nearly all of a report follows from its reading and the report before it. So the packer runs
+//! the filter's step too, and keeps only the bits in which the node's numbers differ from its own.
+//! That ties the bytes to this build's arithmetic, so they must never be stored or sent.
+
+use crate::{Gaussian, Matrix, Model, Observation, Outcome, Reading, Report, Time, Update, Vector};
+
+const OUTCOMES: [Outcome; 5] = [
+    Outcome::Applied,
+    Outcome::Rejected,
+    Outcome::Undefined,
+    Outcome::Recovered,
+    Outcome::Uncontracted,
+];
+
+// The bits of a report's form, above those of its outcome.
+const OUTCOME: u16 = 0b111;
+const UNGUIDED: u16 = 1 << 3;
+const ANCHOR: u16 = 1 << 4;
+const UPDATE: u16 = 1 << 5;
+const MISSING: u16 = 1 << 6;
+const VARIANCES: u16 = 1 << 7;
+const DIFFERS: u16 = 1 << 8;
+
+/// Appends a report that has passed [`Report::check`]. Its target is left out.
+pub fn pack(
+    model: &Model,
+    sensor: usize,
+    previous: Option<&Report>,
+    report: &Report,
+    bytes: &mut Vec<u8>,
+) {
+    let reading = &report.reading;
+    let flags = [
+        (UNGUIDED, report.unguided),
+        (ANCHOR, report.anchor.is_some()),
+        (UPDATE, report.update.is_some()),
+        (MISSING, reading.missing != 0),
+        (VARIANCES, reading.variances.is_some()),
+    ];
+    let outcome = OUTCOMES.iter().position(|&outcome| outcome == report.outcome).unwrap_or(0);
+    let form = flags.iter().fold(outcome as u16, |form, &(bit, set)| form | (bit * u16::from(set)));
+    let guess = guess(model, sensor, previous, reading.clone(), form);
+    let parts = || derived(&guess).into_iter().zip(derived(report));
+    let differences = || {
+        parts()
+            .flat_map(|(ours, theirs)| ours.iter().zip(theirs))
+            .map(|(a, b)| a.to_bits() ^ b.to_bits())
+    };
+    let differs = differences().fold(0, |any, bits| any | bits) != 0;
+
+    bytes.extend((form | (DIFFERS * u16::from(differs))).to_le_bytes());
+    put_short(bytes, reading.time.nanos().wrapping_sub(origin(previous)) as u64);
+    if form & MISSING != 0 {
+        put_short(bytes, reading.missing);
+    }
+    for value in reading.values.iter().chain(reading.variances.iter().flat_map(|own| own.iter())) {
+        bytes.extend(value.to_le_bytes());
+    }
+    if differs {
+        differences().for_each(|bits| put_short(bytes, bits));
+    }
+}
+
+/// Takes the next report off bytes that [`pack`] wrote with the same arguments.
+pub fn unpack(
+    model: &Model,
+    sensor: usize,
+    previous: Option<&Report>,
+    bytes: &mut &[u8],
+) -> Report {
+    let form = take(bytes, 2) as u16;
+    let time = Time::from_nanos((take_short(bytes) as i64).wrapping_add(origin(previous)));
+    let missing = if form & MISSING != 0 { take_short(bytes) } else { 0 };
+    let mut values = || {
+        (0..model.sensors()[sensor].size())
+            .map(|_| f64::from_bits(take(bytes, 8)))
+            .collect::<Vector>()
+    };
+    let mut reading = Reading { missing, ..Reading::new(time, values()) };
+    reading.variances = (form & VARIANCES != 0).then(|| values().into());
+
+    let mut report = guess(model, sensor, previous, reading, form);
+    if form & DIFFERS != 0 {
+        for number in derived_mut(&mut report) {
+            *number = f64::from_bits(number.to_bits() ^ take_short(bytes));
+        }
+    }
+    report
+}
+
+fn origin(previous: Option<&Report>) -> i64 {
+    previous.map_or(0, |previous| previous.reading.time.nanos())
+}
+
+/// A report of this form: the filter's step where that is cheap, and else the previous report.
+fn guess(
+    model: &Model,
+    sensor: usize,
+    previous: Option<&Report>,
+    reading: Reading,
+    form: u16,
+) -> Report {
+    let (states, values) = (model.size(), reading.values.len());
+    let (belief, update, innovation) = previous
+        .and_then(|previous| step(model, sensor, previous, &reading))
+        .unwrap_or_else(|| {
+            let belief = Gaussian {
+                mean: previous
+                    .map_or_else(|| Vector::zeros(states), |previous| previous.mean.clone()),
+                covariance: Matrix::zeros(states, states),
+            };
+            let update = previous.and_then(|previous| previous.update.clone());
+            (belief, update.unwrap_or_else(|| blank(states, values)), 0.0)
+        });
+    Report {
+        reading,
+        mean: belief.mean,
+        covariance: (!model.is_bounded()).then_some(belief.covariance),
+        anchor: (form & ANCHOR != 0).then(|| blank(states, states).into()),
+        update: (form & UPDATE != 0).then_some(update),
+        outcome: OUTCOMES[usize::from(form & OUTCOME)],
+        innovation,
+        unguided: form & UNGUIDED != 0,
+    }
+}
+
+/// What an unguided linear filter makes of a reading, with its normalised innovation squared.
+fn step(
+    model: &Model,
+    sensor: usize,
+    previous: &Report,
+    reading: &Reading,
+) -> Option<(Gaussian, Update, f64)> {
+    let is_cheap = model.dynamics().is_invariant()
+        && model.sensors()[sensor].mapping.is_linear()
+        && !model.is_bounded();
+    let covariance = previous.covariance.as_ref().filter(|_| is_cheap)?.clone();
+    let before = Gaussian { mean: previous.mean.clone(), covariance };
+    let transition =
+        model.transition(previous.reading.time, reading.time, &before, &before).ok()?;
+    let mut predicted = before.predicted(&transition);
+    model.wrap(&mut predicted.mean);
+    let observation = model.observe(sensor, reading, &predicted, &predicted)?;
+    let step = observation.correct(model, &predicted);
+    step.is_bounded().then_some((
+        step.belief,
+        Update { gain: step.gain, observation },
+        step.surprise,
+    ))
+}
+
+fn blank(states: usize, values: usize) -> Update {
+    let observation = Observation {
+        point: Vector::zeros(states),
+        residual: Vector::zeros(values),
+        matrix: Matrix::zeros(values, states),
+        noise: Matrix::zeros(values, values),
+    };
+    Update { gain: Matrix::zeros(states, values), observation }
+}
+
+/// The numbers that a node works out, in the order of [`derived_mut`].
+fn derived(report: &Report) -> [&[f64]; 13] {
+    let mut parts: [&[f64]; 13] = Default::default();
+    parts[..3].copy_from_slice(&[
+        &report.mean,
+        std::slice::from_ref(&report.innovation),
+        report.covariance.as_ref().map_or(&[], Matrix::as_slice),
+    ]);
+    for (update, parts) in
+        report.anchor.as_deref().into_iter().chain(&report.update).zip(parts[3..].chunks_mut(5))
+    {
+        let Observation { point, residual, matrix, noise } = &update.observation;
+        parts.copy_from_slice(&[
+            update.gain.as_slice(),
+            point,
+            residual,
+            matrix.as_slice(),
+            noise.as_slice(),
+        ]);
+    }
+    parts
+}
+
+fn derived_mut(report: &mut Report) -> impl Iterator<Item = &mut f64> {
+    let updates =
+        report.anchor.as_deref_mut().into_iter().chain(&mut report.update).flat_map(|update| {
+            let Observation { point, residual, matrix, noise } = &mut update.observation;
+            [
+                update.gain.as_mut_slice(),
+                point,
+                residual,
+                matrix.as_mut_slice(),
+                noise.as_mut_slice(),
+            ]
+        });
+    let own = [&mut report.mean, std::slice::from_mut(&mut report.innovation)];
+    own.into_iter()
+        .chain(report.covariance.as_mut().map(Matrix::as_mut_slice))
+        .chain(updates)
+        .flatten()
+}
+
+/// A count of bytes, and then the number without its leading zeros.
+fn put_short(bytes: &mut Vec<u8>, number: u64) {
+    let count = 8 - number.leading_zeros() as usize / 8;
+    bytes.push(count as u8);
+    bytes.extend(&number.to_le_bytes()[..count]);
+}
+
+fn take_short(bytes: &mut &[u8]) -> u64 {
+    let count = take(bytes, 1);
+    take(bytes, count as usize)
+}
+
+fn take(bytes: &mut &[u8], count: usize) -> u64 {
+    let (mut number, taken) = ([0; 8], bytes.split_off(..count).unwrap_or_default());
+    number[..taken.len()].copy_from_slice(taken);
+    u64::from_le_bytes(number)
+}

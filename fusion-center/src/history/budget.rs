@@ -1,0 +1,39 @@
+//! How much memory a history may spend on being quick.
+
+use millman_estimation::Model;
+
+/// Bytes of checkpoints for an only target.
+const CHECKPOINTS: usize = 64 << 20;
+/// Reports of an only target that are kept unpacked.
+const UNPACKED: usize = 16_384;
+
+#[derive(Clone, Copy)]
+pub(super) struct Budget {
+    /// The newest reports of each sensor that are kept unpacked.
+    pub unpacked: usize,
+    /// Events between the closest checkpoints.
+    pub spacing: usize,
+    /// Settled checkpoints beside the first and the last. They speed up questions about the past.
+    pub settled: usize,
+    /// Checkpoints that are not settled. They speed up late reports.
+    pub recent: usize,
+}
+
+impl Budget {
+    pub fn of(model: &Model) -> Self {
+        if model.targets().is_some() {
+            return Self { unpacked: 8, spacing: 8, settled: 0, recent: 4 };
+        }
+        let sensors = model.sensors().len();
+        // The blocks of the joint covariance, and the monitor's trail of readings.
+        let size =
+            sensors * sensors / 2 * (8 * model.size().pow(2)).max(144) + sensors * (16 << 10);
+        let checkpoints = CHECKPOINTS / size;
+        Self {
+            unpacked: UNPACKED / sensors,
+            spacing: (2 * sensors).max(16),
+            settled: checkpoints / 4,
+            recent: (checkpoints / 2).max(3),
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! A checkpoint and the events that follow it.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
+
+use millman_estimation::{Fusion, Model, Report, Time};
+
+use super::{
+    Budget, Checkpoint, Event, EventKind, Slot,
+    lane::{Lane, Unpacker},
+};
+
+pub(crate) struct Replay {
+    at: Checkpoint,
+    /// Each with its report, unless that is packed.
+    events: VecDeque<(Slot, Option<Arc<Report>>)>,
+    unpackers: BTreeMap<u16, Unpacker>,
+    passed: Vec<Checkpoint>,
+    budget: Budget,
+    /// How many sensors the model had.
+    sensors: usize,
+    /// How many events have been applied.
+    applied: usize,
+}
+
+impl Replay {
+    pub(super) fn new<'a>(
+        at: Checkpoint,
+        slots: impl Iterator<Item = &'a Slot>,
+        lanes: &[Lane],
+        budget: Budget,
+    ) -> Self {
+        let mut unpackers = BTreeMap::new();
+        let fetch = |&slot: &Slot| {
+            let lane = &lanes[usize::from(slot.sensor)];
+            let report = slot.is_report().then(|| lane.get(slot.number).cloned());
+            if matches!(report, Some(None)) {
+                unpackers.entry(slot.sensor).or_insert_with(|| lane.unpacker(slot.number));
+            }
+            (slot, report.flatten())
+        };
+        let events = slots.map(fetch).collect();
+        Self { at, events, unpackers, passed: Vec::new(), budget, sensors: lanes.len(), applied: 0 }
+    }
+
+    /// Events that are still to be applied.
+    pub fn remaining(&self) -> usize {
+        self.events.len()
+    }
+
+    pub fn applied(&self) -> usize {
+        self.applied
+    }
+
+    pub fn fusion(&self) -> &Arc<Fusion> {
+        &self.at.fusion
+    }
+
+    /// Applies the events before `end`.
+    pub fn advance(&mut self, model: &Model, end: Time) -> &Arc<Fusion> {
+        while let Some((slot, report)) = self.events.pop_front_if(|(slot, _)| slot.time < end) {
+            let (fusion, sensor) = (Arc::make_mut(&mut self.at.fusion), usize::from(slot.sensor));
+            if let Some(action) = slot.action {
+                fusion.act(model, sensor, slot.time, action);
+            } else if let Some(report) = report
+                .as_deref()
+                .or_else(|| self.unpackers.get_mut(&slot.sensor)?.next(model, sensor))
+            {
+                fusion.absorb(model, sensor, report);
+            }
+            (self.at.count, self.at.last, self.applied) =
+                (self.at.count + 1, Some(slot), self.applied + 1);
+
+            let (left, spacing) = (self.events.len(), self.budget.spacing);
+            if left.is_multiple_of(spacing)
+                && (left / spacing).is_power_of_two()
+                && (left / spacing).ilog2() + 2 <= self.budget.recent as u32
+            {
+                self.passed.push(self.at.clone());
+            }
+        }
+        &self.at.fusion
+    }
+
+    /// Takes the next event without applying it. It has no serial, and may have no target.
+    pub fn skip(&mut self, model: &Model) -> Option<Event> {
+        let (slot, report) = self.events.pop_front()?;
+        let sensor = usize::from(slot.sensor);
+        let kind = match (slot.action, report) {
+            (Some(action), _) => EventKind::Action(action),
+            (_, Some(report)) => EventKind::Report(report),
+            _ => EventKind::Report(
+                self.unpackers.get_mut(&slot.sensor)?.next(model, sensor)?.clone().into(),
+            ),
+        };
+        Some(Event { time: slot.time, sensor, kind, serial: 0 })
+    }
+
+    /// The last is where it stands. There are none if the model now has more `sensors`.
+    pub(super) fn into_checkpoints(self, sensors: usize) -> impl Iterator<Item = Checkpoint> {
+        self.passed.into_iter().chain([self.at]).filter(move |_| self.sensors == sensors)
+    }
+}

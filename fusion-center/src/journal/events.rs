@@ -1,0 +1,83 @@
+//! Events as both journals store them.
+
+use millman_estimation::{Action, Model, Target, Time};
+use millman_proto::{link::Numbered, v1};
+use millman_storage::Cause;
+use prost::Message;
+
+use crate::{Event, EventKind};
+
+#[derive(Message)]
+struct StoredEvents {
+    #[prost(message, repeated, tag = "1")]
+    events: Vec<StoredEvent>,
+}
+
+#[derive(Message)]
+struct StoredEvent {
+    #[prost(uint64, tag = "1")]
+    serial: u64,
+    #[prost(uint32, tag = "2")]
+    sensor: u32,
+    #[prost(sfixed64, tag = "3")]
+    time: i64,
+    /// Unset for an action.
+    #[prost(message, optional, tag = "4")]
+    report: Option<v1::Report>,
+    /// For an action: whether it isolates, rather than readmits.
+    #[prost(bool, tag = "5")]
+    isolates: bool,
+}
+
+/// The reports are given this `target`, if any.
+pub(crate) fn encode(events: &[Event], target: Option<&Target>) -> Vec<u8> {
+    // Messages that follow each other read as one, so only one event is converted at a time.
+    let (mut bytes, mut one) = (Vec::new(), StoredEvents { events: vec![StoredEvent::default()] });
+    for event in events {
+        let stored = &mut one.events[0];
+        (stored.serial, stored.sensor, stored.time) =
+            (event.serial, event.sensor as u32, event.time.nanos());
+        stored.isolates = matches!(event.kind, EventKind::Action(Action::Isolate));
+        match &event.kind {
+            EventKind::Report(report) => {
+                let wire = stored.report.get_or_insert_default();
+                wire.fill(report);
+                if let Some((reading, target)) = wire.reading.as_mut().zip(target) {
+                    target.as_str().clone_into(&mut reading.target);
+                }
+            }
+            EventKind::Action(_) => stored.report = None,
+        }
+        one.encode(&mut bytes).ok();
+    }
+    bytes
+}
+
+/// The events from the time `cut` on.
+pub(crate) fn decode(bytes: &[u8], model: &Model, cut: Time) -> Result<Vec<Event>, Cause> {
+    let stored = StoredEvents::decode(bytes).map_err(|error| Cause::Damaged(error.to_string()))?;
+    let events = stored
+        .events
+        .iter()
+        .filter(|event| event.time >= cut.nanos())
+        .map(|event| checked(event, model));
+    events
+        .collect::<Result<_, _>>()
+        .map_err(|why| Cause::Damaged(format!("a stored report is unusable: {why}")))
+}
+
+fn checked(stored: &StoredEvent, model: &Model) -> Result<Event, String> {
+    let sensor = Some(stored.sensor as usize)
+        .filter(|&sensor| sensor < model.sensors().len())
+        .ok_or("its sensor is unknown")?;
+    let kind = match &stored.report {
+        Some(report) => {
+            let Numbered { report, .. } =
+                Numbered::try_from(report).map_err(|status| status.message().to_owned())?;
+            report.check(model, sensor)?;
+            EventKind::Report(report)
+        }
+        None => EventKind::Action(if stored.isolates { Action::Isolate } else { Action::Readmit }),
+    };
+    Ok(Event { time: Time::from_nanos(stored.time), sensor, kind, serial: stored.serial })
+}

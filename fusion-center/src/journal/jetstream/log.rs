@@ -1,0 +1,132 @@
+//! Appending to the log, and following it.
+//!
+//! The stream republishes each message once it is stored, and whatever that misses is fetched by
+//! its number from any server. So there is no consumer, whose server could die with its state.
+
+use std::time::Duration;
+
+use async_nats::{
+    Subscriber,
+    jetstream::message::{PublishMessage, StreamMessage},
+};
+use futures_util::{StreamExt, future::join_all};
+use millman_estimation::Time;
+use millman_storage::Cause;
+use prost::bytes::Bytes;
+use tokio::time::{sleep, timeout};
+
+use super::{JetStream, unusable};
+
+/// Messages that are fetched at once.
+const WINDOW: u64 = 32;
+/// After so long without a message, the next is asked for in case it was missed.
+const SILENCE: Duration = Duration::from_millis(400);
+const RETRY: Duration = Duration::from_millis(20);
+
+/// A message of the log.
+pub(crate) struct Stored {
+    /// From one, with no gaps.
+    pub position: u64,
+    /// The Unix time at which JetStream took it.
+    pub time: Time,
+    pub bytes: Bytes,
+}
+
+impl From<StreamMessage> for Stored {
+    fn from(message: StreamMessage) -> Self {
+        let time = Time::from_nanos(message.time.unix_timestamp_nanos() as i64);
+        Self { position: message.sequence, time, bytes: message.payload }
+    }
+}
+
+impl JetStream {
+    /// Returns once a quorum has the message. It may have been stored in spite of an error.
+    pub async fn append(&self, id: &str, bytes: Bytes) -> Result<(), Cause> {
+        let message = PublishMessage::build().message_id(id).payload(bytes);
+        let sent =
+            self.context.send_publish(self.subject("log"), message).await.map_err(unusable)?;
+        sent.await.map(drop).map_err(unusable)
+    }
+
+    /// The positions of the first and the last message.
+    pub async fn extent(&self) -> Result<(u64, u64), Cause> {
+        let state = self.log.get_info().await.map_err(unusable)?.state;
+        Ok((state.first_sequence, state.last_sequence))
+    }
+
+    /// Deletes the messages up to a position.
+    pub async fn forget(&self, position: u64) -> Result<(), Cause> {
+        self.log.purge().sequence(position + 1).await.map(drop).map_err(unusable)
+    }
+
+    /// Follows the log from after a position.
+    pub async fn follow(&self, position: u64) -> Result<Follower, Cause> {
+        let live = self.client.subscribe(self.subject("stored")).await.map_err(unusable)?;
+        let newest = self.extent().await?.1;
+        Ok(Follower { journal: self.clone(), live, position, newest, time: Time::MAX })
+    }
+}
+
+pub(crate) struct Follower {
+    journal: JetStream,
+    live: Subscriber,
+    /// That of the last message that was handed out.
+    position: u64,
+    /// The last position that is known to exist.
+    newest: u64,
+    /// When that message was stored.
+    time: Time,
+}
+
+impl Follower {
+    pub fn is_behind(&self) -> bool {
+        self.position < self.newest
+    }
+
+    /// The next messages. An error means that the log no longer goes on from here.
+    pub async fn next(&mut self) -> Result<Vec<Stored>, Cause> {
+        loop {
+            let messages =
+                if self.is_behind() { self.catch_up().await? } else { self.listen().await? };
+            if let Some(last) = messages.last() {
+                (self.position, self.time) = (last.position, last.time);
+                return Ok(messages);
+            }
+        }
+    }
+
+    async fn listen(&mut self) -> Result<Vec<Stored>, Cause> {
+        let Ok(message) = timeout(SILENCE, self.live.next()).await else {
+            return Ok(self.fetch(self.position + 1).await);
+        };
+        let message = message.ok_or_else(|| unusable("the connection is closed"))?;
+        let Ok(stored) = StreamMessage::try_from(message).map(Stored::from) else {
+            return Ok(Vec::new());
+        };
+        if stored.position <= self.position && stored.time > self.time {
+            return Err(unusable("its log has lost messages"));
+        }
+        self.newest = self.newest.max(stored.position);
+        Ok(if stored.position == self.position + 1 { vec![stored] } else { Vec::new() })
+    }
+
+    async fn catch_up(&mut self) -> Result<Vec<Stored>, Cause> {
+        let messages = self.fetch(self.newest.min(self.position + WINDOW)).await;
+        if messages.is_empty() {
+            if self.journal.extent().await.is_ok_and(|(first, _)| first > self.position + 1) {
+                return Err(unusable("the messages after the checkpoints have been deleted"));
+            }
+            sleep(RETRY).await;
+        }
+        Ok(messages)
+    }
+
+    /// The next messages up to `last`, as far as they can be had without a gap.
+    async fn fetch(&self, last: u64) -> Vec<Stored> {
+        let fetched = join_all(
+            (self.position + 1..=last).map(|position| self.journal.log.direct_get(position)),
+        )
+        .await;
+        fetched.into_iter().map_while(Result::ok).map(Stored::from).collect()
+    }
+}

@@ -1,0 +1,230 @@
+//! The messages of a shared log: each holds some of the inputs that one center was given.
+
+use std::{collections::VecDeque, time::Duration};
+
+use millman_estimation::{Action, Time};
+use millman_proto::{
+    link::Uplink,
+    v1::{self, report_request::Message as Request},
+};
+use millman_storage::{decode, encode};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use super::{Caller, Input, Replica};
+use crate::{Now, Partitions, journal::jetstream::Stored};
+
+/// Processes whose last entries are remembered.
+const ORIGINS: usize = 1024;
+/// What a message weighs at least, since even an empty one takes time to fetch.
+const LEAST_WEIGHT: usize = 1024;
+/// Bytes of a message that are left for all but an input's reports.
+const FRAME: usize = 512;
+
+#[derive(Message)]
+struct Entry {
+    #[prost(fixed64, tag = "1")]
+    origin: u64,
+    /// Rises from 1 within an origin.
+    #[prost(uint64, tag = "2")]
+    number: u64,
+    #[prost(uint32, tag = "3")]
+    partitions: u32,
+    #[prost(message, repeated, tag = "4")]
+    inputs: Vec<StoredInput>,
+}
+
+/// At most one of the optional fields is set. With none, the caller has parted.
+#[derive(Message)]
+struct StoredInput {
+    #[prost(uint64, tag = "1")]
+    ticket: u64,
+    #[prost(message, optional, tag = "2")]
+    request: Option<v1::ReportRequest>,
+    /// Each names a sensor.
+    #[prost(string, optional, tag = "3")]
+    isolate: Option<String>,
+    #[prost(string, optional, tag = "4")]
+    readmit: Option<String>,
+    #[prost(bytes = "vec", optional, tag = "5")]
+    configuration: Option<Vec<u8>>,
+}
+
+impl StoredInput {
+    fn decoded(self) -> Option<Input> {
+        Some(match self {
+            Self { request: Some(request), .. } => match request.try_into().ok()? {
+                Uplink::Hello(hello) => Input::Hello(hello),
+                Uplink::Batch(batch) => Input::Batch(batch),
+            },
+            Self { isolate: Some(sensor), .. } => Input::Act(sensor, Action::Isolate),
+            Self { readmit: Some(sensor), .. } => Input::Act(sensor, Action::Readmit),
+            Self { configuration: Some(bytes), .. } => {
+                Input::Configure(decode("configuration", &bytes).ok()?)
+            }
+            _ => Input::Part,
+        })
+    }
+}
+
+/// How far along the log a replica is.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Progress {
+    pub position: u64,
+    /// Bytes so far.
+    pub weight: u64,
+    /// The time of the last message, and a clock that follows those times but never goes back.
+    unix: Option<Time>,
+    steady: Duration,
+    /// Each origin's last number, the most recent last. JetStream tells a repeat only for a while.
+    numbers: VecDeque<(u64, u64)>,
+}
+
+impl Progress {
+    pub fn now(&self) -> Now {
+        Now { steady: self.steady, unix: self.unix.unwrap_or_default() }
+    }
+
+    fn is_new(&mut self, entry: &Entry) -> bool {
+        let known = self.numbers.iter().rposition(|(origin, _)| *origin == entry.origin);
+        let last =
+            known.and_then(|index| self.numbers.remove(index)).map_or(0, |(_, number)| number);
+        self.numbers.push_back((entry.origin, last.max(entry.number)));
+        self.numbers.drain(..self.numbers.len().saturating_sub(ORIGINS));
+        entry.number > last
+    }
+}
+
+impl Replica {
+    /// Applies the log's next message, and gives its origin. Every replica passes over the same
+    /// repeats and the same nonsense.
+    pub fn follow(&mut self, stored: &Stored) -> Option<u64> {
+        let progress = &mut self.shared.progress;
+        progress.position = stored.position;
+        progress.weight += stored.bytes.len().max(LEAST_WEIGHT) as u64;
+        progress.steady += progress
+            .unix
+            .replace(stored.time)
+            .map_or(Duration::ZERO, |before| stored.time.since(before));
+
+        let entry = Entry::decode(&stored.bytes[..]).ok().filter(|entry| progress.is_new(entry))?;
+        let (now, origin, partitions) =
+            (progress.now(), entry.origin, Partitions(entry.partitions));
+        for stored in entry.inputs {
+            let caller = Caller { origin, partitions, ticket: stored.ticket };
+            stored.decoded().into_iter().for_each(|input| self.apply(now, caller, input));
+        }
+        self.center.handle_tick(now);
+        Some(origin)
+    }
+}
+
+/// Puts one process's inputs into messages of bounded size, in order.
+pub(crate) struct Composer {
+    origin: u64,
+    partitions: Partitions,
+    number: u64,
+    /// Bytes for the inputs of one message.
+    room: usize,
+    /// Each with its size.
+    waiting: VecDeque<(usize, StoredInput)>,
+}
+
+impl Composer {
+    pub fn new(origin: u64, partitions: Partitions, capacity: usize) -> Self {
+        Self { origin, partitions, number: 0, room: capacity - FRAME, waiting: VecDeque::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.waiting.iter().map(|(size, _)| size).sum::<usize>() >= self.room
+    }
+
+    pub fn push(&mut self, ticket: u64, input: Input) {
+        let mut stored = StoredInput { ticket, ..StoredInput::default() };
+        // No sensor has so long a name, and the refusal says as much of a shortened one.
+        let short = |name: &str| name[..name.floor_char_boundary(self.room / 2)].to_owned();
+        match input {
+            Input::Hello(mut hello) => {
+                hello.sensor = short(&hello.sensor);
+                stored.request = Some((&Uplink::Hello(hello)).into());
+            }
+            Input::Batch(batch) => {
+                if let Some(Request::Batch(batch)) =
+                    v1::ReportRequest::from(&Uplink::Batch(batch)).message
+                {
+                    self.push_batch(ticket, batch);
+                }
+                return;
+            }
+            Input::Part => {}
+            Input::Act(sensor, Action::Isolate) => stored.isolate = Some(short(&sensor)),
+            Input::Act(sensor, _) => stored.readmit = Some(short(&sensor)),
+            Input::Configure(configuration) => {
+                stored.configuration = Some(encode(&configuration).unwrap_or_default())
+            }
+        }
+        self.wait(stored);
+    }
+
+    /// A batch that is too large goes in parts, and only the last makes its promises.
+    fn push_batch(&mut self, ticket: u64, mut batch: v1::Batch) {
+        let input = |batch| StoredInput {
+            ticket,
+            request: Some(v1::ReportRequest { message: Some(Request::Batch(batch)) }),
+            ..StoredInput::default()
+        };
+        let (room, mut size) = (self.room - FRAME, 0);
+        for mut report in std::mem::take(&mut batch.reports) {
+            let mut own = report.encoded_len() + 4;
+            if own > room {
+                // Without its numbers it is refused and counted as malformed.
+                let reading = report
+                    .reading
+                    .map(|reading| v1::Reading { time_ns: reading.time_ns, ..Default::default() });
+                (report, own) =
+                    (v1::Report { sequence: report.sequence, reading, ..Default::default() }, 32);
+            }
+            if size + own > room {
+                let reports = std::mem::take(&mut batch.reports);
+                self.wait(input(v1::Batch {
+                    reports,
+                    progress_ns: None,
+                    finished: false,
+                    wants_guidance: false,
+                    ..batch.clone()
+                }));
+                size = 0;
+            }
+            size += own;
+            batch.reports.push(report);
+        }
+        self.wait(input(batch));
+    }
+
+    fn wait(&mut self, input: StoredInput) {
+        self.waiting.push_back((input.encoded_len() + 4, input));
+    }
+
+    /// The next message and its identity. One without inputs only marks the time.
+    pub fn next(&mut self) -> (String, Vec<u8>) {
+        let (mut inputs, mut total) = (Vec::new(), 0);
+        while let Some((size, input)) =
+            self.waiting.pop_front_if(|(size, _)| total == 0 || total + *size <= self.room)
+        {
+            total += size;
+            inputs.push(input);
+        }
+        self.number += 1;
+        let entry = Entry {
+            origin: self.origin,
+            number: self.number,
+            partitions: self.partitions.0,
+            inputs,
+        };
+        (format!("{:x}-{}", self.origin, self.number), entry.encode_to_vec())
+    }
+}

@@ -1,0 +1,152 @@
+//! A center together with its callers, as a function of what they have said and in what order.
+//!
+//! A center on its own applies each input as it comes. Centers that share a journal apply them in
+//! the order of its log, and at its times, so that all take the same reports and settle alike.
+
+mod entry;
+mod image;
+
+use std::collections::VecDeque;
+
+use millman_estimation::{Action, Time};
+use millman_proto::link::{Batch, Hello};
+use millman_scenario::Scenario;
+use millman_storage::Cause;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::{
+    entry::{Composer, Progress},
+    image::{Image, ImageReader},
+};
+use crate::{
+    Center, Now, Outgoing, Partitions, QueryError, Saved, Session, Settings, journal::Roster,
+};
+
+pub(crate) enum Input {
+    Hello(Hello),
+    Batch(Batch),
+    /// The caller's stream has ended.
+    Part,
+    Act(String, Action),
+    /// A center has started. Its scenario and its settings then hold for all.
+    Configure(Configuration),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Configuration {
+    pub scenario: String,
+    pub settings: Settings,
+}
+
+/// One call to one center's process.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Caller {
+    /// Random, and new with each process.
+    pub origin: u64,
+    /// Those that the process fuses.
+    pub partitions: Partitions,
+    pub ticket: u64,
+}
+
+pub(crate) enum Reply {
+    Stream(Outgoing),
+    /// From when the action holds, and the revision that has it.
+    Acted(Result<(Time, u64), QueryError>),
+    Configured(Result<(), Cause>),
+}
+
+pub(crate) struct Replica {
+    pub center: Center,
+    shared: Shared,
+    replies: VecDeque<(Caller, Reply)>,
+}
+
+/// What replicas have in common beside their centers.
+#[derive(Clone, Default, Serialize, Deserialize)]
+struct Shared {
+    progress: Progress,
+    /// Who is at the other end of each session.
+    lines: Vec<(Session, Caller)>,
+    roster: Roster,
+    /// The text of the last configuration.
+    scenario: String,
+}
+
+impl Replica {
+    pub fn new(center: Center) -> Self {
+        Self { center, shared: Shared::default(), replies: VecDeque::new() }
+    }
+
+    pub fn progress(&self) -> &Progress {
+        &self.shared.progress
+    }
+
+    pub fn apply(&mut self, now: Now, caller: Caller, input: Input) {
+        let lines = &mut self.shared.lines;
+        let line = lines.iter().position(|(_, other)| *other == caller);
+        match (input, line) {
+            (Input::Hello(hello), _) => match self.center.handle_hello(now, &hello) {
+                Ok(session) => lines.push((session, caller)),
+                Err(refusal) => {
+                    self.replies.push_back((caller, Reply::Stream(Outgoing::Close(refusal))))
+                }
+            },
+            (Input::Batch(batch), Some(line)) => {
+                self.center.handle_batch(now, lines[line].0, batch)
+            }
+            (Input::Part, Some(line)) => self.center.handle_disconnected(lines.swap_remove(line).0),
+            (Input::Batch(_) | Input::Part, None) => {}
+            (Input::Act(sensor, action), _) => {
+                let acted = self
+                    .center
+                    .handle_action(now, &sensor, action)
+                    .map(|time| (time, self.center.revision()));
+                self.replies.push_back((caller, Reply::Acted(acted)));
+            }
+            (Input::Configure(configuration), _) => {
+                let configured = self.configure(now, configuration);
+                self.replies.push_back((caller, Reply::Configured(configured)));
+            }
+        }
+    }
+
+    fn configure(
+        &mut self,
+        now: Now,
+        Configuration { scenario: text, settings }: Configuration,
+    ) -> Result<(), Cause> {
+        let (scenario, mut roster) = (parse(&text)?, self.shared.roster.clone());
+        let model = roster.reconcile(&scenario, self.center.retirement())?;
+        if self.shared.roster.is_empty() {
+            let partitions = self.center.partitions();
+            self.center =
+                Center::new(now, model.into(), scenario.start, settings, Saved::default());
+            self.center.restrict(partitions);
+        } else {
+            self.center.reconfigure(model, settings);
+        }
+        (self.shared.roster, self.shared.scenario) = (roster, text);
+        Ok(())
+    }
+
+    pub fn poll_reply(&mut self) -> Option<(Caller, Reply)> {
+        while let Some((session, outgoing)) = self.center.poll_outgoing() {
+            let lines = &mut self.shared.lines;
+            let Some(line) = lines.iter().position(|(other, _)| *other == session) else {
+                continue;
+            };
+            let (_, caller) = if matches!(outgoing, Outgoing::Close(_)) {
+                lines.swap_remove(line)
+            } else {
+                lines[line]
+            };
+            return Some((caller, Reply::Stream(outgoing)));
+        }
+        self.replies.pop_front()
+    }
+}
+
+fn parse(text: &str) -> Result<Scenario, Cause> {
+    Scenario::parse("its scenario", text, "".as_ref())
+        .map_err(|error| Cause::Damaged(error.to_string()))
+}

@@ -1,0 +1,167 @@
+//! Questions about a target that another center fuses.
+//!
+//! They go over NATS to whichever center listens on the target's partition, so that no center
+//! needs to know another's address. Rights are checked where a call comes in.
+
+use std::time::Duration;
+
+use async_nats::{Request, RequestErrorKind};
+use futures_util::{StreamExt, stream::select_all};
+use millman_estimation::Time;
+use millman_proto::v1::{self, get_estimate_request::When};
+use prost::Message;
+use tonic::{Code, Status};
+
+use super::{Api, Question, Range, question};
+use crate::{Moment, limits, partition_of};
+
+/// How long another center has for one moment, and for one page.
+const TIMEOUTS: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(30));
+
+#[derive(Message)]
+struct Ask {
+    #[prost(message, repeated, tag = "1")]
+    queries: Vec<v1::Query>,
+    /// One of the two is set. Neither has a query of its own.
+    #[prost(message, optional, tag = "2")]
+    moment: Option<v1::GetEstimateRequest>,
+    #[prost(message, optional, tag = "3")]
+    range: Option<v1::GetHistoryRequest>,
+}
+
+#[derive(Message)]
+struct Told {
+    #[prost(message, repeated, tag = "1")]
+    estimates: Vec<v1::Estimate>,
+    /// Where the rest of a range starts.
+    #[prost(sfixed64, optional, tag = "2")]
+    next_ns: Option<i64>,
+    /// A gRPC status.
+    #[prost(int32, tag = "3")]
+    code: i32,
+    #[prost(string, tag = "4")]
+    message: String,
+}
+
+impl From<Status> for Told {
+    fn from(status: Status) -> Self {
+        Self { code: status.code().into(), message: status.message().into(), ..Self::default() }
+    }
+}
+
+fn too_large() -> Status {
+    Status::out_of_range(
+        "it is past the limit of what centers can pass on to each other: ask for less at once",
+    )
+}
+
+impl Api {
+    pub(super) async fn forward_moment(
+        &self,
+        question: &Question,
+        moment: Moment,
+    ) -> Result<Vec<v1::Estimate>, Status> {
+        let when = Some(match moment {
+            Moment::Now => When::Moment(v1::Moment::Now.into()),
+            Moment::Latest => When::Moment(v1::Moment::Latest.into()),
+            Moment::Settled => When::Moment(v1::Moment::Settled.into()),
+            Moment::At(time) => When::TimeNs(time.nanos()),
+        });
+        let ask = Ask {
+            queries: question.queries.clone(),
+            moment: Some(v1::GetEstimateRequest { query: None, when }),
+            range: None,
+        };
+        Ok(self.forward(question, &ask, TIMEOUTS.0).await?.estimates)
+    }
+
+    /// The first page of a range, and where the rest starts.
+    pub(super) async fn forward_page(
+        &self,
+        question: &Question,
+        range: Range,
+    ) -> Result<(Vec<v1::Estimate>, Option<Time>), Status> {
+        let ask =
+            Ask { queries: question.queries.clone(), moment: None, range: Some(range.into()) };
+        let told = self.forward(question, &ask, TIMEOUTS.1).await?;
+        Ok((told.estimates, told.next_ns.map(Time::from_nanos)))
+    }
+
+    async fn forward(
+        &self,
+        question: &Question,
+        ask: &Ask,
+        timeout: Duration,
+    ) -> Result<Told, Status> {
+        let (target, partition) = (&question.target, partition_of(&question.target));
+        let absent = |why: &str| {
+            Status::unavailable(format!("target `{target}` is in partition {partition}, {why}"))
+        };
+        let journal =
+            self.shared.as_ref().ok_or_else(|| absent("which this center does not fuse"))?;
+        if ask.encoded_len() > journal.capacity() {
+            return Err(too_large());
+        }
+        let request = Request::new().payload(ask.encode_to_vec().into()).timeout(Some(timeout));
+        let sent =
+            journal.client.send_request(journal.subject(format_args!("ask.{partition}")), request);
+        let reply = match tokio::time::timeout(timeout, sent).await {
+            Ok(Ok(reply)) => reply,
+            Ok(Err(error)) if error.kind() == RequestErrorKind::NoResponders => {
+                return Err(absent("which no running center fuses"));
+            }
+            _ => return Err(absent("whose center does not answer")),
+        };
+        let told =
+            Told::decode(reply.payload).map_err(|error| Status::internal(error.to_string()))?;
+        match Code::from(told.code) {
+            Code::Ok => Ok(told),
+            code => Err(Status::new(code, told.message)),
+        }
+    }
+
+    /// Replicas of one partition take turns.
+    pub async fn answer_other_centers(self) {
+        let Some(journal) = &self.shared else { return };
+        let mut subscriptions = Vec::new();
+        for partition in self.engine.partitions.iter() {
+            let subject = journal.subject(format_args!("ask.{partition}"));
+            subscriptions.extend(journal.client.queue_subscribe(subject, "centers".into()).await);
+        }
+        let reply = async |message: async_nats::Message| {
+            let Some(subject) = message.reply else { return };
+            let told = self.tell(&message.payload).await.and_then(|told| {
+                Some(told)
+                    .filter(|told| told.encoded_len() <= journal.capacity())
+                    .ok_or_else(too_large)
+            });
+            journal
+                .client
+                .publish(subject, told.unwrap_or_else(Told::from).encode_to_vec().into())
+                .await
+                .ok();
+        };
+        select_all(subscriptions).for_each_concurrent(limits::WAITING_QUERIES, reply).await;
+    }
+
+    async fn tell(&self, bytes: &[u8]) -> Result<Told, Status> {
+        let ask =
+            Ask::decode(bytes).map_err(|error| Status::invalid_argument(error.to_string()))?;
+        question::within(ask.queries.len(), limits::PREDICTIONS + 1, "queries")?;
+        let question = self.question(ask.queries)?;
+        if !self.engine.partitions.has(&question.target) {
+            return Err(Status::internal("the question has reached the wrong center"));
+        }
+        let Some(range) = ask.range.as_ref().map(Range::from) else {
+            let moment = question::when(ask.moment.and_then(|moment| moment.when))?;
+            return Ok(Told {
+                estimates: self.answer_at(&question, moment).await?,
+                ..Told::default()
+            });
+        };
+        let mut pages =
+            self.pages(question, Range { most: range.most.min(self.page_size() + 1), ..range })?;
+        let estimates = pages.next(self).await?.unwrap_or_default();
+        Ok(Told { estimates, next_ns: pages.next_time().map(Time::nanos), ..Told::default() })
+    }
+}

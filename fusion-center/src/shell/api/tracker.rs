@@ -1,0 +1,152 @@
+//! Outside trackers. The center plays a node's part for each, so that its tracks are numbered,
+//! journaled and acknowledged as any reports are.
+
+use std::collections::VecDeque;
+
+use millman_estimation::Time;
+use millman_proto::{
+    link::{Batch, Downlink, HEARTBEAT, Hello, IN_FLIGHT, Numbered, unix_now},
+    transport::{Peer, Right},
+    v1::{self, tracker_service_server::TrackerService},
+};
+use tokio::sync::mpsc;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::{
+    Api, Stream,
+    ingest::{DOWNLINK, ending, first_message},
+};
+use crate::{Refusal, replica::Input};
+
+#[tonic::async_trait]
+impl TrackerService for Api {
+    type TrackStream = Stream<v1::TrackResponse>;
+
+    async fn track(
+        &self,
+        request: Request<Streaming<v1::TrackRequest>>,
+    ) -> Result<Response<Self::TrackStream>, Status> {
+        let peer = self.counted(Peer::authorize(&request, Right::ReportAny))?;
+        Ok(Response::new(
+            self.stream(16, |api, responses| converse(api, peer, request.into_inner(), responses)),
+        ))
+    }
+}
+
+/// The tracks that the center has not been given, and what the tracker has promised after them.
+#[derive(Default)]
+struct Backlog {
+    reports: VecDeque<Numbered>,
+    /// How many tracks have come, and how many are acknowledged.
+    count: u64,
+    acknowledged: u64,
+    progress: Option<Time>,
+    speed: Option<f64>,
+    ended: bool,
+}
+
+impl Backlog {
+    fn take(&mut self, request: v1::TrackRequest) -> Result<(), Status> {
+        for track in &request.tracks {
+            self.count += 1;
+            self.reports.push_back(Numbered {
+                sequence: self.count,
+                report: track.decoded(unix_now)?.into(),
+            });
+        }
+        self.progress = request.progress_ns.map(Time::from_nanos);
+        self.speed = request.speed.or(self.speed);
+        Ok(())
+    }
+
+    fn batch(&mut self) -> Batch {
+        let in_flight = (self.count - self.acknowledged) as usize - self.reports.len();
+        let reports = self.reports.drain(..self.reports.len().min(IN_FLIGHT - in_flight)).collect();
+        let is_all = self.reports.is_empty();
+        Batch {
+            reports,
+            progress: self.progress.filter(|_| is_all),
+            finished: self.ended && is_all,
+            speed: self.speed,
+            backlog: self.count - self.acknowledged,
+            ..Batch::default()
+        }
+    }
+}
+
+async fn converse(
+    api: Api,
+    peer: Peer,
+    mut requests: Streaming<v1::TrackRequest>,
+    responses: mpsc::Sender<Result<v1::TrackResponse, Status>>,
+) -> Result<(), Status> {
+    let first = first_message(&mut requests).await?.unwrap_or_default();
+    peer.require(Right::Report(&first.sensor))?;
+    let (hello, mut backlog) = (api.hello(&first)?, Backlog::default());
+    backlog.take(first)?;
+
+    let (downlink, mut heard) = mpsc::channel(DOWNLINK);
+    let mut line = api.engine.call(Some(downlink));
+    line.send(Input::Hello(hello)).await;
+    let (mut heartbeat, mut has_news, mut unsent) = (tokio::time::interval(HEARTBEAT), true, None);
+    loop {
+        if std::mem::take(&mut has_news) {
+            line.send(Input::Batch(backlog.batch())).await;
+        }
+        tokio::select! {
+            biased;
+            status = ending(&api, &mut line) => return Err(status),
+            Some(Ok(response)) = heard.recv() => {
+                let (sequence, refusal, finished) = match Downlink::decode(response) {
+                    Some(Downlink::Ack(ack)) => (ack.sequence, ack.refusal, ack.finished),
+                    Some(Downlink::Welcome(welcome)) if welcome.acknowledged > 0 => (welcome.acknowledged, None, false),
+                    _ => continue,
+                };
+                (backlog.acknowledged, has_news) = (sequence, !backlog.reports.is_empty());
+                let refusal = refusal.or(unsent.take().map(|earlier: v1::TrackResponse| earlier.refusal)).unwrap_or_default();
+                let response = v1::TrackResponse { acknowledged: sequence, refusal };
+                if finished {
+                    responses.send(Ok(response)).await.ok();
+                    return Ok(());
+                }
+                unsent = Some(response);
+            }
+            // A tracker that reads no responses only gets fewer of them.
+            Ok(slot) = responses.reserve(), if unsent.is_some() => slot.send(Ok(unsent.take().unwrap_or_default())),
+            _ = heartbeat.tick() => has_news = true,
+            request = requests.message(), if backlog.reports.is_empty() && !backlog.ended => {
+                match request? {
+                    Some(request) => backlog.take(request)?,
+                    None => backlog.ended = true,
+                }
+                has_news = true;
+            }
+        }
+    }
+}
+
+impl Api {
+    fn hello(&self, first: &v1::TrackRequest) -> Result<Hello, Status> {
+        let model = self.engine.with(|center, _| center.model().clone());
+        let name = first.sensor.clone();
+        let sensor =
+            model.sensor_index(&name).ok_or_else(|| Refusal::UnknownSensor(name.clone()))?;
+        if !model.sensors()[sensor].outside {
+            return Err(Status::failed_precondition(format!(
+                "sensor `{name}` does not have `model = \"tracker\"`"
+            )));
+        }
+        if !first.states.is_empty() && first.states != model.state().names {
+            return Err(Status::failed_precondition(format!(
+                "the center's states are {}",
+                model.state().names.join(", ")
+            )));
+        }
+        Ok(Hello {
+            sensor: name,
+            incarnation: rand::random(),
+            fingerprint: model.fingerprint(sensor),
+            replay: false,
+        })
+    }
+}

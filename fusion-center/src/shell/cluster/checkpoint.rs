@@ -1,0 +1,168 @@
+//! Starting from the journal's checkpoints, and writing new ones so that its log stays short.
+
+use std::{sync::Arc, time::Duration};
+
+use millman_estimation::Model;
+use millman_scenario::Scenario;
+use millman_storage::Cause;
+use tokio::{task::spawn_blocking, time::sleep};
+
+use super::Engine;
+use crate::{
+    Center, Partitions, Saved, Settings,
+    journal::jetstream::{Follower, JetStream, Manifest, unusable},
+    replica::{Image, ImageReader, Progress, Replica},
+};
+
+const PERIOD: Duration = Duration::from_millis(500);
+/// Bytes of log between two checkpoints that are smaller than this.
+const LEAST: u64 = 16 << 20;
+
+/// The partitions that can hold a target.
+fn in_use(model: &Model) -> Partitions {
+    model.targets().map_or(Partitions::NONE.with(0), |_| Partitions::ALL)
+}
+
+/// A replica that fuses these partitions and has the whole log so far.
+///
+/// Their checkpoints may be of different positions. It starts from the earliest, and takes on each
+/// of the others as it gets there.
+pub(super) async fn catch_up(
+    journal: &JetStream,
+    scenario: &Scenario,
+    partitions: Partitions,
+) -> Result<(Replica, Follower), Cause> {
+    let mut center = Center::new(
+        Progress::default().now(),
+        scenario.model.clone().into(),
+        None,
+        Settings::default(),
+        Saved::default(),
+    );
+    center.restrict(Partitions::NONE);
+    let (mut earliest, mut waiting) = (None::<Replica>, Vec::new());
+    for partition in partitions.iter() {
+        let (position, tracks) = match read(journal, partition).await? {
+            Some(Image { replica, tracks }) => {
+                let position = replica.progress().position;
+                earliest = earliest
+                    .filter(|other| other.progress().position <= position)
+                    .or(Some(replica));
+                (position, tracks)
+            }
+            None => (0, Vec::new()),
+        };
+        waiting.push((position, partition, tracks));
+    }
+    // An only target leaves all partitions but its own without a checkpoint.
+    let used = earliest.as_ref().map_or(Partitions::ALL, |replica| in_use(replica.center.model()));
+    let from_start = waiting.iter().any(|(position, partition, _)| {
+        *position == 0 && used.iter().any(|other| other == *partition)
+    });
+    let mut replica = earliest.filter(|_| !from_start).unwrap_or_else(|| Replica::new(center));
+
+    let mut adopt = |replica: &mut Replica| {
+        let reached = replica.progress().position;
+        for (_, partition, tracks) in waiting.extract_if(.., |(position, ..)| *position <= reached)
+        {
+            replica.center.adopt(partition, tracks);
+        }
+        waiting.is_empty()
+    };
+    let mut follower = journal.follow(replica.progress().position).await?;
+    let mut has_all = adopt(&mut replica);
+    while follower.is_behind() {
+        for stored in follower.next().await? {
+            replica.follow(&stored);
+            has_all = adopt(&mut replica);
+        }
+        let now = replica.progress().now();
+        while let Some(work) = replica.center.poll_work(now) {
+            replica.center.handle_done(now, work.run());
+        }
+        while replica.poll_reply().is_some() || replica.center.poll_notice().is_some() {}
+    }
+    if !has_all || journal.extent().await?.1 < replica.progress().position {
+        return Err(Cause::Damaged("its log ends before its checkpoints".into()));
+    }
+    Ok((replica, follower))
+}
+
+async fn read(journal: &JetStream, partition: u32) -> Result<Option<Image>, Cause> {
+    let (manifest, mut reader) = (journal.manifest(partition).await?, ImageReader::default());
+    for &number in &manifest.chunks {
+        reader.feed(&journal.chunk(number).await?)?;
+    }
+    (!manifest.chunks.is_empty()).then(|| reader.finish()).transpose()
+}
+
+/// Writes this center's partitions whenever the log has grown by `after` bytes, or else by as much
+/// as the checkpoints hold, so that they cost at most as much again as the log does.
+pub(super) async fn keep(engine: Arc<Engine>, journal: JetStream, after: Option<u64>) {
+    let used: Vec<_> = engine.with(|center, _| in_use(center.model())).iter().collect();
+    let own = engine.partitions.iter().filter(|partition| used.contains(partition));
+    let mut known: Vec<_> = own.map(|partition| (partition, Manifest::default())).collect();
+    // Of two replicas, one is then usually done before the other begins.
+    let reluctance = rand::random_range(1.0..1.5);
+    loop {
+        sleep(PERIOD).await;
+        let weight = engine.with_replica(|replica| replica.progress().weight);
+        let is_due = |last: &Manifest| {
+            let after = after.unwrap_or(LEAST.max(last.bytes * used.len() as u64));
+            weight.saturating_sub(last.weight) as f64 > reluctance * after as f64
+        };
+        let round = async {
+            let mut has_written = false;
+            for (partition, last) in &mut known {
+                // Another center may have written it meanwhile.
+                if is_due(last) {
+                    *last = journal.manifest(*partition).await?;
+                }
+                if is_due(last) {
+                    (*last, has_written) =
+                        (write(&engine, &journal, *partition, last).await?, true);
+                }
+            }
+            if has_written { shorten(&journal, &used).await } else { Ok(()) }
+        };
+        if let Err(cause) = round.await {
+            tracing::info!("a checkpoint is put off, because the journal {cause}");
+            sleep(10 * PERIOD).await;
+        }
+    }
+}
+
+async fn write(
+    engine: &Engine,
+    journal: &JetStream,
+    partition: u32,
+    last: &Manifest,
+) -> Result<Manifest, Cause> {
+    let (mut manifest, mut image) = engine.with_replica(|replica| {
+        (
+            last.successor(replica.progress().position, replica.progress().weight),
+            replica.image(partition),
+        )
+    });
+    loop {
+        let most = journal.capacity();
+        let chunk;
+        (chunk, image) =
+            spawn_blocking(move || (image.chunk(most), image)).await.map_err(unusable)?;
+        match chunk? {
+            chunk if chunk.is_empty() => {
+                return journal.complete(partition, &manifest).await.map(|()| manifest);
+            }
+            chunk => journal.add_chunk(partition, &mut manifest, chunk).await?,
+        }
+    }
+}
+
+/// Deletes what every partition's checkpoint has.
+async fn shorten(journal: &JetStream, used: &[u32]) -> Result<(), Cause> {
+    let mut position = u64::MAX;
+    for &partition in used {
+        position = position.min(journal.manifest(partition).await?.position);
+    }
+    if position > 0 { journal.forget(position).await } else { Ok(()) }
+}
