@@ -39,6 +39,15 @@ def test_the_query_example_prints_an_estimate_and_a_stream(thermometer):
     assert len(stream) == 5
 
 
+def test_the_tracker_example_is_acknowledged_and_joined(processes):
+    _, center = processes.listen(MILLMAN, "center", EXAMPLES / "tracker.toml", "--listen=127.0.0.1:0")
+    lines = subprocess.check_output([sys.executable, EXAMPLES / "tracker.py", center], text=True, timeout=60)
+    assert lines.splitlines()[-1] == "20 acknowledged"
+    estimate = Api(center).call("GetEstimate", moment="MOMENT_SETTLED").estimate
+    assert list(estimate.mean) == pytest.approx([3.8, 2.0])
+    assert list(estimate.covariance) == [0.25, 0.05, 0.05, 0.04]
+
+
 def test_health_and_errors_reach_a_stock_client(thermometer):
     api = Api(thermometer)
     health = health_pb2_grpc.HealthStub(api.channel).Check(health_pb2.HealthCheckRequest())

@@ -1,3 +1,4 @@
+import json
 import shutil
 import subprocess
 
@@ -75,6 +76,29 @@ def test_it_works_by_keyboard_on_a_narrow_screen(browser, processes, scenario):
     eventually(lambda: texts(browser, "#nodes td:last-child") == ["–"] * 4)
     webdriver.ActionChains(browser).send_keys(Keys.TAB, Keys.SPACE).perform()
     assert texts(browser, "#status") == ["Paused."]
+
+
+def test_a_target_can_be_chosen(browser, processes):
+    _, address, _ = processes.system("fleet", ["gnss", "beacons", "north-camera", "east-camera"])
+    browser.set_window_size(1280, 800)
+    browser.get(f"http://{address}/")
+    eventually(lambda: texts(browser, "#status") == ["Live. 4 of 4 nodes are healthy."])
+    field = browser.find_element("id", "target")
+    assert field.get_property("value") == "t01"
+    field.send_keys(Keys.BACKSPACE * 2, "1")
+    eventually(lambda: texts(browser, "#targets option") == [f"t{number}" for number in range(10, 20)])
+    field.send_keys("7", Keys.ENTER)
+
+    def shows_it():
+        asked = subprocess.check_output([MILLMAN, "query", "--target=t17", "--json", f"--center={address}"])
+        shown = [float(text.split()[0]) for text in texts(browser, "#plots .title span")]
+        return shown == pytest.approx(json.loads(asked)["mean"], abs=1)
+
+    eventually(shows_it)
+    assert browser.current_url.endswith("?target=t17")
+    field.send_keys("x", Keys.ENTER)
+    eventually(lambda: "no target `t17x`" in texts(browser, "#status")[0])
+    assert texts(browser, "#plots h2") == []
 
 
 def test_reports_show_markup_as_text(browser, scenario, tmp_path):

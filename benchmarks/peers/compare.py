@@ -187,8 +187,29 @@ def growth(millman: Millman) -> bool:
     return all(verdicts)
 
 
+def targets(millman: Millman) -> bool:
+    heading("Targets", "µs per report, flat out", "In real time", "Worst delay, s", "Peak MB", "Disk MB")
+    results = {count: millman.crowd(count, seconds, 30) for count, seconds in ((50, 15_000), (500, 1500), (5000, 800))}
+    for count, result in results.items():
+        row(count, result["filling"][0], result["live"][0], result["lag"], result["megabytes"][0], result["disk"])
+    few, many = results[50], results[5000]
+    is_flat = all(many[pace][0] <= 2 * few[pace][0] for pace in ("filling", "live"))
+    holds = is_flat and many["lag"] < 1 and many["megabytes"][0] <= 2000
+    print(f"\n5,000 targets within 2 GB, on time, and at twice the cost of 50 at most: {'met' if holds else 'MISSED'}")
+
+    heading("Partitions", "Share of the events fused", "µs per report, in real time", "Peak MB")
+    whole, halves = (millman.crowd(5000, 60, 30, shards) for shards in (("0-15",), ("0-7", "8-15")))
+    for name, result, index in (("0-15", whole, 0), ("0-7", halves, 0), ("8-15", halves, 1)):
+        row(name, result["fused"][index] / whole["fused"][0], result["live"][index], result["megabytes"][index])
+    is_even = all(0.4 < fused / whole["fused"][0] < 0.6 for fused in halves["fused"])
+    print(f"\nEach shard does about half of the estimation: {'met' if is_even else 'MISSED'}")
+    is_right = all(result["right"] for result in (*results.values(), whole, halves))
+    print("" if is_right else "WRONG ANSWER", end="")
+    return holds and is_even and is_right
+
+
 def main() -> int:
-    parts = {"speed": speed, "accuracy": accuracy, "growth": growth}
+    parts = {"speed": speed, "accuracy": accuracy, "growth": growth, "targets": targets}
     with tempfile.TemporaryDirectory() as scratch:
         millman = Millman(Path(sys.argv[1]), Path(scratch))
         passed = [parts[name](millman) for name in sys.argv[2:] or parts]

@@ -3,10 +3,12 @@
 import json
 import os
 import subprocess
+import sys
 import tempfile
 import time
+import urllib.request
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,11 @@ from typing import Any
 
 def peak_megabytes(status: str) -> float:
     return next(float(line.split()[1]) for line in status.splitlines() if line.startswith("VmHWM")) / 1024
+
+
+def metric(address: str, name: str) -> float:
+    with urllib.request.urlopen(f"http://{address}/metrics", timeout=30) as page:
+        return next(float(line.split()[-1]) for line in page.read().decode().splitlines() if line.startswith(name))
 
 
 @dataclass
@@ -69,6 +76,46 @@ class Millman:
             with self.server("millman", "center", self.scenario(nodes), *options) as (address, process):
                 result = self.measure(command, address, *arguments)
                 return result | {"megabytes": peak_megabytes(Path(f"/proc/{process}/status").read_text())}
+
+    @contextmanager
+    def nats(self, folder: Path) -> Iterator[str]:
+        """The address of one JetStream server."""
+        options = [
+            "--addr=127.0.0.1",
+            "--port=-1",
+            "--jetstream",
+            f"--store_dir={folder}",
+            f"--ports_file_dir={folder}",
+        ]
+        with subprocess.Popen(
+            [Path(sys.executable).with_name("nats-server"), *options], stderr=subprocess.DEVNULL
+        ) as server:
+            try:
+                time.sleep(1)
+                yield json.loads(next(folder.glob("*.ports")).read_text())["nats"][0]
+            finally:
+                server.kill()
+
+    def crowd(self, targets: int, filling: int, live: int, shards: tuple[str, ...] = ()) -> Any:
+        """The scenario `fleet` at one center with a data directory, or at shards on JetStream."""
+        with ExitStack() as stack:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=self.scratch)))
+            path = folder / "fleet.toml"
+            path.write_text(
+                self.output("millman", "scenarios", "fleet").replace("targets = 20", f"targets = {targets}")
+            )
+            journal = [f"--journal={stack.enter_context(self.nats(folder))}", "--journal-replicas=1"] if shards else []
+            each = [[*journal, f"--partitions={shard}"] for shard in shards] or [[f"--data={folder / 'data'}"]]
+            centers = [
+                stack.enter_context(self.server("millman", "center", path, "--listen=127.0.0.1:0", *own))
+                for own in each
+            ]
+            processes = [process for _, process in centers]
+            return self.measure("crowd", centers[0][0], path, filling, live, *processes) | {
+                "megabytes": [peak_megabytes(Path(f"/proc/{process}/status").read_text()) for process in processes],
+                "fused": [metric(address, "millman_fused_events_total") for address, _ in centers],
+                "disk": sum(file.stat().st_size for file in folder.rglob("*") if file.is_file()) / 2**20,
+            }
 
     def echo(self) -> Any:
         with self.server("millman-benchmarks", "echo-server") as (address, _):
