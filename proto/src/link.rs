@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 
 /// How many reports a node may have sent and not had acknowledged.
 pub const IN_FLIGHT: usize = 1024;
+/// In place of the time from which a driver should resume, it asks for all that the driver has.
+pub const WHOLE_BACKLOG: Time = Time::MIN;
 /// A node says something at least this often.
 pub const HEARTBEAT: Duration = Duration::from_secs(1);
 

@@ -1,6 +1,7 @@
 use std::collections::VecDeque;
 
 use millman_estimation::{Reading, Time};
+use millman_proto::link::WHOLE_BACKLOG;
 
 /// Readings that a sensor keeps for a node that is down.
 const BACKLOG: usize = 100_000;
@@ -24,9 +25,9 @@ impl Feed {
     }
 
     /// Where to start for a node whose last reading had this time: at that reading, or else at
-    /// the first that nobody has had. The earliest of all times asks for the whole backlog.
+    /// the first that nobody has had.
     pub fn resume(&self, since: Option<Time>) -> usize {
-        if since == Some(Time::MIN) {
+        if since == Some(WHOLE_BACKLOG) {
             return self.forgotten;
         }
         let last =

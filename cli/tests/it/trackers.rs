@@ -133,8 +133,11 @@ fn a_trackers_log_is_joined_and_its_lie_is_flagged() {
         &sandbox.refusal("run s.toml --set sensor.vendor.gate=0.9"),
         "no meaning for an outside tracker",
     );
-    sandbox.write("s.toml", millman_simulator::builtin::named("bounded-tracking").unwrap().text + TRACKER);
-assert_says(&sandbox.refusal("run s.toml"), "cannot be joined to bounded");
+    sandbox.write(
+        "s.toml",
+        millman_simulator::builtin::named("bounded-tracking").unwrap().text + TRACKER,
+    );
+    assert_says(&sandbox.refusal("run s.toml"), "cannot be joined to bounded");
 }
 
 /// How many tracks a center acknowledges.

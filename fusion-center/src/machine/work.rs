@@ -191,7 +191,7 @@ impl Center {
     fn due_rebases(&self) -> impl Iterator<Item = (&Target, Time)> {
         let due = |target| Some((target, self.rebase_end(target, self.tracks.all.get(target)?)?));
         let oldest = self.tracks.by_cut.iter().map(|(_, target)| target);
-        let crowded = self.tracks.crowded.iter().map_while(due);
+        let crowded = self.tracks.crowded.iter().filter_map(due);
         oldest.map_while(due).chain(crowded)
     }
 

@@ -146,6 +146,11 @@ impl Engine {
         Line { engine: self.clone(), ticket, last }
     }
 
+    /// Ends every call, so that the nodes call again.
+    pub fn hang_up(&self) {
+        self.locked(|state, _| state.calls.clear());
+    }
+
     /// Passes on what another center has for one of this one's nodes.
     pub fn relay(&self, ticket: u64, message: Downlink) {
         self.locked(|state, _| state.answer(ticket, Reply::Stream(Outgoing::Send(message))));

@@ -14,7 +14,7 @@ use std::{
 };
 
 use millman_estimation::{LocalFilter, Model, Reading, Target, Time};
-use millman_proto::link::Numbered;
+use millman_proto::link::{Numbered, WHOLE_BACKLOG};
 use serde::{Deserialize, Serialize};
 
 pub use self::notice::Notice;
@@ -223,7 +223,7 @@ impl Node {
             .back()
             .map(|reading| reading.time)
             .or(self.state.position.map(|(time, _)| time))
-            .or(self.settings.durable.then_some(Time::MIN))
+            .or(self.settings.durable.then_some(WHOLE_BACKLOG))
     }
 
     pub fn handle_input(&mut self, now: Duration, input: Input) {

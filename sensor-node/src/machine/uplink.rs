@@ -90,6 +90,7 @@ impl Node {
     fn handle_welcome(&mut self, welcome: &Welcome) {
         if self.state.filter.as_ref().is_none_or(|(start, _)| *start != welcome.start) {
             self.begin(welcome.start, None);
+            self.filters.restart();
             self.filters.forget_guidance();
         }
         if self.state.sequence == 0 {

@@ -2,7 +2,7 @@
 
 use millman_estimation::{Reading, Time};
 use millman_proto::{
-    link::unix_now,
+    link::{WHOLE_BACKLOG, unix_now},
     transport::{Remote, explain},
     v1::{self, driver_service_client::DriverServiceClient},
 };
@@ -42,7 +42,7 @@ impl Driver {
 
     async fn read(&mut self, channel: Channel, backoff: &mut Backoff) -> Result<(), Status> {
         let since_ns = self.position.map(|time| match time {
-            Time::MIN => i64::MIN,
+            WHOLE_BACKLOG => time.nanos(),
             _ => time.nanos().saturating_sub(self.offset.nanos()),
         });
         let request = v1::ReadingsRequest { sensor: self.sensor.clone(), since_ns };
@@ -57,7 +57,7 @@ impl Driver {
                 let reading = wire.decoded(unix_now).map(|reading| self.tidied(reading));
                 // A driver that starts earlier than was asked has had its clock reset.
                 if std::mem::take(&mut first)
-                    && (self.position == Some(Time::MIN)
+                    && (self.position == Some(WHOLE_BACKLOG)
                         || reading
                             .as_ref()
                             .is_ok_and(|reading| Some(reading.time) == self.position))

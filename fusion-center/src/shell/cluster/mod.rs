@@ -141,6 +141,8 @@ async fn follow(
                 Ok((mut fresh, onward)) => {
                     fresh.center.set_stalled(*engine.journal_failing.borrow());
                     engine.with_replica(|replica| std::mem::swap(replica, &mut fresh));
+                    // The replies to what was in the log meanwhile are gone.
+                    engine.hang_up();
                     follower = onward;
                     break;
                 }
