@@ -12,10 +12,8 @@ use millman_benchmarks::Outcome;
 use millman_node::{Input, Node, Saved, Settings};
 use millman_proto::{
     link::{Downlink, IN_FLIGHT},
-    v1::{
-        self, fusion_service_client::FusionServiceClient, get_estimate_request::When,
-        ingest_service_client::IngestServiceClient,
-    },
+    v1::{self, fusion_service_client::FusionServiceClient, get_estimate_request::When},
+    wire::{self, ingest_service_client::IngestServiceClient},
 };
 use millman_scenario::Scenario;
 use tokio::sync::mpsc;
@@ -23,7 +21,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
 
 pub struct Nodes {
-    nodes: Vec<(Node, mpsc::Sender<v1::ReportRequest>)>,
+    nodes: Vec<(Node, mpsc::Sender<wire::Request>)>,
     downlink: mpsc::UnboundedReceiver<(usize, Downlink)>,
     epoch: Instant,
 }

@@ -6,32 +6,50 @@ use crate::{Gaussian, Matrix, Model, Observation, Update, Vector, algebra::sized
 pub(crate) struct Correction {
     /// The normalised innovation squared, νᵀS⁻¹ν.
     pub surprise: f64,
-    pub gain: Matrix,
-    pub belief: Gaussian,
+    /// `None` if the update would overflow, and so was not made.
+    pub gain: Option<Matrix>,
 }
 
-impl Correction {
-    pub fn is_bounded(&self) -> bool {
-        self.gain.is_bounded() && self.belief.is_bounded()
+impl Gaussian {
+    /// With S = HPHᵀ + R and K = PHᵀS⁻¹: x ← x + Kν, and P as in [`Update::shift`].
+    #[inline]
+    pub(crate) fn correct(
+        &mut self,
+        model: &Model,
+        matrix: &Matrix,
+        noise: &Matrix,
+        innovation: &Vector,
+    ) -> Correction {
+        let step = sized!((self.mean.len(), innovation.len()) => {
+            let (h, p, r) = (Wide::load(matrix), Square::load(&self.covariance), Small::load(noise));
+            let hp = &h * &p;
+            let spread = (hp.mul_transpose(&h) + &r).factor();
+            let gain = spread.solve(hp).transpose();
+            let mean = &gain * &Values::load(innovation) + &Column::load(&self.mean);
+            let covariance = gain.identity_minus_product(&h).sandwich(&p) + &gain.sandwich(&r);
+            let is_bounded = gain.is_bounded() & mean.is_bounded() & covariance.is_bounded();
+            if is_bounded {
+                mean.store_in(&mut self.mean);
+                covariance.store_in(&mut self.covariance);
+            }
+            Correction { surprise: spread.squared_distance(innovation).min(1e200), gain: is_bounded.then(|| gain.store()) }
+        });
+        model.wrap(&mut self.mean);
+        step
     }
 }
 
 impl Observation {
-    /// With ν = r + H(point − x), S = HPHᵀ + R and K = PHᵀS⁻¹: x ← x + Kν, and P as in [`Update::shift`].
-    pub(crate) fn correct(&self, model: &Model, belief: &Gaussian) -> Correction {
+    /// [`Gaussian::correct`] by ν = r + H(point − x).
+    pub(crate) fn correct(&self, model: &Model, belief: &mut Gaussian) -> Correction {
+        if self.point == belief.mean {
+            return belief.correct(model, &self.matrix, &self.noise, &self.residual);
+        }
         let offset = model.difference(&self.point, &belief.mean);
-        let mut step = sized!((offset.len(), self.residual.len()) => {
-            let (h, p, r) = (Wide::load(&self.matrix), Square::load(&belief.covariance), Small::load(&self.noise));
-            let innovation = &h * &Column::load(&offset) + &Values::load(&self.residual);
-            let hp = &h * &p;
-            let spread = (hp.mul_transpose(&h) + &r).factor();
-            let gain = spread.solve(hp).transpose();
-            let mean = (&gain * &innovation + &Column::load(&belief.mean)).store();
-            let covariance = (gain.identity_minus_product(&h).sandwich(&p) + &gain.sandwich(&r)).store();
-            Correction { surprise: spread.squared_distance(innovation.as_slice()).min(1e200), gain: gain.store(), belief: Gaussian { mean, covariance } }
+        let innovation = sized!((offset.len(), self.residual.len()) => {
+            (&Wide::load(&self.matrix) * &Column::load(&offset) + &Values::load(&self.residual)).store()
         });
-        model.wrap(&mut step.belief.mean);
-        step
+        belief.correct(model, &self.matrix, &self.noise, &innovation)
     }
 
     /// log det S

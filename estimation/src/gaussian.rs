@@ -2,6 +2,17 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Cholesky, Matrix, Vector, algebra::sized};
 
+/// Φx + b and ΦPΦᵀ + Q, within [`sized`].
+macro_rules! predicted {
+    ($belief:expr, $transition:expr) => {{
+        let matrix = Square::load(&$transition.matrix);
+        (
+            &matrix * &Column::load(&$belief.mean) + &Column::load(&$transition.offset),
+            matrix.sandwich(&Square::load(&$belief.covariance)) + &Square::load(&$transition.noise),
+        )
+    }};
+}
+
 /// A mean and a covariance.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Gaussian {
@@ -13,14 +24,21 @@ impl Gaussian {
     /// x ← Φx + b, P ← ΦPΦᵀ + Q
     pub fn predicted(&self, transition: &Transition) -> Self {
         sized!(self.mean.len(), {
-            let matrix = Square::load(&transition.matrix);
-            Self {
-                mean: (&matrix * &Column::load(&self.mean) + &Column::load(&transition.offset))
-                    .store(),
-                covariance: (matrix.sandwich(&Square::load(&self.covariance))
-                    + &Square::load(&transition.noise))
-                    .store(),
+            let (mean, covariance) = predicted!(self, transition);
+            Self { mean: mean.store(), covariance: covariance.store() }
+        })
+    }
+
+    /// [`Gaussian::predicted`] in place. False, and nothing changes, if that would overflow.
+    pub(crate) fn predict(&mut self, transition: &Transition) -> bool {
+        sized!(self.mean.len(), {
+            let (mean, covariance) = predicted!(self, transition);
+            let is_bounded = mean.is_bounded() && covariance.is_bounded();
+            if is_bounded {
+                mean.store_in(&mut self.mean);
+                covariance.store_in(&mut self.covariance);
             }
+            is_bounded
         })
     }
 

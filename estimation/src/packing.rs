@@ -48,7 +48,9 @@ pub fn pack(
             .flat_map(|(ours, theirs)| ours.iter().zip(theirs))
             .map(|(a, b)| a.to_bits() ^ b.to_bits())
     };
-    let differs = differences().fold(0, |any, bits| any | bits) != 0;
+    let differs = parts().any(|(ours, theirs)| {
+        ours.iter().zip(theirs).fold(0, |any, (a, b)| any | (a.to_bits() ^ b.to_bits())) != 0
+    });
 
     bytes.extend((form | (DIFFERS * u16::from(differs))).to_le_bytes());
     put_short(bytes, reading.time.nanos().wrapping_sub(origin(previous)) as u64);
@@ -137,18 +139,14 @@ fn step(
         && model.sensors()[sensor].mapping.is_linear()
         && !model.is_bounded();
     let covariance = previous.covariance.as_ref().filter(|_| is_cheap)?.clone();
-    let before = Gaussian { mean: previous.mean.clone(), covariance };
-    let transition =
-        model.transition(previous.reading.time, reading.time, &before, &before).ok()?;
-    let mut predicted = before.predicted(&transition);
-    model.wrap(&mut predicted.mean);
-    let observation = model.observe(sensor, reading, &predicted, &predicted)?;
-    let step = observation.correct(model, &predicted);
-    step.is_bounded().then_some((
-        step.belief,
-        Update { gain: step.gain, observation },
-        step.surprise,
-    ))
+    let mut belief = Gaussian { mean: previous.mean.clone(), covariance };
+    belief.predict(
+        model.transition(previous.reading.time, reading.time, &belief, &belief).as_ref().ok()?,
+    );
+    model.wrap(&mut belief.mean);
+    let observation = model.observe(sensor, reading, &belief, &belief)?;
+    let step = observation.correct(model, &mut belief);
+    Some((belief, Update { gain: step.gain?, observation }, step.surprise))
 }
 
 fn blank(states: usize, values: usize) -> Update {

@@ -161,72 +161,81 @@ impl v1::Track {
     }
 }
 
-impl From<&Uplink> for v1::ReportRequest {
-    fn from(uplink: &Uplink) -> Self {
-        let message = match uplink {
-            Uplink::Hello(hello) => {
-                let Fingerprint { state, dynamics, sensor } = hello.fingerprint;
-                report_request::Message::Hello(v1::Hello {
-                    sensor: hello.sensor.clone(),
-                    incarnation: hello.incarnation,
-                    fingerprint: Some(v1::Fingerprint { state, dynamics, sensor }),
-                    replay: hello.replay,
-                })
-            }
-            Uplink::Batch(batch) => report_request::Message::Batch(v1::Batch {
-                reports: batch.reports.iter().map(Into::into).collect(),
-                progress_ns: batch.progress.map(Time::nanos),
-                finished: batch.finished,
-                wants_guidance: batch.wants_guidance.is_some(),
-                guidance_target: batch.wants_guidance.as_ref().map_or("", Target::as_str).into(),
-                speed: batch.speed,
-                skipped: batch.skipped,
-                backlog: batch.backlog,
-                newest: batch.newest,
-            }),
-        };
-        Self { message: Some(message) }
+impl From<&Hello> for v1::Hello {
+    fn from(hello: &Hello) -> Self {
+        let Fingerprint { state, dynamics, sensor } = hello.fingerprint;
+        Self {
+            sensor: hello.sensor.clone(),
+            incarnation: hello.incarnation,
+            fingerprint: Some(v1::Fingerprint { state, dynamics, sensor }),
+            replay: hello.replay,
+        }
     }
 }
 
-impl TryFrom<v1::ReportRequest> for Uplink {
+impl From<v1::Hello> for Hello {
+    fn from(hello: v1::Hello) -> Self {
+        let v1::Fingerprint { state, dynamics, sensor } = hello.fingerprint.unwrap_or_default();
+        let fingerprint = Fingerprint { state, dynamics, sensor };
+        Self {
+            sensor: hello.sensor,
+            incarnation: hello.incarnation,
+            fingerprint,
+            replay: hello.replay,
+        }
+    }
+}
+
+impl Batch {
+    /// All of it but its reports.
+    pub(crate) fn tidings(&self) -> v1::Batch {
+        v1::Batch {
+            reports: Vec::new(),
+            progress_ns: self.progress.map(Time::nanos),
+            finished: self.finished,
+            wants_guidance: self.wants_guidance.is_some(),
+            guidance_target: self.wants_guidance.as_ref().map_or("", Target::as_str).into(),
+            speed: self.speed,
+            skipped: self.skipped,
+            backlog: self.backlog,
+            newest: self.newest,
+        }
+    }
+}
+
+impl From<&Batch> for v1::Batch {
+    fn from(batch: &Batch) -> Self {
+        Self { reports: batch.reports.iter().map(Into::into).collect(), ..batch.tidings() }
+    }
+}
+
+impl TryFrom<&v1::Batch> for Batch {
     type Error = Status;
 
-    fn try_from(request: v1::ReportRequest) -> Result<Self, Status> {
-        Ok(
-            match request.message.ok_or_else(|| {
-                Status::invalid_argument("a message is neither a hello nor a batch")
-            })? {
-                report_request::Message::Hello(hello) => {
-                    let v1::Fingerprint { state, dynamics, sensor } =
-                        hello.fingerprint.unwrap_or_default();
-                    let fingerprint = Fingerprint { state, dynamics, sensor };
-                    Self::Hello(Hello {
-                        sensor: hello.sensor,
-                        incarnation: hello.incarnation,
-                        fingerprint,
-                        replay: hello.replay,
-                    })
-                }
-                report_request::Message::Batch(batch) => Self::Batch(Batch {
-                    reports: batch
-                        .reports
-                        .iter()
-                        .map(TryInto::try_into)
-                        .collect::<Result<_, _>>()?,
-                    progress: batch.progress_ns.map(Time::from_nanos),
-                    finished: batch.finished,
-                    wants_guidance: batch
-                        .wants_guidance
-                        .then(|| target(&batch.guidance_target))
-                        .transpose()?,
-                    speed: batch.speed,
-                    skipped: batch.skipped,
-                    backlog: batch.backlog,
-                    newest: batch.newest,
-                }),
-            },
-        )
+    fn try_from(batch: &v1::Batch) -> Result<Self, Status> {
+        Ok(Self {
+            reports: batch.reports.iter().map(TryInto::try_into).collect::<Result<_, _>>()?,
+            progress: batch.progress_ns.map(Time::from_nanos),
+            finished: batch.finished,
+            wants_guidance: batch
+                .wants_guidance
+                .then(|| target(&batch.guidance_target))
+                .transpose()?,
+            speed: batch.speed,
+            skipped: batch.skipped,
+            backlog: batch.backlog,
+            newest: batch.newest,
+        })
+    }
+}
+
+impl From<&Uplink> for v1::ReportRequest {
+    fn from(uplink: &Uplink) -> Self {
+        let message = match uplink {
+            Uplink::Hello(hello) => report_request::Message::Hello(hello.into()),
+            Uplink::Batch(batch) => report_request::Message::Batch(batch.into()),
+        };
+        Self { message: Some(message) }
     }
 }
 

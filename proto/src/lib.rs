@@ -10,6 +10,8 @@ pub mod json;
 pub mod link;
 #[doc(hidden)]
 pub mod transport;
+#[doc(hidden)]
+pub mod wire;
 
 #[doc(hidden)]
 pub use convert::target;

@@ -4,7 +4,7 @@ use std::{io::Cursor, path::Path};
 
 use millman_center::Moment;
 use millman_estimation::{Cost, Estimate, Gaussian, Matrix, Reading, Request, Rule};
-use millman_proto::{link::Uplink, v1};
+use millman_proto::{link::Uplink, v1, wire};
 use millman_scenario::{Columns, LogReader, LogSpec, Scenario, parse_formula};
 use millman_simulator::{Playback, builtin};
 use proptest::{prelude::*, sample::Index};
@@ -79,7 +79,7 @@ fn exercise(text: &str, values: &[f64]) {
 }
 
 /// Gives a center a message from node `a` among sound ones from `b`, which must carry on.
-fn deliver(message: v1::ReportRequest) {
+fn deliver(message: wire::Request) {
     let scenario = parse(&plane(3));
     let mut bench = Bench::new(&scenario.model);
     if let Ok(Uplink::Batch(batch)) = Uplink::try_from(message) {
@@ -109,8 +109,9 @@ fn sound_batch() -> v1::Batch {
     v1::Batch { reports: sent.iter().map(Into::into).collect(), ..Default::default() }
 }
 
-fn request(batch: v1::Batch) -> v1::ReportRequest {
-    v1::ReportRequest { message: Some(v1::report_request::Message::Batch(batch)) }
+fn request(batch: v1::Batch) -> wire::Request {
+    let message = Some(v1::report_request::Message::Batch(batch));
+    wire::Request::decode(&v1::ReportRequest { message }.encode_to_vec()[..]).unwrap()
 }
 
 proptest! {
@@ -157,7 +158,7 @@ proptest! {
     fn reports_with_bytes_changed(edits in prop::collection::vec((any::<Index>(), any::<u8>()), 1..6), noise in any::<Vec<u8>>()) {
         let mut bytes = request(sound_batch()).encode_to_vec();
         edits.into_iter().for_each(|(place, byte)| *place.get_mut(&mut bytes) = byte);
-        [bytes, noise].iter().filter_map(|bytes| v1::ReportRequest::decode(&bytes[..]).ok()).for_each(deliver);
+        [bytes, noise].iter().filter_map(|bytes| wire::Request::decode(&bytes[..]).ok()).for_each(deliver);
     }
 
     #[test]

@@ -25,4 +25,5 @@ mod soak;
 mod support;
 mod targets;
 mod trackers;
+mod wire;
 mod workflow;

@@ -157,6 +157,11 @@ impl<const R: usize, const C: usize, S: Storage> Fixed<R, C, S> {
     }
 
     #[inline(always)]
+    pub fn is_bounded(&self) -> bool {
+        super::all_bounded(self.as_slice())
+    }
+
+    #[inline(always)]
     pub fn scaled(self, factor: f64) -> Self {
         Self::from_fn(|i, j| factor * self.0[i][j])
     }

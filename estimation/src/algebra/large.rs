@@ -16,7 +16,9 @@ pub(super) fn factor(mut matrix: Matrix) -> Option<Matrix> {
     let size = matrix.rows();
     let mut scratch =
         MemBuffer::new(llt::cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
-    let view = MatMut::from_row_major_slice_mut(matrix.as_mut_slice(), size, size);
+    // faer uses vector instructions only down columns, so it gets the transpose.
+    transpose(&mut matrix);
+    let view = MatMut::from_column_major_slice_mut(matrix.as_mut_slice(), size, size);
     llt::cholesky_in_place(
         view,
         Default::default(),
@@ -25,8 +27,21 @@ pub(super) fn factor(mut matrix: Matrix) -> Option<Matrix> {
         Default::default(),
     )
     .ok()?;
+    transpose(&mut matrix);
     (0..size).for_each(|row| matrix.row_mut(row)[row + 1..].fill(0.0));
     matrix.diagonal().iter().all(|&pivot| pivot > 0.0 && pivot.is_finite()).then_some(matrix)
+}
+
+/// In place, and in strips that stay in the cache.
+fn transpose(square: &mut Matrix) {
+    const STRIP: usize = 8;
+    let (size, entries) = (square.rows(), square.as_mut_slice());
+    for left in (0..size).step_by(STRIP) {
+        for row in left + 1..size {
+            (left..row.min(left + STRIP))
+                .for_each(|column| entries.swap(row * size + column, column * size + row));
+        }
+    }
 }
 
 fn view(matrix: &Matrix) -> MatRef<'_, f64> {

@@ -61,7 +61,7 @@ impl Matrix {
         (rows.checked_mul(columns) == Some(entries.len())).then(|| Self {
             rows: rows as u32,
             columns: columns as u32,
-            entries: SmallVec::from_slice(entries),
+            entries: super::copied(entries),
         })
     }
 
@@ -238,12 +238,7 @@ impl Matrix {
 impl Clone for Matrix {
     #[inline]
     fn clone(&self) -> Self {
-        let mut copy = Self::zeros(self.rows(), self.columns());
-        match (self.entries.first_chunk::<INLINE>(), copy.entries.len()) {
-            (Some(entries), INLINE) => copy.entries.copy_from_slice(entries),
-            _ => copy.entries.copy_from_slice(&self.entries),
-        }
-        copy
+        Self { rows: self.rows, columns: self.columns, entries: super::copied(&self.entries) }
     }
 }
 

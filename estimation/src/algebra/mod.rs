@@ -14,7 +14,22 @@ pub(crate) use fixed::{Fixed, sized, vectorized};
 pub use matrix::Matrix;
 pub use vector::Vector;
 
+use smallvec::SmallVec;
+
 use crate::limits;
+
+/// A copy that is too short to be worth a call to `memcpy` stays inline.
+#[inline(always)]
+fn copied<const N: usize>(values: &[f64]) -> SmallVec<[f64; N]> {
+    match values.as_array() {
+        Some(full) => SmallVec::from_buf(*full),
+        None if values.len() > N => SmallVec::from_vec(values.to_vec()),
+        None => SmallVec::from_buf_and_len(
+            std::array::from_fn(|i| values.get(i).copied().unwrap_or(0.0)),
+            values.len(),
+        ),
+    }
+}
 
 /// False for NaN, infinity and numbers whose products would overflow.
 #[inline(always)]

@@ -30,6 +30,7 @@ impl Vector {
     }
 
     /// self ← self + factor · other
+    #[inline]
     pub fn add_scaled(&mut self, factor: f64, other: &[f64]) {
         assert_eq!(self.len(), other.len(), "vector sizes differ");
         super::add_scaled(self, factor, other);
@@ -41,6 +42,7 @@ impl Vector {
     }
 
     /// Whether every entry is within [`limits::MAGNITUDE`](crate::limits::MAGNITUDE).
+    #[inline]
     pub fn is_bounded(&self) -> bool {
         super::all_bounded(self)
     }
@@ -53,6 +55,7 @@ impl Vector {
 }
 
 impl Clone for Vector {
+    #[inline]
     fn clone(&self) -> Self {
         Self::from(&self[..])
     }
@@ -65,8 +68,9 @@ impl fmt::Debug for Vector {
 }
 
 impl From<&[f64]> for Vector {
+    #[inline]
     fn from(values: &[f64]) -> Self {
-        Self(SmallVec::from_slice(values))
+        Self(super::copied(values))
     }
 }
 
@@ -119,6 +123,7 @@ impl ops::Sub<&Vector> for Vector {
 impl ops::Sub for &Vector {
     type Output = Vector;
 
+    #[inline]
     fn sub(self, other: Self) -> Vector {
         self.clone() - other
     }

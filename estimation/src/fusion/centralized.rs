@@ -47,22 +47,17 @@ impl Centralized {
         if time <= self.time {
             return None;
         }
-        let predict = |transition: Transition| (self.belief.predicted(&transition), transition);
-        let exact = self
-            .transition(model, time)
-            .ok()
-            .map(predict)
-            .filter(|(belief, _)| belief.is_bounded());
-        self.held = exact.is_none();
-        let (belief, transition) = exact.unwrap_or_else(|| predict(model.forgetting()));
-        self.prior = self
-            .prior
-            .as_ref()
-            .map(|prior| prior.predicted(&transition))
-            .filter(Gaussian::is_bounded);
-        self.belief = Gaussian { mean: model.wrapped(belief.mean), ..belief };
+        let mut transition = self.transition(model, time).ok();
+        self.held = !transition.as_ref().is_some_and(|transition| self.belief.predict(transition));
+        if self.held {
+            self.belief = self.belief.predicted(transition.insert(model.forgetting()));
+        }
+        self.prior.take_if(|prior| {
+            !transition.as_ref().is_some_and(|transition| prior.predict(transition))
+        });
+        model.wrap(&mut self.belief.mean);
         self.time = time;
-        Some(transition)
+        transition
     }
 
     /// Whether the last reading of this sensor made the filter widen its covariance.
@@ -80,25 +75,31 @@ impl Centralized {
         intake: Intake,
     ) -> Option<f64> {
         self.advance(model, reading.time);
-        let observation = model.observe(sensor, reading, &self.belief, self.prior())?;
-        let mut step = observation.correct(model, &self.belief);
-        let surprise = step.surprise;
         let settings = &model.sensors()[sensor];
+        let is_sure =
+            intake == Intake::Ungated || intake == Intake::Gated && settings.gate.is_none();
+        if is_sure && let Some((matrix, noise)) = model.plain(sensor, reading) {
+            let innovation = &reading.values - &(matrix * &self.belief.mean);
+            return innovation
+                .is_bounded()
+                .then(|| self.belief.correct(model, matrix, noise, &innovation).surprise);
+        }
+
+        let observation = model.observe(sensor, reading, &self.belief, self.prior())?;
+        let mut after = self.belief.clone();
+        let surprise = observation.correct(model, &mut after).surprise;
         let outcome = match intake {
+            _ if is_sure => Outcome::Applied,
             Intake::Ignored => Outcome::Rejected,
-            Intake::Gated if settings.gate.is_some() => {
-                self.gate(sensor).judge(settings, reading, surprise)
-            }
-            _ => Outcome::Applied,
+            _ => self.gate(sensor).judge(settings, reading, surprise),
         };
-        if outcome == Outcome::Rejected {
-            return Some(surprise);
-        }
-        if outcome == Outcome::Recovered {
-            step = observation.correct(model, &Gate::widened(&self.belief, settings, surprise));
-        }
-        if step.is_bounded() {
-            self.belief = step.belief;
+        match outcome {
+            Outcome::Rejected => {}
+            Outcome::Recovered => {
+                Gate::widen(&mut self.belief, settings, surprise);
+                observation.correct(model, &mut self.belief);
+            }
+            _ => self.belief = after,
         }
         Some(surprise)
     }

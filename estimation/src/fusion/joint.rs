@@ -113,15 +113,11 @@ impl JointCovariance {
     /// A node's present estimate and its covariance.
     pub fn belief(&self, index: usize) -> Option<Gaussian> {
         let node = self.nodes[index].as_ref()?;
-        let then = Gaussian {
+        let mut belief = Gaussian {
             mean: node.mean.clone(),
             covariance: self.blocks[place(index, index)].clone(),
         };
-        Some(match &node.pending {
-            Some(pending) => then.predicted(pending),
-            None => then,
-        })
-        .filter(Gaussian::is_bounded)
+        node.pending.as_ref().is_none_or(|pending| belief.predict(pending)).then_some(belief)
     }
 
     /// Node i updates to `belief`, with A = I − KH: Pᵢⱼ ← APᵢⱼ for j ≠ i.

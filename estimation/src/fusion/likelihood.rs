@@ -50,15 +50,15 @@ pub fn innovations<'a>(
         }
         filter.advance(model, reading.time);
         let observation = model.observe(*sensor, reading, &filter.belief, filter.prior())?;
-        let step = observation.correct(model, &filter.belief);
+        let mut after = filter.belief.clone();
+        let step = observation.correct(model, &mut after);
         let (innovation, degrees) = (step.surprise, reading.degrees());
         let (log_density, outlier) = mixture(innovation, degrees as f64, contamination);
         let log_likelihood = log_density - 0.5 * observation.log_spread(&filter.belief);
-        let after = match outlier {
-            0.0 => step.belief,
-            _ => Update { gain: step.gain.scaled(1.0 - outlier), observation }
-                .apply(model, &filter.belief),
-        };
+        if let Some(gain) = step.gain.filter(|_| outlier != 0.0) {
+            after = Update { gain: gain.scaled(1.0 - outlier), observation }
+                .apply(model, &filter.belief);
+        }
         if after.is_bounded() {
             filter.belief = after;
         }

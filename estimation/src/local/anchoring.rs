@@ -31,8 +31,10 @@ pub(super) fn anchor(
         .fold(0.0, f64::max);
     (ratio > RUNAWAY).then(|| {
         let mut update = restart(guidance);
-        if ratio < HOPELESS {
-            update.gain = update.observation.correct(model, belief).gain;
+        if ratio < HOPELESS
+            && let Some(gain) = update.observation.correct(model, &mut belief.clone()).gain
+        {
+            update.gain = gain;
         }
         update
     })

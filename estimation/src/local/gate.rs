@@ -32,9 +32,12 @@ impl Gate {
         self.rejections == PATIENCE
     }
 
-    /// A belief that is wide enough to make this innovation ordinary.
-    pub fn widened(belief: &Gaussian, sensor: &Sensor, innovation: f64) -> Gaussian {
-        let factor = (innovation / sensor.size() as f64).clamp(1.0, 1e6);
-        Gaussian { mean: belief.mean.clone(), covariance: belief.covariance.clone().scaled(factor) }
+    /// Makes a belief wide enough for this innovation to be ordinary, unless that would overflow.
+    pub fn widen(belief: &mut Gaussian, sensor: &Sensor, innovation: f64) {
+        let wider =
+            belief.covariance.clone().scaled((innovation / sensor.size() as f64).clamp(1.0, 1e6));
+        if wider.is_bounded() {
+            belief.covariance = wider;
+        }
     }
 }

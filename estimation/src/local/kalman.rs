@@ -136,17 +136,20 @@ impl KalmanFilter {
             // The transition is only valid on the guide's side of ±π.
             self.belief.mean = model.difference(&self.belief.mean, &guide.mean) + &guide.mean;
         }
-        let predict = |belief: &Gaussian| {
-            let Gaussian { mean, covariance } = belief.predicted(&transition);
-            Some(Gaussian { mean: model.wrapped(mean), covariance }).filter(Gaussian::is_bounded)
+        let predict = |belief: &mut Gaussian| {
+            let is_bounded = belief.predict(&transition);
+            model.wrap(&mut belief.mean);
+            is_bounded
         };
-        self.prior = self.prior.as_ref().and_then(predict);
-        self.guide =
-            self.guide.as_ref().map(|guide| predict(guide).unwrap_or_else(|| model.prior()));
-        self.belief = predict(&self.belief).unwrap_or_else(|| {
-            self.lost = true;
-            model.prior().predicted(&model.forgetting())
-        });
+        self.prior.take_if(|prior| !predict(prior));
+        if let Some(guide) = &mut self.guide
+            && !predict(guide)
+        {
+            *guide = model.prior();
+        }
+        if !predict(&mut self.belief) {
+            (self.belief, self.lost) = (model.prior().predicted(&model.forgetting()), true);
+        }
     }
 
     fn anchor(&mut self, model: &Model, guidance: &Guidance) -> Option<Update> {
@@ -177,26 +180,31 @@ impl KalmanFilter {
         observation: Observation,
     ) -> (Outcome, f64, Option<Update>) {
         let sensor = &model.sensors()[sensor];
-        let mut own = observation.correct(model, &self.belief);
-        let mut guided = self.guide.as_ref().map(|guide| observation.correct(model, guide));
-        let innovation = guided.as_ref().unwrap_or(&own).surprise;
-        let outcome = self.gate.judge(sensor, reading, innovation);
-        if outcome == Outcome::Rejected {
-            return (outcome, innovation, None);
+        let mut outcome = Outcome::Applied;
+        // Trying the reading on a copy is needless unless its surprise is wanted first.
+        let tried = (sensor.gate.is_some() || self.guide.is_some()).then(|| {
+            observation
+                .correct(model, &mut self.guide.as_ref().unwrap_or(&self.belief).clone())
+                .surprise
+        });
+        if let Some(innovation) = tried {
+            outcome = self.gate.judge(sensor, reading, innovation);
+            match outcome {
+                Outcome::Rejected => return (outcome, innovation, None),
+                Outcome::Recovered => [&mut self.belief]
+                    .into_iter()
+                    .chain(&mut self.guide)
+                    .for_each(|belief| Gate::widen(belief, sensor, innovation)),
+                _ => {}
+            }
         }
-        if outcome == Outcome::Recovered {
-            let widened =
-                |belief| observation.correct(model, &Gate::widened(belief, sensor, innovation));
-            (own, guided) = (widened(&self.belief), self.guide.as_ref().map(widened));
+        let own = observation.correct(model, &mut self.belief);
+        let innovation = tried.unwrap_or(own.surprise);
+        let Some(gain) = own.gain else { return (Outcome::Undefined, innovation, None) };
+        if let Some(guide) = &mut self.guide {
+            observation.correct(model, guide);
         }
-        if !own.is_bounded() {
-            return (Outcome::Undefined, innovation, None);
-        }
-        if let Some(guided) = guided.filter(|guided| guided.is_bounded()) {
-            self.guide = Some(guided.belief);
-        }
-        self.cancelling = cancels(&observation, &own.belief.covariance);
-        self.belief = own.belief;
-        (outcome, innovation, Some(Update { gain: own.gain, observation }))
+        self.cancelling = cancels(&observation, &self.belief.covariance);
+        (outcome, innovation, Some(Update { gain, observation }))
     }
 }

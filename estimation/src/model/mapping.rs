@@ -103,6 +103,13 @@ impl Mapping {
         matches!(self.form, Form::Matrix(_))
     }
 
+    pub(super) fn constant_matrix(&self) -> Option<&Matrix> {
+        match &self.form {
+            Form::Matrix(matrix) if matrix.is_constant() => Some(&matrix.constant),
+            _ => None,
+        }
+    }
+
     /// Whether it does not depend on t.
     pub fn is_constant(&self) -> bool {
         match &self.form {

@@ -10,7 +10,7 @@ use crate::{Formula, Matrix, Vector};
 pub struct Noise {
     pub(super) gain: TimeMatrix,
     pub(super) source: TimeMatrix,
-    constant: Option<Matrix>,
+    pub(super) constant: Option<Matrix>,
 }
 
 impl Noise {

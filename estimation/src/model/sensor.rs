@@ -31,6 +31,8 @@ pub struct Sensor {
     pub outside: bool,
     /// The gate's threshold for each number of components, from none up.
     thresholds: Vec<f64>,
+    /// Whether its constant matrix and noise, if it has them, are of usable size.
+    is_bounded: bool,
 }
 
 impl Sensor {
@@ -48,6 +50,7 @@ impl Sensor {
             retired: None,
             outside: false,
             thresholds: Vec::new(),
+            is_bounded: false,
         }
     }
 
@@ -65,6 +68,12 @@ impl Sensor {
     }
 
     pub(super) fn prepare(&mut self) {
+        self.is_bounded = self
+            .mapping
+            .constant_matrix()
+            .into_iter()
+            .chain(&self.noise.constant)
+            .all(Matrix::is_bounded);
         let sizes = 0..=self.size();
         self.thresholds =
             self.gate.map_or(Vec::new(), |p| sizes.map(|m| chi_square_quantile(p, m)).collect());
@@ -101,6 +110,23 @@ impl Model {
         }
     }
 
+    /// H and R, if the reading is just Hx + v with the two as they are declared.
+    #[inline]
+    pub(crate) fn plain(&self, sensor: usize, reading: &Reading) -> Option<(&Matrix, &Matrix)> {
+        let sensor = &self.sensors[sensor];
+        let is_plain = reading.missing == 0
+            && reading.variances.is_none()
+            && self.shared.is_empty()
+            && sensor.angles.is_empty()
+            && !sensor.is_random()
+            && !sensor.outside;
+        sensor
+            .mapping
+            .constant_matrix()
+            .zip(sensor.noise.constant.as_ref())
+            .filter(|_| is_plain && sensor.is_bounded)
+    }
+
     /// Makes a reading linear about `around`, or gives `None` where the sensor is undefined. An
     /// outside tracker always is, since its errors are not white.
     ///
@@ -113,6 +139,16 @@ impl Model {
         around: &Gaussian,
         prior: &Gaussian,
     ) -> Option<Observation> {
+        if let Some((matrix, noise)) = self.plain(sensor, reading) {
+            let residual = &reading.values - &(matrix * &around.mean);
+            let is_bounded = residual.is_bounded() && around.mean.is_bounded();
+            return is_bounded.then(|| Observation {
+                point: around.mean.clone(),
+                residual,
+                matrix: matrix.clone(),
+                noise: noise.clone(),
+            });
+        }
         let (sensor, states, time) =
             (&self.sensors[sensor], self.declared(), self.elapsed(reading.time));
         if sensor.outside {

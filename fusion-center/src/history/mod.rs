@@ -188,8 +188,8 @@ impl History {
     }
 
     /// A replay that starts no later than the events before `from`, and can go on to those
-    /// before `end`.
-    pub fn plan(&mut self, from: Time, end: Time) -> Replay {
+    /// before `end`. No event will come from before `settled`.
+    pub fn plan(&mut self, from: Time, end: Time, settled: Time) -> Replay {
         let first = self.expired + self.count_before(from);
         let index = self.checkpoints_through(first) - 1;
         // The newest checkpoint is handed over whole if another is near, which saves a copy.
@@ -201,7 +201,7 @@ impl History {
         let at =
             if is_spare { self.checkpoints.remove(index) } else { self.checkpoints[index].clone() };
         let slots = self.slots.range(at.count - self.expired..self.count_before(end.max(from)));
-        Replay::new(at, slots, &self.lanes, self.budget)
+        Replay::new(at, slots, &self.lanes, self.budget, settled)
     }
 
     /// Keeps a replay's checkpoints, unless a late event or a new sensor has overtaken them.

@@ -19,6 +19,8 @@ pub(crate) struct Replay {
     unpackers: BTreeMap<u16, Unpacker>,
     passed: Vec<Checkpoint>,
     budget: Budget,
+    /// The events before this time, whose checkpoint no late one can spoil.
+    settled: Time,
     /// How many sensors the model had.
     sensors: usize,
     /// How many events have been applied.
@@ -31,6 +33,7 @@ impl Replay {
         slots: impl Iterator<Item = &'a Slot>,
         lanes: &[Lane],
         budget: Budget,
+        settled: Time,
     ) -> Self {
         let mut unpackers = BTreeMap::new();
         let fetch = |&slot: &Slot| {
@@ -42,7 +45,16 @@ impl Replay {
             (slot, report.flatten())
         };
         let events = slots.map(fetch).collect();
-        Self { at, events, unpackers, passed: Vec::new(), budget, sensors: lanes.len(), applied: 0 }
+        Self {
+            at,
+            events,
+            unpackers,
+            passed: Vec::new(),
+            budget,
+            settled,
+            sensors: lanes.len(),
+            applied: 0,
+        }
     }
 
     /// Events that are still to be applied.
@@ -74,10 +86,13 @@ impl Replay {
                 (self.at.count + 1, Some(slot), self.applied + 1);
 
             let (left, spacing) = (self.events.len(), self.budget.spacing);
-            if left.is_multiple_of(spacing)
+            let is_step = left.is_multiple_of(spacing)
                 && (left / spacing).is_power_of_two()
-                && (left / spacing).ilog2() + 2 <= self.budget.recent as u32
-            {
+                && (left / spacing).ilog2() + 2 <= self.budget.recent as u32;
+            let is_frontier = slot.time < self.settled
+                && self.applied >= spacing
+                && self.events.front().is_some_and(|(next, _)| next.time >= self.settled);
+            if is_step || is_frontier {
                 self.passed.push(self.at.clone());
             }
         }

@@ -251,13 +251,11 @@ impl Center {
             .get(target)
             .map_or(self.ledger.revision, |sighting| sighting.revision.max(decided));
         Ok(AnswerJob {
-            replay: self
-                .tracks
-                .all
-                .get_mut(target)
-                .ok_or(QueryError::NotStarted)?
-                .history
-                .plan(first, last),
+            replay: self.tracks.all.get_mut(target).ok_or(QueryError::NotStarted)?.history.plan(
+                first,
+                last,
+                self.ledger.horizon,
+            ),
             target: target.clone(),
             model: self.model.clone(),
             times,

@@ -43,7 +43,7 @@ impl Center {
             self.tracks.all.iter_mut().filter(|(target, _)| partition_of(target) == partition);
         tracks
             .map(|(target, track)| {
-                (target.clone(), track.cut, track.history.plan(Time::MIN, Time::MAX))
+                (target.clone(), track.cut, track.history.plan(Time::MIN, Time::MAX, Time::MIN))
             })
             .collect()
     }

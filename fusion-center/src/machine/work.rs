@@ -14,8 +14,8 @@ use crate::{
 
 /// How soon nodes that linearise at guidance get it, at real speed.
 const GUIDANCE_PERIOD: Duration = Duration::from_millis(20);
-/// How long a named target's new events wait for more, if no node is guided.
-const GATHERING: Duration = Duration::from_millis(200);
+/// How long new events wait for more, if no node is guided.
+const GATHERING: Duration = Duration::from_millis(100);
 /// Named targets that one piece of work refreshes, and that one rebases.
 const REFRESHES: usize = 64;
 const REBASES: usize = 8;
@@ -104,9 +104,9 @@ impl Center {
             let replay = match self.tracks.all.get_mut(&target) {
                 Some(track) => {
                     track.is_queued &= purpose != Purpose::Refresh;
-                    track.history.plan(end, end)
+                    track.history.plan(end, end, self.ledger.horizon)
                 }
-                None => History::new(&self.model, self.newcomer(end).into()).plan(end, end),
+                None => History::new(&self.model, self.newcomer(end).into()).plan(end, end, end),
             };
             (target, replay, end)
         };
@@ -160,7 +160,7 @@ impl Center {
         let is_news = self.chores.refreshed.is_none_or(|(at, revision)| {
             revision != self.ledger.revision
                 && now.steady > at
-                && now.steady >= at + self.hastened(GUIDANCE_PERIOD)
+                && now.steady >= at + self.refresh_period()
         });
         is_news
             || !self.model.is_bounded()
@@ -171,8 +171,15 @@ impl Center {
 
     /// Named targets that changed before this moment are due to be refreshed.
     fn ripe_before(&self, now: Now) -> Option<Duration> {
-        let is_guided = self.sensors().any(|sensor| self.model.is_guided(sensor));
-        now.steady.checked_sub(self.hastened(if is_guided { GUIDANCE_PERIOD } else { GATHERING }))
+        now.steady.checked_sub(self.refresh_period())
+    }
+
+    fn refresh_period(&self) -> Duration {
+        if self.sensors().any(|sensor| self.model.is_guided(sensor)) {
+            self.hastened(GUIDANCE_PERIOD)
+        } else {
+            GATHERING
+        }
     }
 
     /// The earliest guidance that a replaying node waits for, once all nodes have got that far.

@@ -2,10 +2,10 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use millman_estimation::{Action, Time};
+use millman_estimation::{Action, Reading, Report, Time};
 use millman_proto::{
-    link::Uplink,
-    v1::{self, report_request::Message as Request},
+    link::{Batch, Numbered, Uplink},
+    wire::Request,
 };
 use millman_storage::{decode, encode};
 use prost::Message;
@@ -18,8 +18,8 @@ use crate::{Now, Partitions, journal::jetstream::Stored};
 const ORIGINS: usize = 1024;
 /// What a message weighs at least, since even an empty one takes time to fetch.
 const LEAST_WEIGHT: usize = 1024;
-/// Bytes of a message that are left for all but an input's reports.
-const FRAME: usize = 512;
+/// Bytes of a message that are left for all but its inputs.
+const FRAME: usize = 64;
 
 #[derive(Message)]
 struct Entry {
@@ -40,7 +40,7 @@ struct StoredInput {
     #[prost(uint64, tag = "1")]
     ticket: u64,
     #[prost(message, optional, tag = "2")]
-    request: Option<v1::ReportRequest>,
+    request: Option<Request>,
     /// Each names a sensor.
     #[prost(string, optional, tag = "3")]
     isolate: Option<String>,
@@ -152,14 +152,7 @@ impl Composer {
                 hello.sensor = short(&hello.sensor);
                 stored.request = Some((&Uplink::Hello(hello)).into());
             }
-            Input::Batch(batch) => {
-                if let Some(Request::Batch(batch)) =
-                    v1::ReportRequest::from(&Uplink::Batch(batch)).message
-                {
-                    self.push_batch(ticket, batch);
-                }
-                return;
-            }
+            Input::Batch(batch) => return self.push_batch(ticket, batch),
             Input::Part => {}
             Input::Act(sensor, Action::Isolate) => stored.isolate = Some(short(&sensor)),
             Input::Act(sensor, _) => stored.readmit = Some(short(&sensor)),
@@ -170,39 +163,43 @@ impl Composer {
         self.wait(stored);
     }
 
-    /// A batch that is too large goes in parts, and only the last makes its promises.
-    fn push_batch(&mut self, ticket: u64, mut batch: v1::Batch) {
-        let input = |batch| StoredInput {
+    /// A batch that is too large goes in halves, and only the last makes its promises.
+    fn push_batch(&mut self, ticket: u64, batch: Batch) {
+        let stored = StoredInput {
             ticket,
-            request: Some(v1::ReportRequest { message: Some(Request::Batch(batch)) }),
+            request: Some((&Uplink::Batch(batch.clone())).into()),
             ..StoredInput::default()
         };
-        let (room, mut size) = (self.room - FRAME, 0);
-        for mut report in std::mem::take(&mut batch.reports) {
-            let mut own = report.encoded_len() + 4;
-            if own > room {
-                // Without its numbers it is refused and counted as malformed.
-                let reading = report
-                    .reading
-                    .map(|reading| v1::Reading { time_ns: reading.time_ns, ..Default::default() });
-                (report, own) =
-                    (v1::Report { sequence: report.sequence, reading, ..Default::default() }, 32);
-            }
-            if size + own > room {
-                let reports = std::mem::take(&mut batch.reports);
-                self.wait(input(v1::Batch {
-                    reports,
-                    progress_ns: None,
-                    finished: false,
-                    wants_guidance: false,
-                    ..batch.clone()
-                }));
-                size = 0;
-            }
-            size += own;
-            batch.reports.push(report);
+        if stored.encoded_len() <= self.room {
+            return self.wait(stored);
         }
-        self.wait(input(batch));
+        match &batch.reports[..] {
+            [] => {}
+            // Without its numbers it is refused and counted as malformed.
+            [Numbered { sequence, report }] => {
+                let report =
+                    Report::new(Reading::new(report.reading.time, []), [].into(), report.outcome)
+                        .into();
+                self.push_batch(
+                    ticket,
+                    Batch { reports: vec![Numbered { sequence: *sequence, report }], ..batch },
+                );
+            }
+            reports => {
+                let (early, late) = reports.split_at(reports.len() / 2);
+                self.push_batch(
+                    ticket,
+                    Batch {
+                        reports: early.into(),
+                        progress: None,
+                        finished: false,
+                        wants_guidance: None,
+                        ..batch
+                    },
+                );
+                self.push_batch(ticket, Batch { reports: late.into(), ..batch });
+            }
+        }
     }
 
     fn wait(&mut self, input: StoredInput) {

@@ -14,9 +14,9 @@ use millman_proto::{
     link::unix_now,
     transport::{Listener, MESSAGE_SIZE, Security, TransportError},
     v1::{
-        admin_service_server, fusion_service_server, ingest_service_server, target_service_server,
-        tracker_service_server,
+        admin_service_server, fusion_service_server, target_service_server, tracker_service_server,
     },
+    wire::ingest_service_server,
 };
 use millman_scenario::Scenario;
 use millman_storage::{Cause, StorageError};

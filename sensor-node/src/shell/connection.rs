@@ -3,7 +3,7 @@
 use millman_proto::{
     link::Downlink,
     transport::{Remote, explain},
-    v1::{self, ingest_service_client::IngestServiceClient},
+    wire::{self, ingest_service_client::IngestServiceClient},
 };
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -12,7 +12,7 @@ use tonic::{Code, Status, transport::Channel};
 use super::backoff::Backoff;
 
 pub(super) enum Event {
-    Connected(mpsc::Sender<v1::ReportRequest>),
+    Connected(mpsc::Sender<wire::Request>),
     Message(Downlink),
     Lost,
     /// For good, and why.

@@ -7,7 +7,7 @@ mod source;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use millman_proto::{link::Downlink, transport::Remote, v1};
+use millman_proto::{link::Downlink, transport::Remote, wire};
 use millman_scenario::{LogError, Scenario};
 use millman_storage::StorageError;
 use tokio::{
@@ -75,7 +75,7 @@ pub async fn run(
     let epoch = Instant::now();
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    let mut uplink: Option<mpsc::Sender<v1::ReportRequest>> = None;
+    let mut uplink: Option<mpsc::Sender<wire::Request>> = None;
     let mut deadline = None;
     let mut arrived = Vec::new();
     while !node.is_done()

@@ -3,7 +3,8 @@ use std::time::Duration;
 use millman_proto::{
     link::Uplink,
     transport::{Peer, Right},
-    v1::{self, ingest_service_server::IngestService},
+    v1,
+    wire::{self, ingest_service_server::IngestService},
 };
 use tonic::{Code, Request, Response, Status, Streaming};
 
@@ -24,7 +25,7 @@ impl IngestService for Api {
 
     async fn report(
         &self,
-        request: Request<Streaming<v1::ReportRequest>>,
+        request: Request<Streaming<wire::Request>>,
     ) -> Result<Response<Self::ReportStream>, Status> {
         let peer = self.counted(Peer::authorize(&request, Right::ReportAny))?;
         Ok(Response::new(self.stream(DOWNLINK, |api, responses| {
@@ -36,7 +37,7 @@ impl IngestService for Api {
 async fn converse(
     api: Api,
     peer: Peer,
-    mut requests: Streaming<v1::ReportRequest>,
+    mut requests: Streaming<wire::Request>,
     responses: Responses,
 ) -> Result<(), Status> {
     let first = first_message(&mut requests).await?;

@@ -77,7 +77,7 @@ impl Subscription {
             let blocked = Instant::now();
             let Ok(slot) = sender.reserve().await else { return Ok(()) };
             missed += blocked.elapsed().div_duration_f64(self.period) as u64;
-            changes.mark_unchanged();
+            let (revision, _, settled) = *changes.borrow_and_update();
             let mut estimates = match self.estimates(api, last.map(|(time, _)| time)).await {
                 // The target may be yet to appear, or its center to start.
                 Err(status) if matches!(status.code(), Code::Unavailable | Code::NotFound) => {
@@ -107,17 +107,25 @@ impl Subscription {
                 (last, due) = (marks, (due + self.period).max(Instant::now() + self.period / 2));
             } else {
                 drop(slot);
-                let patience = if self.moment == Moment::Now {
-                    self.period.min(IDLE_CHECK)
-                } else {
-                    IDLE_CHECK
-                };
-                timeout(patience, changes.changed()).await.ok();
                 // With many targets, most changes are another's.
                 if !self.question.target.is_unnamed() {
                     due = blocked + self.period.clamp(LEAST_PAUSE, IDLE_CHECK);
                 }
             }
+            if self.moment == Moment::Now && is_news {
+                continue;
+            }
+
+            // Waiting for news comes before waiting for the period, whose timer is coarse.
+            let settles = |now: Time| now != settled && last.is_none_or(|(time, _)| now > time);
+            let patience =
+                if self.moment == Moment::Now { self.period.min(IDLE_CHECK) } else { IDLE_CHECK };
+            timeout(
+                patience,
+                changes.wait_for(|&(now, _, before)| now != revision || settles(before)),
+            )
+            .await
+            .ok();
         }
     }
 
