@@ -9,6 +9,7 @@ use std::{
 use millman_benchmarks::{Outcome, scenario, simulated};
 use millman_estimation::{Reading, Request, Rule};
 use millman_node::{Input, Node};
+use millman_proto::link::IN_FLIGHT;
 use millman_scenario::Scenario;
 use millman_simulator::{Playback, Sample};
 use serde_json::{Value, json};
@@ -43,7 +44,9 @@ pub async fn ingest(address: &str, one_behind: bool) -> Outcome<Value> {
             .iter()
             .for_each(|(sensor, reading)| nodes.tell(*sensor, Input::Reading(reading.clone())));
         if index % BURST == 0 {
-            nodes.exchange(|node| !node.is_waiting() && node.backlog() < 8 * BURST).await?;
+            nodes
+                .exchange(|node| !node.is_waiting() && node.backlog() <= IN_FLIGHT - BURST)
+                .await?;
         }
     }
     late.into_iter().for_each(|reading| nodes.tell(0, Input::Reading(reading)));

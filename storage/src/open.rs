@@ -41,7 +41,8 @@ pub(crate) fn open(directory: &Path, owner: Owner) -> Result<Connection, Cause> 
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log)?;
     // A process that was just killed may hold its lock for a moment longer.
     connection.busy_timeout(Duration::from_millis(500))?;
-    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216;")?;
+    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216; \
+         PRAGMA wal_autocheckpoint = 2000;")?;
     let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
     let other = if owner == Owner::Center { Owner::Node } else { Owner::Center };
     match (number("application_id")?, number("user_version")?) {
@@ -73,6 +74,12 @@ fn create(directory: &Path, owner: Owner) -> Result<(), Cause> {
         fs::remove_file(directory.join(format!("new.sqlite{leftover}"))).ok();
     }
     let connection = Connection::open(&draft)?;
+    // A center's commits are large, and each page costs system calls.
+    connection.pragma_update(
+        None,
+        "page_size",
+        if owner == Owner::Center { 8192 } else { 4096 },
+    )?;
     let id = owner.application_id();
     connection.execute_batch(&format!(
         "BEGIN; PRAGMA application_id = {id}; PRAGMA user_version = {FORMAT_VERSION}; {SCHEMA} COMMIT;

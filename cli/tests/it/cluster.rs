@@ -160,6 +160,32 @@ fn jetstream_out_of_reach_means_no_acknowledgement_and_stale_answers() {
 
 #[test]
 #[ignore = "needs nats-server"]
+fn jetstream_center_that_is_cut_off_lets_its_node_go_and_never_takes_it_back() {
+    let (nats, sandbox) = (Nats::start(""), Sandbox::with(&walk(1)));
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let proxy =
+        runtime.block_on(millman_simulator::fleet::Proxy::new(&nats.process.address)).unwrap();
+    let cut = sandbox
+        .listen(&format!("center s.toml --journal nats://{} --journal-replicas 1", proxy.address));
+    let sound = sandbox.listen(&format!("center s.toml {}", nats.flags()));
+    proxy.state.send_modify(|link| link.severed = true);
+
+    // Its hello waits at the first center, while it finishes at the second.
+    let mut node = sandbox.start(&format!(
+        "node s.toml --sensor a --stdin --center {},{}",
+        cut.address, sound.address
+    ));
+    node.type_in(&lines(1, 10));
+    assert!(node.wait().success());
+    std::thread::sleep(std::time::Duration::from_secs(6));
+    proxy.state.send_modify(|link| link.severed = false);
+    cut.await_log("can be written again");
+    let node = sandbox.node(&cut, 0);
+    assert!(node["finished"] == true && node["reports"] == 10, "{node}");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
 fn jetstream_replica_that_sleeps_through_a_checkpoint_catches_up() {
     let (nats, sandbox) =
         (Nats::start("ping_interval: \"200ms\"\nping_max: 2"), simulated(&crowd(1, 3), 2));

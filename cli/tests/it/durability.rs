@@ -1,8 +1,6 @@
-//! Data directories: resuming from them, refusing them, and opening those of earlier releases.
+//! Data directories: resuming from them, and refusing them.
 
-use std::{fs, path::Path};
-
-use serde_json::Value;
+use std::fs;
 
 use crate::support::*;
 
@@ -92,46 +90,4 @@ fn on_a_full_disk_nothing_is_acknowledged_queries_work_and_it_recovers() {
     assert!(node.wait().success());
     drop(center);
     assert_eq!(sandbox.reports(&sandbox.listen("center s.toml --data d")), 15);
-}
-
-/// `tests/data/README.md` says how these were made. They must open in every later release.
-#[test]
-fn directories_of_every_format_open_whole() {
-    let cases = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/data"))
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    let cases: Vec<_> = cases.filter(|case| case.is_dir()).collect();
-    assert!(cases.len() >= 2);
-    for case in cases {
-        let sandbox = Sandbox::with(&fs::read_to_string(case.join("s.toml")).unwrap());
-        for folder in ["center", "node"] {
-            fs::create_dir(sandbox.path(folder)).unwrap();
-            for file in fs::read_dir(case.join(folder)).unwrap().map(Result::unwrap) {
-                fs::copy(file.path(), sandbox.path(folder).join(file.file_name())).unwrap();
-            }
-        }
-        let center = sandbox.listen("center s.toml --data center --window 1000");
-        // The node has a backlog in its outbox, and more readings to filter.
-        let mut node = sandbox.command(&format!(
-            "node s.toml --data node --sensor a --speed max {} --log",
-            center.flag()
-        ));
-        assert_eq!(Printed::of(node.arg(case.join("a.csv"))).code, Some(0));
-        for line in fs::read_to_string(case.join("expected.jsonl")).unwrap().lines() {
-            let expected: Value = serde_json::from_str(line).unwrap();
-            let ours = sandbox
-                .json(&format!(
-                    "query --at {} --rule {} {}",
-                    expected["time"].as_str().unwrap(),
-                    expected["rule"].as_str().unwrap(),
-                    center.flag()
-                ))
-                .remove(0);
-            for pointer in ["/mean/0", "/mean/1", "/covariance/0/0", "/covariance/0/1"] {
-                let [ours, expected] = [&ours, &expected]
-                    .map(|row| row.pointer(pointer).and_then(Value::as_f64).unwrap_or(0.0));
-                assert!((ours - expected).abs() <= 1e-6 * expected.abs(), "{case:?}: {line}");
-            }
-        }
-    }
 }

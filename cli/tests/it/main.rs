@@ -7,6 +7,7 @@ mod costs;
 mod durability;
 mod experiments;
 mod field_faults;
+mod formats;
 mod fuzz;
 mod honesty;
 mod isolation;

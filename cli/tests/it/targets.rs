@@ -117,6 +117,18 @@ fn an_idle_target_expires_and_starts_afresh_but_an_operators_isolation_holds() {
 }
 
 #[test]
+fn a_time_that_was_crowded_out_is_too_old_even_if_the_target_has_expired_since() {
+    let scenario = parse(&crowd(1, 1));
+    let mut playback = millman_simulator::Playback::new(&scenario.model, at(0.0));
+    for step in 0..400 {
+        playback
+            .absorb(at(10.0 * f64::from(step)), [(0, sighting("x", 10.0 * f64::from(step), 1.0))]);
+    }
+    let error = playback.answer_at(&"x".parse().unwrap(), at(10.0), &ask("matrix")).unwrap_err();
+    assert_says(&error.to_string(), "before the center's history");
+}
+
+#[test]
 fn new_targets_past_the_limit_are_refused_and_counted_while_the_known_ones_carry_on() {
     let model = parse(&crowd(1, 1).replace("idle = 5", "limit = 2")).model;
     let mut bench = Bench::new(&model);
@@ -328,6 +340,10 @@ fn a_log_names_its_targets_wherever_the_column_is() {
             (vec!["007".into(), "'=A1".into()], vec![1.6, 3.0 * 0.8]),
             "{log}"
         );
+    }
+    for delimiter in ["\t", ";", ","] {
+        sandbox.write("a.csv", "time,target,x\n1,van 7,2\n2,van 8,3\n".replace(',', delimiter));
+        assert_eq!(column(&sandbox.ok("run s.toml").out, "target"), ["van 7", "van 8"]);
     }
     sandbox.write("a.csv", "time,tag,x\n1,a,2\n");
     assert_says(&sandbox.refusal("run s.toml"), "no column `target`, which `target_column` names");

@@ -198,8 +198,11 @@ async fn tracks_come_by_grpc_and_are_durable_once_acknowledged() {
         assert_eq!(status.code(), code, "{status}");
         assert_says(status.message(), says);
     }
-    let many = (1..=3000).map(|micros| track(micros, &[1.5], &[0.25])).collect();
-    assert_eq!(send(&center, from("vendor", many)).await.unwrap(), 3000);
+    let many = from("vendor", (1..=3000).map(|micros| track(micros, &[1.5], &[0.25])).collect());
+    assert_eq!(send(&center, many.clone()).await.unwrap(), 3000);
+    // Here the first of them fix the start, and are acknowledged with the welcome.
+    sandbox.write("open.toml", walk(1).replace("time = 0\n", "") + TRACKER);
+    assert_eq!(send(&sandbox.listen("center open.toml"), many).await.unwrap(), 3000);
     drop(center);
     let center = sandbox.listen("center s.toml --data d");
     let estimate = sandbox.json(&format!("query --moment latest {}", center.flag())).remove(0);

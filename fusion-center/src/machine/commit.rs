@@ -113,11 +113,11 @@ impl Center {
                 && stream.held.is_empty()
                 && account.finished
                 && sequence == latest.cursor(stream.incarnation);
+            stream
+                .unacknowledged
+                .drain(..stream.unacknowledged.partition_point(|&admitted| admitted <= sequence));
             if (sequence, finished) != (stream.acknowledged.sequence, stream.acknowledged.finished)
             {
-                stream.unacknowledged.drain(
-                    ..stream.unacknowledged.partition_point(|&admitted| admitted <= sequence),
-                );
                 stream.acknowledged = Ack { sequence, refusal: None, finished };
                 let ack = Ack { sequence, refusal: stream.refusal.take(), finished };
                 self.outgoing.push_back((stream.session, Outgoing::Send(Downlink::Ack(ack))));

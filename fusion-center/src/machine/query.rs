@@ -154,7 +154,7 @@ impl Center {
         let track =
             self.tracks.all.get(target).ok_or_else(|| QueryError::UnknownTarget(target.clone()))?;
         // Before a target appeared there is nothing to have forgotten.
-        let is_new = !track.history.base().is_live(&self.model, track.cut);
+        let is_new = !track.history.base().is_live(&self.model, track.history.base().time());
         Ok((track, if is_new { common.min(track.cut) } else { track.cut }.max(self.model.start())))
     }
 

@@ -11,11 +11,14 @@ use millman_storage::{decode, encode};
 use prost::Message;
 use serde::{Deserialize, Serialize};
 
-use super::{Caller, Input, Replica};
-use crate::{Now, Partitions, journal::jetstream::Stored};
+use super::{Caller, Input, Replica, Reply};
+use crate::{Now, Outgoing, Partitions, Refusal, journal::jetstream::Stored};
 
 /// Processes whose last entries are remembered.
 const ORIGINS: usize = 1024;
+/// An input that took longer to reach the log is void. Its caller has long gone elsewhere, and its
+/// hello would displace the one said there.
+const SHELF_LIFE: Duration = Duration::from_secs(5);
 /// What a message weighs at least, since even an empty one takes time to fetch.
 const LEAST_WEIGHT: usize = 1024;
 /// Bytes of a message that are left for all but its inputs.
@@ -35,7 +38,7 @@ struct Entry {
 }
 
 /// At most one of the optional fields is set. With none, the caller has parted.
-#[derive(Message)]
+#[derive(Clone, Message)]
 struct StoredInput {
     #[prost(uint64, tag = "1")]
     ticket: u64,
@@ -48,6 +51,17 @@ struct StoredInput {
     readmit: Option<String>,
     #[prost(bytes = "vec", optional, tag = "5")]
     configuration: Option<Vec<u8>>,
+    /// When the center was given it, in milliseconds of the log's steady clock.
+    #[prost(uint64, tag = "6")]
+    given_ms: u64,
+}
+
+/// An input on its way to the log.
+pub(crate) struct Given {
+    pub ticket: u64,
+    /// On the log's steady clock.
+    pub at: Duration,
+    pub input: Input,
 }
 
 impl StoredInput {
@@ -81,6 +95,11 @@ pub(crate) struct Progress {
 }
 
 impl Progress {
+    /// When the last message was stored.
+    pub fn stamp(&self) -> Option<Time> {
+        self.unix
+    }
+
     pub fn now(&self) -> Now {
         Now { steady: self.steady, unix: self.unix.unwrap_or_default() }
     }
@@ -112,7 +131,19 @@ impl Replica {
             (progress.now(), entry.origin, Partitions(entry.partitions));
         for stored in entry.inputs {
             let caller = Caller { origin, partitions, ticket: stored.ticket };
-            stored.decoded().into_iter().for_each(|input| self.apply(now, caller, input));
+            let is_fresh =
+                now.steady <= Duration::from_millis(stored.given_ms).saturating_add(SHELF_LIFE);
+            match stored.decoded() {
+                Some(input) if is_fresh || matches!(input, Input::Configure(_)) => {
+                    self.apply(now, caller, input)
+                }
+                // What follows on that stream would leave a gap.
+                _ => {
+                    self.apply(now, caller, Input::Part);
+                    self.replies
+                        .push_back((caller, Reply::Stream(Outgoing::Close(Refusal::Silent))));
+                }
+            }
         }
         self.center.handle_tick(now);
         Some(origin)
@@ -143,8 +174,9 @@ impl Composer {
         self.waiting.iter().map(|(size, _)| size).sum::<usize>() >= self.room
     }
 
-    pub fn push(&mut self, ticket: u64, input: Input) {
-        let mut stored = StoredInput { ticket, ..StoredInput::default() };
+    pub fn push(&mut self, Given { ticket, at, input }: Given) {
+        let mut stored =
+            StoredInput { ticket, given_ms: at.as_millis() as u64, ..StoredInput::default() };
         // No sensor has so long a name, and the refusal says as much of a shortened one.
         let short = |name: &str| name[..name.floor_char_boundary(self.room / 2)].to_owned();
         match input {
@@ -152,7 +184,7 @@ impl Composer {
                 hello.sensor = short(&hello.sensor);
                 stored.request = Some((&Uplink::Hello(hello)).into());
             }
-            Input::Batch(batch) => return self.push_batch(ticket, batch),
+            Input::Batch(batch) => return self.push_batch(&stored, batch),
             Input::Part => {}
             Input::Act(sensor, Action::Isolate) => stored.isolate = Some(short(&sensor)),
             Input::Act(sensor, _) => stored.readmit = Some(short(&sensor)),
@@ -164,12 +196,9 @@ impl Composer {
     }
 
     /// A batch that is too large goes in halves, and only the last makes its promises.
-    fn push_batch(&mut self, ticket: u64, batch: Batch) {
-        let stored = StoredInput {
-            ticket,
-            request: Some((&Uplink::Batch(batch.clone())).into()),
-            ..StoredInput::default()
-        };
+    fn push_batch(&mut self, frame: &StoredInput, batch: Batch) {
+        let stored =
+            StoredInput { request: Some((&Uplink::Batch(batch.clone())).into()), ..frame.clone() };
         if stored.encoded_len() <= self.room {
             return self.wait(stored);
         }
@@ -181,14 +210,14 @@ impl Composer {
                     Report::new(Reading::new(report.reading.time, []), [].into(), report.outcome)
                         .into();
                 self.push_batch(
-                    ticket,
+                    frame,
                     Batch { reports: vec![Numbered { sequence: *sequence, report }], ..batch },
                 );
             }
             reports => {
                 let (early, late) = reports.split_at(reports.len() / 2);
                 self.push_batch(
-                    ticket,
+                    frame,
                     Batch {
                         reports: early.into(),
                         progress: None,
@@ -197,7 +226,7 @@ impl Composer {
                         ..batch
                     },
                 );
-                self.push_batch(ticket, Batch { reports: late.into(), ..batch });
+                self.push_batch(frame, Batch { reports: late.into(), ..batch });
             }
         }
     }

@@ -15,7 +15,7 @@ use millman_storage::Cause;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
-    entry::{Composer, Progress},
+    entry::{Composer, Given, Progress},
     image::{Image, ImageReader},
 };
 use crate::{

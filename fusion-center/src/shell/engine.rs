@@ -26,7 +26,7 @@ use tonic::Status;
 
 use crate::{
     Center, Now, Outgoing, Partitions, Refusal,
-    replica::{Caller, Input, Replica, Reply},
+    replica::{Caller, Given, Input, Replica, Reply},
 };
 
 const TICK: Duration = Duration::from_millis(20);
@@ -53,8 +53,8 @@ pub(super) struct Engine {
 
 /// The ways to the other centers.
 pub(super) struct Outlets {
-    /// To the log, each with its ticket.
-    pub inputs: mpsc::Sender<(u64, Input)>,
+    /// To the log.
+    pub inputs: mpsc::Sender<Given>,
     /// For a node at a center that does not fuse the target.
     pub guidance: mpsc::Sender<(Caller, Downlink)>,
 }
@@ -81,11 +81,20 @@ pub(super) struct Line {
 }
 
 impl Line {
-    pub async fn send(&self, input: Input) {
-        match &self.engine.shared {
-            Some(shared) => drop(shared.inputs.send((self.ticket, input)).await),
-            None => self.engine.apply(self.ticket, input),
+    pub async fn send(&self, input: Input) -> Result<(), Status> {
+        let Some(shared) = &self.engine.shared else {
+            self.engine.apply(self.ticket, input);
+            return Ok(());
+        };
+        tokio::select! {
+            biased;
+            status = self.engine.cut_off() => Err(status),
+            _ = shared.inputs.send(self.given(input)) => Ok(()),
         }
+    }
+
+    fn given(&self, input: Input) -> Given {
+        Given { ticket: self.ticket, at: self.engine.with(|_, now| now.steady), input }
     }
 
     /// The reply that ends it. `None` if the center has dropped it.
@@ -99,7 +108,7 @@ impl Drop for Line {
         self.engine.locked(|state, _| state.calls.remove(&self.ticket));
         match &self.engine.shared {
             // If there is no room, the session ends by its silence.
-            Some(shared) => drop(shared.inputs.try_send((self.ticket, Input::Part))),
+            Some(shared) => drop(shared.inputs.try_send(self.given(Input::Part))),
             None => self.engine.apply(self.ticket, Input::Part),
         }
     }

@@ -73,6 +73,9 @@ impl Parent {
             Ok(())
         };
         tokio::select! {
+            biased;
+            // Another replica may then take the name.
+            status = api.engine.cut_off() => status,
             ended = listen => ended.err().unwrap_or_else(|| Status::unavailable("the stream is closed")),
             status = self.speak(api, sender, reported) => status,
         }

@@ -232,19 +232,15 @@ fn sample<'a>(
     lines: impl Iterator<Item = &'a (usize, String)> + Clone,
 ) -> (Splitter, Vec<SampleRow>) {
     let texts: Vec<_> = lines.clone().map(|(_, text)| text.as_str()).collect();
-    let mut splitter = Splitter::choose(&texts, spec.delimiter);
+    let names = usize::from(spec.target_column.is_some());
+    let mut splitter = Splitter::choose(&texts, spec.delimiter, names);
     let rows = lines.map(|(line, text)| {
         let mut cells = Cells::default();
         let bare =
             if is_comment(text) { text.trim_start_matches(['#', '%', '/', ' ']) } else { text };
         // A line that does not split has no cells, and is reported when its turn comes.
         splitter.split(bare, &mut cells).ok();
-        SampleRow {
-            line: *line,
-            cells,
-            comment: is_comment(text),
-            names: usize::from(spec.target_column.is_some()),
-        }
+        SampleRow { line: *line, cells, comment: is_comment(text), names }
     });
     let rows = rows.collect();
     (splitter, rows)

@@ -81,8 +81,9 @@ pub(super) fn is_comment(line: &str) -> bool {
 }
 
 impl Splitter {
-    /// Takes the delimiter under which most cells of the sample are values.
-    pub fn choose(sample: &[&str], delimiter: Option<u8>) -> Self {
+    /// Takes the delimiter under which most cells of the sample are values. Each row may have
+    /// so many `names` too, which must not be cut up for the numbers in them.
+    pub fn choose(sample: &[&str], delimiter: Option<u8>, names: usize) -> Self {
         let lines = || sample.iter().filter(|line| !is_comment(line));
         if lines().next().is_some_and(|line| line.trim_start().starts_with('{')) {
             let mut keys = Vec::new();
@@ -104,7 +105,8 @@ impl Splitter {
             let share = |line: &&str| {
                 let split = splitter.split(line, &mut cells).is_ok() && cells.len() > 1;
                 if split {
-                    1000 * cells.values() / (cells.values() + cells.words()).max(1)
+                    1000 * cells.values()
+                        / (cells.values() + cells.words().saturating_sub(names)).max(1)
                 } else {
                     0
                 }

@@ -15,7 +15,11 @@ pub struct Nats {
 impl Nats {
     /// With these lines in its configuration.
     pub fn start(configuration: &str) -> Self {
-        let folder = Sandbox::new();
+        Self::start_in(Sandbox::new(), configuration)
+    }
+
+    /// Its streams are under `store` in the folder.
+    pub fn start_in(folder: Sandbox, configuration: &str) -> Self {
         let common =
             "listen: \"127.0.0.1:-1\"\nhttp: \"127.0.0.1:-1\"\njetstream { store_dir: store }\n";
         folder.write("nats.conf", common.to_owned() + configuration);

@@ -49,6 +49,9 @@ pub(super) struct Monitor {
     typical: f64,
     /// Reports since the last full test.
     untested: usize,
+    /// Sensors that were appended and have not reported. Counting them would change the past.
+    #[serde(default)]
+    awaited: Vec<usize>,
 }
 
 /// The centralized filter without a sensor that has just given a shocking reading. It supplies
@@ -108,11 +111,17 @@ impl Monitor {
             threshold: chi_square_quantile(CONFIDENCE, model.size()),
             typical: 1.0,
             untested: 0,
+            awaited: Vec::new(),
         }
     }
 
     pub fn extend(&mut self, model: &Model) {
+        self.awaited.extend(self.records.len()..model.sensors().len());
         self.records.resize(model.sensors().len(), Record::new(Health::new(self.centralized.time)));
+    }
+
+    fn sensors(&self) -> usize {
+        self.records.len() - self.awaited.len()
     }
 
     pub fn centralized(&self) -> &Centralized {
@@ -137,7 +146,9 @@ impl Monitor {
     pub fn trusted_nodes(&self, model: &Model, time: Time) -> impl Iterator<Item = usize> {
         (0..self.records.len())
             .filter(move |&sensor| {
-                self.is_trusted(model, sensor, time) && !model.sensors()[sensor].outside
+                self.is_trusted(model, sensor, time)
+                    && !model.sensors()[sensor].outside
+                    && !self.awaited.contains(&sensor)
             })
             .filter_map(|sensor| self.seats.node_of(sensor))
     }
@@ -150,7 +161,7 @@ impl Monitor {
     /// Moves on to `time`, and gives the reference's transition if any time passed.
     pub fn advance(&mut self, model: &Model, time: Time) -> Option<Transition> {
         if model.estimator().isolation {
-            self.trail.make_room(model, &self.centralized);
+            self.trail.make_room(model, self.sensors(), &self.centralized);
         }
         let transition = self.centralized.advance(model, time);
         self.shadow.as_mut().map_or(transition, |shadow| shadow.filter.advance(model, time))
@@ -159,6 +170,7 @@ impl Monitor {
     /// Takes a reading at the present time. True if that readmits its node.
     pub fn absorb(&mut self, model: &Model, evidence: &Evidence) -> bool {
         let Evidence { sensor, reading, .. } = *evidence;
+        self.awaited.retain(|&other| other != sensor);
         let trusted = !self.health(sensor).is_isolated();
         let intake = if trusted { Intake::Gated } else { Intake::Ignored };
         if !model.estimator().isolation {
@@ -252,7 +264,7 @@ impl Monitor {
             return self.clear(sensor, time);
         }
         // The full test costs O(L³), so a large fleet gets a few per round.
-        if self.untested < self.records.len() / 8
+        if self.untested < self.sensors() / 8
             && self.records[sensor].strikes.0 == 0
             && self.records[sensor].surprise < 4.0
         {

@@ -39,10 +39,10 @@ pub(super) struct Entry {
 
 impl Trail {
     /// Call it before the centralized filter takes a reading, and [`Trail::push`] after.
-    pub fn make_room(&mut self, model: &Model, filter: &Centralized) {
+    pub fn make_room(&mut self, model: &Model, sensors: usize, filter: &Centralized) {
         let (stretches, capacity) = match model.targets() {
             Some(_) => (STRETCHES_PER_TARGET, 16),
-            None => (STRETCHES, model.sensors().len().max(16)),
+            None => (STRETCHES, sensors.max(16)),
         };
         if self.stretches.back().is_none_or(|last| last.entries.len() >= capacity) {
             if self.stretches.len() == stretches {

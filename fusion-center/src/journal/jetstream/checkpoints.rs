@@ -22,6 +22,9 @@ pub(crate) struct Manifest {
     /// Its own number in the stream. Zero if the partition has no checkpoint.
     #[serde(skip)]
     number: u64,
+    /// Tells its chunks from those that others write meanwhile.
+    #[serde(skip)]
+    attempt: u64,
 }
 
 impl JetStream {
@@ -51,8 +54,14 @@ impl JetStream {
     ) -> Result<(), Cause> {
         manifest.bytes += bytes.len() as u64;
         let message = PublishMessage::build().payload(bytes.into());
-        manifest.chunks.push(self.store(partition, "chunk", message).await?);
-        Ok(())
+        let kind = format!("chunk.{:x}", manifest.attempt);
+        let stored = self.store(partition, &kind, message).await;
+        if stored.is_err() {
+            // If room ran out, the log needs what these took.
+            let subject = self.subject(format_args!("checkpoint.{partition}.{kind}"));
+            self.checkpoints.purge().filter(subject).await.ok();
+        }
+        stored.map(|number| manifest.chunks.push(number))
     }
 
     /// Makes it the partition's checkpoint, and deletes the earlier one.
@@ -62,7 +71,7 @@ impl JetStream {
             .payload(encode(manifest)?.into());
         self.store(partition, "manifest", message).await?;
         let earlier =
-            self.checkpoints.purge().filter(self.subject(format_args!("checkpoint.{partition}.*")));
+            self.checkpoints.purge().filter(self.subject(format_args!("checkpoint.{partition}.>")));
         // A sequence of zero or one would purge everything.
         match manifest.chunks.first() {
             Some(&first @ 2..) => earlier.sequence(first).await.map(drop).map_err(unusable),
@@ -85,6 +94,6 @@ impl JetStream {
 impl Manifest {
     /// An empty one to take this one's place.
     pub fn successor(&self, position: u64, weight: u64) -> Self {
-        Self { position, weight, number: self.number, ..Self::default() }
+        Self { position, weight, number: self.number, attempt: rand::random(), ..Self::default() }
     }
 }

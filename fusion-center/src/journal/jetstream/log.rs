@@ -54,16 +54,20 @@ impl JetStream {
         Ok((state.first_sequence, state.last_sequence))
     }
 
-    /// Deletes the messages up to a position.
+    /// Deletes the messages before a position. The one at it shows which log a checkpoint is of.
     pub async fn forget(&self, position: u64) -> Result<(), Cause> {
-        self.log.purge().sequence(position + 1).await.map(drop).map_err(unusable)
+        // A purge up to nothing is one of everything.
+        if position > 1 {
+            self.log.purge().sequence(position).await.map_err(unusable)?;
+        }
+        Ok(())
     }
 
-    /// Follows the log from after a position.
-    pub async fn follow(&self, position: u64) -> Result<Follower, Cause> {
+    /// Follows the log from after the message at a position, which was stored at `time`.
+    pub async fn follow(&self, position: u64, time: Option<Time>) -> Result<Follower, Cause> {
         let live = self.client.subscribe(self.subject("stored")).await.map_err(unusable)?;
         let newest = self.extent().await?.1;
-        Ok(Follower { journal: self.clone(), live, position, newest, time: Time::MAX })
+        Ok(Follower { journal: self.clone(), live, position, newest, time })
     }
 }
 
@@ -74,8 +78,8 @@ pub(crate) struct Follower {
     position: u64,
     /// The last position that is known to exist.
     newest: u64,
-    /// When that message was stored.
-    time: Time,
+    /// When the last message that was handed out was stored.
+    time: Option<Time>,
 }
 
 impl Follower {
@@ -89,7 +93,7 @@ impl Follower {
             let messages =
                 if self.is_behind() { self.catch_up().await? } else { self.listen().await? };
             if let Some(last) = messages.last() {
-                (self.position, self.time) = (last.position, last.time);
+                (self.position, self.time) = (last.position, Some(last.time));
                 return Ok(messages);
             }
         }
@@ -97,21 +101,21 @@ impl Follower {
 
     async fn listen(&mut self) -> Result<Vec<Stored>, Cause> {
         let Ok(message) = timeout(SILENCE, self.live.next()).await else {
-            return Ok(self.fetch(self.position + 1).await);
+            return self.fetch(self.position + 1).await;
         };
         let message = message.ok_or_else(|| unusable("the connection is closed"))?;
         let Ok(stored) = StreamMessage::try_from(message).map(Stored::from) else {
             return Ok(Vec::new());
         };
-        if stored.position <= self.position && stored.time > self.time {
-            return Err(unusable("its log has lost messages"));
+        if stored.position <= self.position && Some(stored.time) > self.time {
+            return Err(rolled_back());
         }
         self.newest = self.newest.max(stored.position);
         Ok(if stored.position == self.position + 1 { vec![stored] } else { Vec::new() })
     }
 
     async fn catch_up(&mut self) -> Result<Vec<Stored>, Cause> {
-        let messages = self.fetch(self.newest.min(self.position + WINDOW)).await;
+        let messages = self.fetch(self.newest.min(self.position + WINDOW)).await?;
         if messages.is_empty() {
             if self.journal.extent().await.is_ok_and(|(first, _)| first > self.position + 1) {
                 return Err(unusable("the messages after the checkpoints have been deleted"));
@@ -122,11 +126,21 @@ impl Follower {
     }
 
     /// The next messages up to `last`, as far as they can be had without a gap.
-    async fn fetch(&self, last: u64) -> Vec<Stored> {
-        let fetched = join_all(
-            (self.position + 1..=last).map(|position| self.journal.log.direct_get(position)),
-        )
-        .await;
-        fetched.into_iter().map_while(Result::ok).map(Stored::from).collect()
+    async fn fetch(&self, last: u64) -> Result<Vec<Stored>, Cause> {
+        let get =
+            async |position| self.journal.log.direct_get(position).await.ok().map(Stored::from);
+        let (known, onward) = tokio::join!(
+            async { get(self.time.and(Some(self.position))?).await },
+            join_all((self.position + 1..=last).map(get))
+        );
+        // Servers that lost the end of the log have given its numbers to other messages.
+        if known.is_some_and(|known| Some(known.time) != self.time) {
+            return Err(rolled_back());
+        }
+        Ok(onward.into_iter().map_while(|stored| stored).collect())
     }
+}
+
+fn rolled_back() -> Cause {
+    unusable("its log has lost messages")
 }

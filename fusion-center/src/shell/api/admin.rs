@@ -49,7 +49,7 @@ impl Api {
         }
         let (mut changes, mut line) = (self.engine.changes.subscribe(), self.engine.call(None));
         let decided = async {
-            line.send(Input::Act(sensor.into(), action)).await;
+            line.send(Input::Act(sensor.into(), action)).await.ok()?;
             line.last().await
         };
         let Ok(Some(Reply::Acted(acted))) = timeout(COMMIT_TIMEOUT, decided).await else {

@@ -46,7 +46,7 @@ async fn converse(
     };
     peer.require(Right::Report(&hello.sensor))?;
     let mut line = api.engine.call(Some(responses));
-    line.send(Input::Hello(hello)).await;
+    line.send(Input::Hello(hello)).await?;
     loop {
         let request = tokio::select! {
             biased;
@@ -54,7 +54,7 @@ async fn converse(
             request = requests.message() => request?,
         };
         match request.map(Uplink::try_from).transpose()? {
-            Some(Uplink::Batch(batch)) => line.send(Input::Batch(batch)).await,
+            Some(Uplink::Batch(batch)) => line.send(Input::Batch(batch)).await?,
             Some(Uplink::Hello(_)) => {
                 return Err(Status::invalid_argument("a stream has only one hello"));
             }

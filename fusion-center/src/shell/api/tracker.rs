@@ -1,7 +1,7 @@
 //! Outside trackers. The center plays a node's part for each, so that its tracks are numbered,
 //! journaled and acknowledged as any reports are.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use millman_estimation::Time;
 use millman_proto::{
@@ -9,7 +9,7 @@ use millman_proto::{
     transport::{Peer, Right},
     v1::{self, tracker_service_server::TrackerService},
 };
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::timeout};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
@@ -17,6 +17,9 @@ use super::{
     ingest::{DOWNLINK, ending, first_message},
 };
 use crate::{Refusal, replica::Input};
+
+/// How long after its requests a cancelled call may close its responses.
+const CANCELLATION: Duration = Duration::from_millis(100);
 
 #[tonic::async_trait]
 impl TrackerService for Api {
@@ -87,11 +90,11 @@ async fn converse(
 
     let (downlink, mut heard) = mpsc::channel(DOWNLINK);
     let mut line = api.engine.call(Some(downlink));
-    line.send(Input::Hello(hello)).await;
+    line.send(Input::Hello(hello)).await?;
     let (mut heartbeat, mut has_news, mut unsent) = (tokio::time::interval(HEARTBEAT), true, None);
     loop {
         if std::mem::take(&mut has_news) {
-            line.send(Input::Batch(backlog.batch())).await;
+            line.send(Input::Batch(backlog.batch())).await?;
         }
         tokio::select! {
             biased;
@@ -117,6 +120,8 @@ async fn converse(
             request = requests.message(), if backlog.reports.is_empty() && !backlog.ended => {
                 match request? {
                     Some(request) => backlog.take(request)?,
+                    // A call that is cancelled ends alike, and then loses its responses too.
+                    None if timeout(CANCELLATION, responses.closed()).await.is_ok() => return Ok(()),
                     None => backlog.ended = true,
                 }
                 has_news = true;

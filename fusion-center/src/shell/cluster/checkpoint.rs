@@ -69,7 +69,8 @@ pub(super) async fn catch_up(
         }
         waiting.is_empty()
     };
-    let mut follower = journal.follow(replica.progress().position).await?;
+    let mut follower =
+        journal.follow(replica.progress().position, replica.progress().stamp()).await?;
     let mut has_all = adopt(&mut replica);
     while follower.is_behind() {
         for stored in follower.next().await? {
@@ -97,33 +98,41 @@ async fn read(journal: &JetStream, partition: u32) -> Result<Option<Image>, Caus
 }
 
 /// Writes this center's partitions whenever the log has grown by `after` bytes, or else by as much
-/// as the checkpoints hold, so that they cost at most as much again as the log does.
+/// as the checkpoints hold, so that they cost at most as much again as the log does. Then it
+/// deletes what every partition's checkpoint has.
 pub(super) async fn keep(engine: Arc<Engine>, journal: JetStream, after: Option<u64>) {
     let used: Vec<_> = engine.with(|center, _| in_use(center.model())).iter().collect();
-    let own = engine.partitions.iter().filter(|partition| used.contains(partition));
-    let mut known: Vec<_> = own.map(|partition| (partition, Manifest::default())).collect();
+    let mut known = vec![Manifest::default(); used.len()];
     // Of two replicas, one is then usually done before the other begins.
     let reluctance = rand::random_range(1.0..1.5);
     loop {
         sleep(PERIOD).await;
         let weight = engine.with_replica(|replica| replica.progress().weight);
-        let is_due = |last: &Manifest| {
-            let after = after.unwrap_or(LEAST.max(last.bytes * used.len() as u64));
-            weight.saturating_sub(last.weight) as f64 > reluctance * after as f64
+        let due = |known: &[Manifest]| {
+            let after =
+                after.unwrap_or(LEAST.max(known.iter().map(|manifest| manifest.bytes).sum()));
+            let is_due = |&partition: &u32| {
+                known.get(partition as usize).is_some_and(|last| {
+                    weight.saturating_sub(last.weight) as f64 > reluctance * after as f64
+                })
+            };
+            engine.partitions.iter().find(is_due)
         };
         let round = async {
-            let mut has_written = false;
-            for (partition, last) in &mut known {
-                // Another center may have written it meanwhile.
-                if is_due(last) {
-                    *last = journal.manifest(*partition).await?;
+            while due(&known).is_some() {
+                // Other centers may have written some meanwhile.
+                for &partition in &used {
+                    known[partition as usize] = journal.manifest(partition).await?;
                 }
-                if is_due(last) {
-                    (*last, has_written) =
-                        (write(&engine, &journal, *partition, last).await?, true);
+                if let Some(partition) = due(&known) {
+                    known[partition as usize] =
+                        write(&engine, &journal, partition, &known[partition as usize]).await?;
                 }
+                journal
+                    .forget(known.iter().map(|manifest| manifest.position).min().unwrap_or(0))
+                    .await?;
             }
-            if has_written { shorten(&journal, &used).await } else { Ok(()) }
+            Ok::<_, Cause>(())
         };
         if let Err(cause) = round.await {
             tracing::info!("a checkpoint is put off, because the journal {cause}");
@@ -156,13 +165,4 @@ async fn write(
             chunk => journal.add_chunk(partition, &mut manifest, chunk).await?,
         }
     }
-}
-
-/// Deletes what every partition's checkpoint has.
-async fn shorten(journal: &JetStream, used: &[u32]) -> Result<(), Cause> {
-    let mut position = u64::MAX;
-    for &partition in used {
-        position = position.min(journal.manifest(partition).await?.position);
-    }
-    if position > 0 { journal.forget(position).await } else { Ok(()) }
 }

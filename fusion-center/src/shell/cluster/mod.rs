@@ -17,7 +17,7 @@ use super::engine::{Engine, Outlets};
 use crate::{
     JetStreamOptions, Partitions, Settings,
     journal::jetstream::{Follower, JetStream, unusable},
-    replica::{Composer, Configuration, Input, Reply},
+    replica::{Composer, Configuration, Given, Input, Reply},
 };
 
 /// Each center appends a message at least this often.
@@ -46,10 +46,14 @@ pub(super) async fn join(
             journal.capacity() / 2
         )));
     }
-    let deadline = Instant::now() + PATIENCE;
+    let mut failed = None;
     let (replica, follower) = loop {
         match checkpoint::catch_up(&journal, scenario, partitions).await {
-            Err(Cause::Unusable(_)) if Instant::now() < deadline => sleep(RETRY).await,
+            Err(Cause::Unusable(_))
+                if failed.get_or_insert_with(Instant::now).elapsed() < PATIENCE =>
+            {
+                sleep(RETRY).await
+            }
             caught_up => break caught_up?,
         }
     };
@@ -72,10 +76,11 @@ pub(super) async fn join(
 }
 
 async fn configure(engine: &Arc<Engine>, configuration: Configuration) -> Result<(), Cause> {
-    let (mut line, mut position) = (engine.call(None), None);
-    line.send(Input::Configure(configuration)).await;
-    // The log may have grown much while the center caught up.
+    let mut position = None;
+    // The log may have grown much while the center caught up, or have been cut short under it.
     while position.replace(engine.with_replica(|replica| replica.progress().position)) != position {
+        let mut line = engine.call(None);
+        line.send(Input::Configure(configuration.clone())).await.map_err(unusable)?;
         if let Ok(Some(Reply::Configured(configured))) = timeout(PATIENCE, line.last()).await {
             return configured;
         }
@@ -87,19 +92,19 @@ async fn configure(engine: &Arc<Engine>, configuration: Configuration) -> Result
 
 /// Each message is sent again until it is stored, and only then the next, so that none overtakes
 /// another.
-async fn append(engine: Arc<Engine>, journal: JetStream, mut inputs: mpsc::Receiver<(u64, Input)>) {
+async fn append(engine: Arc<Engine>, journal: JetStream, mut inputs: mpsc::Receiver<Given>) {
     let mut composer = Composer::new(engine.origin, engine.partitions, journal.capacity());
     let mut complaint = String::new();
     loop {
         if composer.is_empty()
-            && let Ok(Some((ticket, input))) = timeout(TICK, inputs.recv()).await
+            && let Ok(Some(given)) = timeout(TICK, inputs.recv()).await
         {
-            composer.push(ticket, input);
+            composer.push(given);
         }
         while !composer.is_full()
-            && let Ok((ticket, input)) = inputs.try_recv()
+            && let Ok(given) = inputs.try_recv()
         {
-            composer.push(ticket, input);
+            composer.push(given);
         }
         let (id, bytes) = composer.next();
         let bytes = prost::bytes::Bytes::from(bytes);
