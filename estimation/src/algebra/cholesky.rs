@@ -18,7 +18,7 @@ pub struct Cholesky {
 impl Cholesky {
     /// `None` unless the matrix is positive definite.
     pub fn new(matrix: &Matrix) -> Option<Self> {
-        Self::definite(matrix.clone())
+        Self::definite(&mut matrix.clone())
     }
 
     /// Leaves out each component that earlier ones determine, so that solving applies a
@@ -30,24 +30,29 @@ impl Cholesky {
     /// Factors P + ε·diag(P), which ignores units and errs on the cautious side.
     ///
     /// ε is 10⁻¹⁰ unless rounding has made P more indefinite than that.
-    pub(crate) fn regularized(matrix: &Matrix) -> Option<Self> {
+    pub(crate) fn regularized(mut matrix: Matrix) -> Option<Self> {
+        let variances = matrix.diagonal();
         let relative = [JITTER, 1e-8, 1e-6].map(|share| (share, 0.0));
         let absolute = [1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0].map(|share| (1e-6, share));
+        let largest = |matrix: &Matrix| {
+            let below = (0..matrix.rows()).flat_map(|row| &matrix.row(row)[..row]);
+            below.chain(variances.iter()).fold(0.0, |largest, entry| entry.abs().max(largest))
+        };
         relative.into_iter().chain(absolute).find_map(|(of_itself, of_largest)| {
-            let floor = if of_largest > 0.0 { of_largest * matrix.largest() } else { 0.0 };
-            let mut inflated = matrix.clone();
-            for i in 0..matrix.rows() {
-                inflated[(i, i)] = (matrix[(i, i)] * (1.0 + of_itself)).max(TINY_VARIANCE) + floor;
+            let floor = if of_largest > 0.0 { of_largest * largest(&matrix) } else { 0.0 };
+            for (i, variance) in variances.iter().enumerate() {
+                matrix[(i, i)] = (variance * (1.0 + of_itself)).max(TINY_VARIANCE) + floor;
             }
-            Self::definite(inflated)
+            Self::definite(&mut matrix)
         })
     }
 
-    fn definite(matrix: Matrix) -> Option<Self> {
+    /// On failure, the entries below the diagonal are as they were.
+    fn definite(matrix: &mut Matrix) -> Option<Self> {
         if matrix.rows() < large::SIZE {
-            return Some(Self::factor(matrix, 0.0)).filter(Self::has_full_rank);
+            return Some(Self::factor(matrix.clone(), 0.0)).filter(Self::has_full_rank);
         }
-        let lower = large::factor(matrix)?;
+        let lower = large::factor(matrix).then(|| std::mem::take(matrix))?;
         Some(Self {
             reciprocals: lower.diagonal().iter().map(|pivot| pivot.recip()).collect(),
             lower,
@@ -169,6 +174,16 @@ mod tests {
             let factor = Cholesky::new(&matrix).unwrap();
             assert!((factor.lower().mul_transpose(factor.lower()) - &matrix).largest() < 1e-12);
             assert!((factor.solve(matrix) - &Matrix::identity(size)).largest() < 1e-10);
+        }
+    }
+
+    #[test]
+    fn a_failed_attempt_leaves_the_matrix_for_the_next() {
+        for size in [9, 70, 300] {
+            let matrix = gram(size, 4) - &Matrix::identity(size).scaled(1e-7);
+            let factor = Cholesky::regularized(matrix.clone()).unwrap();
+            assert!(Cholesky::new(&matrix).is_none());
+            assert!((factor.lower().mul_transpose(factor.lower()) - &matrix).largest() < 1e-4);
         }
     }
 

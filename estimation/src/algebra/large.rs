@@ -11,35 +11,42 @@ use super::Matrix;
 /// Rows from which it is worth it.
 pub(super) const SIZE: usize = 32;
 
-/// The lower Cholesky factor, or `None` unless the matrix is positive definite.
-pub(super) fn factor(mut matrix: Matrix) -> Option<Matrix> {
+/// Turns a matrix into its lower Cholesky factor. If it is not positive definite the answer is
+/// false, and its entries below the diagonal are as they were.
+pub(super) fn factor(matrix: &mut Matrix) -> bool {
     let size = matrix.rows();
     let mut scratch =
         MemBuffer::new(llt::cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
-    // faer uses vector instructions only down columns, so it gets the transpose.
-    transpose(&mut matrix);
+    // faer uses vector instructions only down columns, which are our rows above the diagonal.
+    for_mirrors(matrix, |below, above| *above = *below);
     let view = MatMut::from_column_major_slice_mut(matrix.as_mut_slice(), size, size);
-    llt::cholesky_in_place(
+    let factored = llt::cholesky_in_place(
         view,
         Default::default(),
         Par::Seq,
         MemStack::new(&mut scratch),
         Default::default(),
-    )
-    .ok()?;
-    transpose(&mut matrix);
-    (0..size).for_each(|row| matrix.row_mut(row)[row + 1..].fill(0.0));
-    matrix.diagonal().iter().all(|&pivot| pivot > 0.0 && pivot.is_finite()).then_some(matrix)
+    );
+    let is_definite =
+        factored.is_ok() && matrix.diagonal().iter().all(|&pivot| pivot > 0.0 && pivot.is_finite());
+    if is_definite {
+        for_mirrors(matrix, |below, above| *below = std::mem::take(above));
+    }
+    is_definite
 }
 
-/// In place, and in strips that stay in the cache.
-fn transpose(square: &mut Matrix) {
+/// Visits each entry below the diagonal with its mirror image, in strips that stay in the cache.
+fn for_mirrors(square: &mut Matrix, visit: impl Fn(&mut f64, &mut f64)) {
     const STRIP: usize = 8;
     let (size, entries) = (square.rows(), square.as_mut_slice());
     for left in (0..size).step_by(STRIP) {
         for row in left + 1..size {
-            (left..row.min(left + STRIP))
-                .for_each(|column| entries.swap(row * size + column, column * size + row));
+            let (above, own) = entries.split_at_mut(row * size);
+            let mirrors = above[left * size + row..].iter_mut().step_by(size);
+            own[left..row.min(left + STRIP)]
+                .iter_mut()
+                .zip(mirrors)
+                .for_each(|(below, above)| visit(below, above));
         }
     }
 }

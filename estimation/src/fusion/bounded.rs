@@ -153,7 +153,7 @@ impl BoundedFusion {
         };
         let members: Vec<_> = (0..fusion.nodes.len()).filter(takes_part).collect();
         let fused =
-            fusion.stack(model, &members).and_then(|stack| fuse(model, &stack, &Rule::Matrix));
+            fusion.stack(model, &members).and_then(|stack| fuse(model, stack, &Rule::Matrix));
         let fused = fused.ok_or(Error::NoEstimate)?;
         let onward = model.transition(fusion.time, target, &fused.belief, &fused.belief)?;
         let mean = Some(onward.move_mean(&fused.belief.mean)).filter(Vector::is_bounded);

@@ -14,7 +14,7 @@ const NEWTON_STEPS: usize = 30;
 pub(super) fn intersect(stack: &Stack) -> Option<(Matrix, Matrix)> {
     let (members, states) = (stack.members(), stack.states());
     let informations =
-        (0..members).map(|i| Some(Cholesky::regularized(&stack.block(i, i))?.inverse()));
+        (0..members).map(|i| Some(Cholesky::regularized(stack.block(i, i))?.inverse()));
     let problem = Problem { informations: informations.collect::<Option<_>>()? };
     let mut point = problem.evaluate((0..members).map(|_| 1.0 / members as f64).collect())?;
     let mut share = 0.1 / members as f64;
@@ -71,7 +71,7 @@ impl Problem {
         let twice: Vec<_> = once.iter().map(|once| once * &point.covariance).collect();
         let gradient: Vector =
             (0..members).map(|i| -twice[i].trace() - barrier / weights[i]).collect();
-        let hessian = Cholesky::regularized(&Matrix::from_fn(members, members, |i, j| {
+        let hessian = Cholesky::regularized(Matrix::from_fn(members, members, |i, j| {
             2.0 * twice[i].inner(&once[j]) + if i == j { barrier / weights[i].powi(2) } else { 0.0 }
         }))?;
         let (mut step, along) =

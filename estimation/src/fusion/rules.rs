@@ -13,37 +13,38 @@ pub(super) struct Fused {
 ///
 /// The rule sees the declared states only. Shared draws, which prediction needs, are fused on
 /// their own.
-pub(super) fn fuse(model: &Model, stack: &Stack, rule: &Rule) -> Option<Fused> {
-    let (declared, size) = (model.declared(), stack.states());
+pub(super) fn fuse(model: &Model, stack: Stack, rule: &Rule) -> Option<Fused> {
+    let (declared, size, members) = (model.declared(), stack.states(), stack.members());
     if stack.members() == 1 {
         return Some(Fused { belief: stack.member(0), shares: vec![1.0] });
     }
+    let (base, differences) = stack.differences(&model.state().angles);
     let (weights, covariance) = if declared == size {
         weigh(stack, rule)?
     } else {
         let (states, draws): (Vec<_>, Vec<_>) = (0..size).partition(|&state| state < declared);
-        let (of_states, bound) = weigh(&stack.select_states(&states), rule)?;
-        let (of_draws, _) = matrix_weights(&stack.select_states(&draws))?;
+        let (of_states, bound) = weigh(stack.select_states(&states), rule)?;
+        let (of_draws, _) = matrix_weights(stack.select_states(&draws))?;
         let mut weights = Matrix::zeros(size, size * stack.members());
         for member in 0..stack.members() {
             let part = |all: &Matrix| all.block((0, member * all.rows()), (all.rows(), all.rows()));
             weights.set_block((0, member * size), &part(&of_states));
             weights.set_block((declared, member * size + declared), &part(&of_draws));
         }
-        let mut covariance = true_covariance(stack, &weights);
+        let mut covariance = true_covariance(&stack, &weights);
         covariance.set_block((0, 0), &bound);
         (weights, covariance)
     };
-    let (base, differences) = stack.differences(&model.state().angles);
+
     let share = |member| {
         (0..declared).map(|s| weights[(s, member * size + s)]).sum::<f64>() / declared as f64
     };
     let belief = Gaussian { mean: &weights * &differences + &base, covariance };
-    let shares = (0..stack.members()).map(share).collect();
+    let shares = (0..members).map(share).collect();
     (belief.is_bounded() && weights.is_bounded()).then_some(Fused { belief, shares })
 }
 
-fn weigh(stack: &Stack, rule: &Rule) -> Option<(Matrix, Matrix)> {
+fn weigh(stack: Stack, rule: &Rule) -> Option<(Matrix, Matrix)> {
     let (states, members) = (stack.states(), stack.members());
     let per_state: Vec<Vector> = match rule {
         Rule::Diagonal => (0..states)
@@ -57,29 +58,38 @@ fn weigh(stack: &Stack, rule: &Rule) -> Option<(Matrix, Matrix)> {
                 states
             ]
         }
-        Rule::Intersection => return intersect(stack).map(|fused| with_known_states(stack, fused)),
-        _ => return matrix_weights(stack).map(|fused| with_known_states(stack, fused)),
+        _ => {
+            let uncertain = uncertain_states(&stack);
+            let (weights, covariance) = if *rule == Rule::Intersection {
+                intersect(&stack)
+            } else {
+                matrix_weights(stack)
+            }?;
+            return Some((weights, uncertain.sandwich(&covariance)));
+        }
     };
     let weights = Matrix::from_fn(states, states * members, |state, column| {
         if column % states == state { per_state[state][column / states] } else { 0.0 }
     });
-    let covariance = true_covariance(stack, &weights);
+    let covariance = true_covariance(&stack, &weights);
     Some((weights, covariance))
 }
 
 /// W = CEᵀP⁻¹ and the fused covariance C = (EᵀP⁻¹E)⁻¹, where E = [I … I]ᵀ.
-fn matrix_weights(stack: &Stack) -> Option<(Matrix, Matrix)> {
-    let factor = Cholesky::regularized(stack.covariance())?;
-    let whitened = factor.solve_lower(stack.replication());
+fn matrix_weights(stack: Stack) -> Option<(Matrix, Matrix)> {
+    let replication = stack.replication();
+    let factor = Cholesky::regularized(stack.into_covariance())?;
+    let whitened = factor.solve_lower(replication);
     let information = &whitened.transpose() * &whitened;
     let covariance =
-        Cholesky::new(&information).or_else(|| Cholesky::regularized(&information))?.inverse();
+        Cholesky::new(&information).or_else(|| Cholesky::regularized(information))?.inverse();
     Some((factor.solve_upper(&whitened * &covariance).transpose(), covariance))
 }
 
 /// a = P⁻¹1 / 1ᵀP⁻¹1, for the covariance P of several scalar errors.
 pub(crate) fn scalar_weights(covariance: &Matrix) -> Option<Vector> {
-    let weights = Cholesky::regularized(covariance)?.solve_vector(&vec![1.0; covariance.rows()]);
+    let weights =
+        Cholesky::regularized(covariance.clone())?.solve_vector(&vec![1.0; covariance.rows()]);
     let total: f64 = weights.iter().sum();
     Some(weights.scaled(1.0 / total)).filter(Vector::is_bounded)
 }
@@ -94,12 +104,12 @@ fn true_covariance(stack: &Stack, weights: &Matrix) -> Matrix {
     (weights * stack.covariance() + &jittered).mul_transpose(weights).symmetrized()
 }
 
-/// Restores the zero variance of a state that some node knows exactly.
-fn with_known_states(stack: &Stack, (weights, covariance): (Matrix, Matrix)) -> (Matrix, Matrix) {
+/// A projection that restores the zero variance of a state that some node knows exactly.
+fn uncertain_states(stack: &Stack) -> Matrix {
     let uncertain: Vector = (0..stack.states())
         .map(|state| {
             f64::from((0..stack.members()).all(|member| stack.variance(member, state) > 0.0))
         })
         .collect();
-    (weights, Matrix::from_diagonal(&uncertain).sandwich(&covariance))
+    Matrix::from_diagonal(&uncertain)
 }

@@ -47,6 +47,10 @@ impl Stack {
         &self.covariance
     }
 
+    pub fn into_covariance(self) -> Matrix {
+        self.covariance
+    }
+
     /// Pᵢⱼ
     pub fn block(&self, i: usize, j: usize) -> Matrix {
         self.covariance.block((i * self.states, j * self.states), (self.states, self.states))

@@ -102,7 +102,7 @@ impl Problem<'_> {
     /// One damped Newton step, or `None` once there is nothing left to gain.
     fn descend(&self, point: &Point, barrier: f64) -> Option<Point> {
         let (gradient, hessian) = self.derivatives(point, barrier);
-        let step = Cholesky::regularized(&hessian)?.solve_vector(gradient.as_slice());
+        let step = Cholesky::regularized(hessian)?.solve_vector(gradient.as_slice());
         let step = Matrix::from_row_major(gradient.rows(), gradient.columns(), &step)?;
         let decrement = step.inner(&gradient);
         let value = |point: &Point| point.objective + barrier * point.barrier;

@@ -3,8 +3,8 @@
 use millman_estimation::Model;
 
 /// Bytes of checkpoints for an only target.
-const CHECKPOINTS: usize = 64 << 20;
-/// Reports of an only target that are kept unpacked.
+const CHECKPOINTS: usize = 32 << 20;
+/// Reports of an only target that are kept unpacked, at most.
 const UNPACKED: usize = 16_384;
 
 #[derive(Clone, Copy)]
@@ -17,12 +17,14 @@ pub(super) struct Budget {
     pub settled: usize,
     /// Checkpoints that are not settled. They speed up late reports.
     pub recent: usize,
+    /// Checkpoints that one replay leaves on its way to the present.
+    pub steps: u32,
 }
 
 impl Budget {
     pub fn of(model: &Model) -> Self {
         if model.targets().is_some() {
-            return Self { unpacked: 8, spacing: 8, settled: 0, recent: 4 };
+            return Self { unpacked: 8, spacing: 8, settled: 0, recent: 4, steps: 2 };
         }
         let sensors = model.sensors().len();
         // The blocks of the joint covariance, and the monitor's trail of readings.
@@ -30,10 +32,12 @@ impl Budget {
             sensors * sensors / 2 * (8 * model.size().pow(2)).max(144) + sensors * (16 << 10);
         let checkpoints = CHECKPOINTS / size;
         Self {
-            unpacked: UNPACKED / sensors,
+            // A large fleet needs the room for its checkpoints.
+            unpacked: (UNPACKED / sensors / (1 + sensors / 64)).max(8),
             spacing: (2 * sensors).max(16),
             settled: checkpoints / 4,
             recent: (checkpoints / 2).max(3),
+            steps: (checkpoints / 4).max(1) as u32,
         }
     }
 }

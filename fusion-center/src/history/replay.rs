@@ -88,7 +88,7 @@ impl Replay {
             let (left, spacing) = (self.events.len(), self.budget.spacing);
             let is_step = left.is_multiple_of(spacing)
                 && (left / spacing).is_power_of_two()
-                && (left / spacing).ilog2() + 2 <= self.budget.recent as u32;
+                && (left / spacing).ilog2() < self.budget.steps;
             let is_frontier = slot.time < self.settled
                 && self.applied >= spacing
                 && self.events.front().is_some_and(|(next, _)| next.time >= self.settled);

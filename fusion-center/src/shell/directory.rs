@@ -1,44 +1,57 @@
-//! Committing to a data directory.
+//! Committing to a data directory, on a thread of its own.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, thread::sleep, time::Duration};
 
 use tokio::{
-    task::spawn_blocking,
-    time::{Instant, sleep, sleep_until},
+    sync::mpsc,
+    time::{Instant, sleep_until},
 };
 
 use super::engine::Engine;
-use crate::{Center, journal::Directory};
+use crate::{Center, Commit, journal::Directory};
 
 /// The least time from one commit to the next. Each costs a sync, however little it holds.
 const SPACING: Duration = Duration::from_millis(4);
 const RETRY: Duration = Duration::from_millis(250);
 
-/// A commit that fails, as on a full disk, is tried again until it succeeds.
-pub(super) async fn write(engine: Arc<Engine>, mut directory: Directory) {
+pub(super) async fn write(engine: Arc<Engine>, directory: Directory) {
+    let ((commits, to_write), (written, mut done)) = (mpsc::channel(1), mpsc::channel(1));
+    let writer = engine.clone();
+    std::thread::spawn(move || write_commits(&writer, directory, to_write, &written));
     loop {
         engine.commit_due.notified().await;
         let next = Instant::now() + SPACING;
-        let Some(mut commit) = engine.with(|center, _| center.poll_commit()) else { continue };
-        loop {
-            let attempt = spawn_blocking(move || (directory.commit(&commit), directory, commit));
-            let Ok((result, back, same)) = attempt.await else { return };
-            (directory, commit) = (back, same);
-            match (&result, engine.journal_failing.send_replace(result.is_err())) {
-                (Err(error), false) => {
-                    tracing::error!("{error}; nothing is acknowledged until it can be written")
-                }
-                (Ok(()), true) => tracing::info!("the data directory can be written again"),
-                _ => {}
-            }
-            if result.is_ok() {
-                break;
-            }
-            sleep(RETRY).await;
+        let Some(commit) = engine.with(|center, _| center.poll_commit()) else { continue };
+        if commits.send(commit).await.is_err() || done.recv().await.is_none() {
+            return;
         }
         engine.with(Center::handle_committed);
         if next > Instant::now() {
             sleep_until(next).await;
         }
+    }
+}
+
+/// A commit that fails, as on a full disk, is tried again until it succeeds.
+fn write_commits(
+    engine: &Engine,
+    mut directory: Directory,
+    mut commits: mpsc::Receiver<Commit>,
+    written: &mpsc::Sender<()>,
+) {
+    while let Some(commit) = commits.blocking_recv() {
+        while let Err(error) = directory.commit(&commit) {
+            if !engine.journal_failing.send_replace(true) {
+                tracing::error!("{error}; nothing is acknowledged until it can be written");
+            }
+            if written.is_closed() {
+                return;
+            }
+            sleep(RETRY);
+        }
+        if engine.journal_failing.send_replace(false) {
+            tracing::info!("the data directory can be written again");
+        }
+        written.blocking_send(()).ok();
     }
 }

@@ -71,7 +71,7 @@ impl KalmanFusion {
         }
         let with_prior = *rule == Rule::LeastSquares && self.keeps_prior(model, caveats);
         let (nodes, stack) = self.stack(model, time, at, with_prior)?;
-        let fused = fuse(model, &stack, rule).ok_or(Error::NoEstimate)?;
+        let fused = fuse(model, stack, rule).ok_or(Error::NoEstimate)?;
         let mut weights = vec![0.0; self.claims.len()];
         for (node, share) in
             nodes.into_iter().zip(fused.shares).filter(|(node, _)| *node != PRIOR_NODE)

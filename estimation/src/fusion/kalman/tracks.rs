@@ -39,7 +39,7 @@ impl KalmanFusion {
             Err(error) => return Err(error),
         };
         let members: Vec<_> = tracks.iter().map(|(_, track)| track).chain(&own).collect();
-        let fused = fuse(model, &Stack::independent(members.iter().copied()), &Rule::Intersection)
+        let fused = fuse(model, Stack::independent(members.iter().copied()), &Rule::Intersection)
             .ok_or(Error::NoEstimate)?;
 
         let ours = fused.shares.get(tracks.len()).copied().unwrap_or(0.0);

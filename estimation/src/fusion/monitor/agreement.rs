@@ -89,9 +89,9 @@ fn statistics(model: &Model, stack: &Stack) -> Option<Vec<f64>> {
             &stack.block(member, member).scaled(1.0 + SLACK),
         );
     }
-    let weight = Cholesky::regularized(&covariance)?.inverse();
+    let weight = Cholesky::regularized(covariance)?.inverse();
     let pull = &weight * &stack.replication();
-    let fused = Cholesky::regularized(&(&stack.replication().transpose() * &pull))?.inverse();
+    let fused = Cholesky::regularized(&stack.replication().transpose() * &pull)?.inverse();
     let (_, differences) = stack.differences(&model.state().angles);
     let estimate = &fused * &(&pull.transpose() * &differences);
     let residuals = &weight * &differences - &(&pull * &estimate);

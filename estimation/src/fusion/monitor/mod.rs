@@ -29,6 +29,8 @@ const CONFIDENCE: f64 = 1.0 - 1e-6;
 const STRIKES: u32 = 3;
 /// A statistic of this many times the threshold counts as all the strikes.
 const GROSS: f64 = 10.0;
+/// A node is tested against at most so many others, spread evenly over a larger fleet.
+const JURY: usize = 64;
 /// Readings in a row that must fit before a node is readmitted.
 const PROBATION: u32 = 20;
 /// Rejected readings in a row that make a node suspect.
@@ -272,6 +274,10 @@ impl Monitor {
         }
         self.untested = 0;
         let mut nodes: Vec<_> = self.trusted_nodes(model, time).collect();
+        let (stride, mut place) = (nodes.len().div_ceil(JURY).max(1), 0..);
+        nodes.retain(|&other| {
+            place.next().is_some_and(|place| place % stride == 0) || other == node
+        });
         let stack = evidence.joint.stack(&mut nodes, None);
         let Some(subject) = nodes.iter().position(|&other| other == node) else { return };
         let threshold = self.threshold * if model.has_random_matrices() { 2.0 } else { 1.0 };

@@ -76,7 +76,8 @@ impl Subscription {
             }
             let blocked = Instant::now();
             let Ok(slot) = sender.reserve().await else { return Ok(()) };
-            missed += blocked.elapsed().div_duration_f64(self.period) as u64;
+            let began = Instant::now();
+            missed += (began - blocked).div_duration_f64(self.period) as u64;
             let (revision, _, settled) = *changes.borrow_and_update();
             let mut estimates = match self.estimates(api, last.map(|(time, _)| time)).await {
                 // The target may be yet to appear, or its center to start.
@@ -104,7 +105,7 @@ impl Subscription {
                     predictions: estimates,
                     missed: std::mem::take(&mut missed),
                 }));
-                (last, due) = (marks, (due + self.period).max(Instant::now() + self.period / 2));
+                (last, due) = (marks, (due + self.period).max(began + self.period / 2));
             } else {
                 drop(slot);
                 // With many targets, most changes are another's.
