@@ -57,6 +57,17 @@ pub fn stop_signal(tied: bool) -> io::Result<watch::Receiver<bool>> {
     Ok(stopped)
 }
 
+/// glibc otherwise keeps, for each thread, the most that it has ever used. Call it before there is
+/// a second thread.
+#[allow(unsafe_code, reason = "glibc has no other way to be told")]
+pub fn return_large_blocks_when_freed() {
+    // SAFETY: it takes no pointer, and no other thread is allocating.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+    }
+}
+
 /// Logs to standard error. `RUST_LOG` chooses how much.
 pub fn start_logging() {
     let filter = EnvFilter::try_from_default_env()

@@ -9,9 +9,12 @@ use millman_scenario::Scenario;
 use crate::{
     Outcome,
     arguments::{CENTER_ADDRESS, GuardArgs, ScenarioArgs, period},
-    lifetime::{block_on, start_logging, stop_signal},
+    lifetime::{block_on, return_large_blocks_when_freed, start_logging, stop_signal},
     terminal::show,
 };
+
+/// Sensors times states from which one checkpoint takes megabytes.
+const LARGE_FLEET: usize = 512;
 
 #[derive(Args)]
 pub struct Center {
@@ -156,6 +159,9 @@ impl Center {
         };
         let journal = self.shared.journal(&scenario)?.or(self.data.map(Journal::Directory));
         let (is_durable, parent) = (journal.is_some(), self.parent.parent(&scenario)?);
+        if scenario.model.sensors().len() * scenario.model.size() >= LARGE_FLEET {
+            return_large_blocks_when_freed();
+        }
         start_logging();
         block_on(async {
             let mut stop = stop_signal(self.tied)?;

@@ -1,3 +1,5 @@
+use std::{sync::Arc, time::Duration};
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Gaussian, Model, Outcome, Reading, Time, Transition, local::Gate};
@@ -13,6 +15,9 @@ pub struct Centralized {
     gates: Vec<Gate>,
     /// Whether the last transition could not be had.
     pub held: bool,
+    /// The last transition, and its span if it holds for any such span. Most sensors are regular.
+    #[serde(skip)]
+    last: Option<Arc<(Option<Duration>, Transition)>>,
 }
 
 /// What a filter does with a reading, beyond measuring its surprise.
@@ -30,7 +35,7 @@ impl Centralized {
 
     pub fn starting_at(model: &Model, time: Time) -> Self {
         let prior = model.has_random_matrices().then(|| model.prior());
-        Self { time, belief: model.prior(), prior, gates: Vec::new(), held: false }
+        Self { time, belief: model.prior(), prior, gates: Vec::new(), held: false, last: None }
     }
 
     /// What random matrices scale their noise by: the prior, or failing that the estimate.
@@ -43,21 +48,28 @@ impl Centralized {
     }
 
     /// Moves on to `time`, and gives the transition if any time passed.
-    pub fn advance(&mut self, model: &Model, time: Time) -> Option<Transition> {
+    pub fn advance(&mut self, model: &Model, time: Time) -> Option<&Transition> {
         if time <= self.time {
             return None;
         }
-        let mut transition = self.transition(model, time).ok();
-        self.held = !transition.as_ref().is_some_and(|transition| self.belief.predict(transition));
-        if self.held {
-            self.belief = self.belief.predicted(transition.insert(model.forgetting()));
+        let span = Some(time.since(self.time)).filter(|_| model.depends_on_span_alone());
+        if span.is_none() || self.last.as_ref().is_none_or(|last| last.0 != span) {
+            let next = self.transition(model, time).ok().map(|transition| (span, transition));
+            match (self.last.as_mut().and_then(Arc::get_mut), next) {
+                (Some(last), Some(next)) => *last = next,
+                (_, next) => self.last = next.map(Arc::new),
+            }
         }
-        self.prior.take_if(|prior| {
-            !transition.as_ref().is_some_and(|transition| prior.predict(transition))
-        });
+        self.held = !self.last.as_ref().is_some_and(|last| self.belief.predict(&last.1));
+        if self.held {
+            self.belief =
+                self.belief.predicted(&self.last.insert(Arc::new((None, model.forgetting()))).1);
+        }
+        let transition = &self.last.as_ref()?.1;
+        self.prior.take_if(|prior| !prior.predict(transition));
         model.wrap(&mut self.belief.mean);
         self.time = time;
-        transition
+        Some(transition)
     }
 
     /// Whether the last reading of this sensor made the filter widen its covariance.

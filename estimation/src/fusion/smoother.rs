@@ -39,7 +39,7 @@ impl<'a> Smoother<'a> {
     /// Adds an instant without a reading. Instants and readings must come in time order.
     pub fn advance(&mut self, time: Time) {
         let (before, filtered) = (self.filter.time, self.filter.belief.clone());
-        if let Some(onward) = self.filter.advance(self.model, time) {
+        if let Some(onward) = self.filter.advance(self.model, time).cloned() {
             self.close_instant();
             self.past.push(Instant { time: before, filtered, onward: Some(onward) });
         }

@@ -59,6 +59,11 @@ impl Model {
         if transition.is_bounded() { Ok(transition) } else { Err(Error::Overflow(span)) }
     }
 
+    /// Whether intervals of one length all have the same transition, to the bit.
+    pub(crate) fn depends_on_span_alone(&self) -> bool {
+        matches!(self.propagator, Propagator::Exponential(_))
+    }
+
     /// A stand-in for a transition that cannot be had: the state is held, and all but forgotten.
     pub(crate) fn forgetting(&self) -> Transition {
         let vague = |variance: &f64| 1e4 * if *variance > 0.0 { *variance } else { 1.0 };

@@ -88,7 +88,7 @@ impl Experiment {
     pub fn run(&self, done_one: impl Fn() + Sync) -> Result<Summary, RunError> {
         let mut summary = Summary::new(self);
         for first in (0..self.runs).step_by(BATCH as usize) {
-            let runs = (first..self.runs.min(first + BATCH)).into_par_iter();
+            let runs = (first..self.runs.min(first + BATCH)).into_par_iter().with_max_len(1);
             let trials: Vec<_> =
                 runs.map(|run| self.virtual_trial(run).inspect(|_| done_one())).collect();
             for trial in trials {

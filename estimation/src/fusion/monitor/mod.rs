@@ -166,7 +166,10 @@ impl Monitor {
             self.trail.make_room(model, self.sensors(), &self.centralized);
         }
         let transition = self.centralized.advance(model, time);
-        self.shadow.as_mut().map_or(transition, |shadow| shadow.filter.advance(model, time))
+        self.shadow
+            .as_mut()
+            .map_or(transition, |shadow| shadow.filter.advance(model, time))
+            .cloned()
     }
 
     /// Takes a reading at the present time. True if that readmits its node.
