@@ -17,7 +17,10 @@ pub(super) fn factor(matrix: &mut Matrix) -> bool {
     let size = matrix.rows();
     let mut scratch =
         MemBuffer::new(llt::cholesky_in_place_scratch::<f64>(size, Par::Seq, Default::default()));
-    // faer uses vector instructions only down columns, which are our rows above the diagonal.
+    // faer also writes to the triangle that it does not read.
+    let mut kept = Vec::with_capacity(size * size / 2);
+    (0..size).for_each(|row| kept.extend_from_slice(&matrix.row(row)[..row]));
+    // It uses vector instructions only down columns, which are our rows above the diagonal.
     for_mirrors(matrix, |below, above| *above = *below);
     let view = MatMut::from_column_major_slice_mut(matrix.as_mut_slice(), size, size);
     let factored = llt::cholesky_in_place(
@@ -31,6 +34,10 @@ pub(super) fn factor(matrix: &mut Matrix) -> bool {
         factored.is_ok() && matrix.diagonal().iter().all(|&pivot| pivot > 0.0 && pivot.is_finite());
     if is_definite {
         for_mirrors(matrix, |below, above| *below = std::mem::take(above));
+    } else {
+        (1..size).for_each(|row| {
+            matrix.row_mut(row)[..row].copy_from_slice(&kept[row * (row - 1) / 2..][..row])
+        });
     }
     is_definite
 }
