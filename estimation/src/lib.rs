@@ -19,6 +19,7 @@ mod model;
 mod packing;
 mod report;
 mod statistics;
+mod stored;
 mod target;
 mod time;
 

@@ -2,6 +2,7 @@
 
 use std::{fmt, str::FromStr, sync::Arc, time::Duration};
 
+use millman_records::{Stored, format1};
 use serde::{Deserialize, Serialize};
 
 use crate::{Time, limits};
@@ -38,6 +39,18 @@ impl FromStr for Target {
             return Err(ParseTargetError);
         }
         Ok(Self((!name.is_empty()).then(|| name.into())))
+    }
+}
+
+impl Stored for Target {
+    type Record = format1::Target;
+
+    fn to_record(&self) -> Self::Record {
+        self.0.as_deref().map(Into::into)
+    }
+
+    fn from_record(name: Self::Record) -> Self {
+        Self(name.map(Into::into))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The fusion of bounded-noise estimators (Chen, Hu, Ho and Yu).
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 use super::{Action, Caveat, Estimate, Health, Predictor, Request, Rule, Stack, rules::fuse};
 use crate::{CostValue, Error, Gaussian, Matrix, Model, Outcome, Report, Time, Vector};
@@ -9,13 +9,13 @@ use crate::{CostValue, Error, Gaussian, Matrix, Model, Outcome, Report, Time, Ve
 ///
 /// S obeys the recursion of a joint covariance in which each node's error is reset, after
 /// every reading, to a unit of its own. That also covers nodes that skip steps.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct BoundedFusion {
     pub time: Time,
     nodes: Vec<Node>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Node {
     /// `None` until an added node reports, or after an overflow.
     mean: Option<Vector>,
@@ -186,3 +186,6 @@ impl BoundedFusion {
         Some(stack)
     }
 }
+
+stored_as!(struct BoundedFusion => format1::BoundedFusion { time, nodes });
+stored_as!(struct Node => format1::BoundedNode { mean, blocks, fresh, contracts, health });

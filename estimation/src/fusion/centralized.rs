@@ -1,11 +1,11 @@
 use std::{sync::Arc, time::Duration};
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 use crate::{Error, Gaussian, Model, Outcome, Reading, Time, Transition, local::Gate};
 
 /// One Kalman filter over the readings of every sensor.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Centralized {
     pub time: Time,
     pub belief: Gaussian,
@@ -16,7 +16,6 @@ pub struct Centralized {
     /// Whether the last transition could not be had.
     pub held: bool,
     /// The last transition, and its span if it holds for any such span. Most sensors are regular.
-    #[serde(skip)]
     last: Option<Arc<(Option<Duration>, Transition)>>,
 }
 
@@ -121,3 +120,7 @@ impl Centralized {
         &mut self.gates[sensor]
     }
 }
+
+stored_as!(struct Centralized => format1::Centralized {
+    time, belief, prior, gates, held,
+} except { last });

@@ -1,6 +1,6 @@
 //! The estimates of all nodes, and the covariance between every two of their errors.
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 use super::Stack;
 use crate::{Gaussian, Matrix, Transition, Vector, algebra::sized};
@@ -9,7 +9,7 @@ use crate::{Gaussian, Matrix, Transition, Vector, algebra::sized};
 ///
 /// A block stays at the time of the later of its two nodes' last updates. Each node carries
 /// the transition since its own last update, which brings any of those blocks up to date.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct JointCovariance {
     /// `None` for a node that has not joined, or whose numbers overflowed.
     nodes: Vec<Option<Node>>,
@@ -18,7 +18,7 @@ pub struct JointCovariance {
     updates: u64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Node {
     /// The estimate just after the last update.
     mean: Vector,
@@ -200,6 +200,9 @@ impl Node {
         self.pending.as_ref().map_or_else(|| transition.clone(), |pending| pending.then(transition))
     }
 }
+
+stored_as!(struct JointCovariance => format1::JointCovariance { nodes, blocks, updates });
+stored_as!(struct Node => format1::JointNode { mean, pending, stamp });
 
 #[cfg(test)]
 mod tests {

@@ -13,7 +13,7 @@ mod seats;
 mod smoother;
 mod stack;
 
-use serde::{Deserialize, Serialize};
+use millman_records::{Stored, format1, stored_as};
 
 pub use likelihood::{Surprise, innovations};
 pub use monitor::{Action, Health, Reason, Standing};
@@ -32,10 +32,10 @@ use crate::{Error, Gaussian, Model, Report, Time};
 ///
 /// It is a function of the reports and actions that it has absorbed, and of their order.
 /// Asking for an estimate does not change it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct Fusion(Kind);
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 enum Kind {
     Kalman(Box<KalmanFusion>),
     Bounded(BoundedFusion),
@@ -143,5 +143,19 @@ impl Fusion {
             Kind::Kalman(fusion) => fusion.health(sensor),
             Kind::Bounded(fusion) => fusion.health(sensor),
         }
+    }
+}
+
+stored_as!(enum Kind => format1::Fusion { Kalman(fusion), Bounded(fusion) });
+
+impl Stored for Fusion {
+    type Record = format1::Fusion;
+
+    fn to_record(&self) -> Self::Record {
+        self.0.to_record()
+    }
+
+    fn from_record(record: Self::Record) -> Self {
+        Self(Kind::from_record(record))
     }
 }

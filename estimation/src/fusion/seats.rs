@@ -1,11 +1,11 @@
 //! Which node of the joint covariance follows which sensor.
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 /// The joint covariance's first node never updates, and so holds the state's own distribution.
 pub(super) const PRIOR_NODE: usize = 0;
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(super) enum Seats {
     /// Every sensor takes part from the start.
     #[default]
@@ -32,3 +32,5 @@ impl Seats {
         }
     }
 }
+
+stored_as!(enum Seats => format1::Seats { All, Taken(sensors) });

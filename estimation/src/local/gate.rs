@@ -1,4 +1,4 @@
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 use crate::{Gaussian, Outcome, Reading, Sensor};
 
@@ -6,7 +6,7 @@ use crate::{Gaussian, Outcome, Reading, Sensor};
 const PATIENCE: u32 = 20;
 
 /// The χ² outlier test, with a way out when the state has really jumped.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Gate {
     rejections: u32,
 }
@@ -41,3 +41,5 @@ impl Gate {
         }
     }
 }
+
+stored_as!(struct Gate => format1::Gate { rejections });

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 use super::{
     Gate, Guidance,
@@ -14,7 +14,7 @@ const FRESH_SECONDS: f64 = 5.0;
 const GROWTH: f64 = 4.0;
 
 /// A linear, extended or unscented Kalman filter over one sensor's readings.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct KalmanFilter {
     pub time: Time,
     belief: Gaussian,
@@ -208,3 +208,7 @@ impl KalmanFilter {
         (outcome, innovation, Some(Update { gain, observation }))
     }
 }
+
+stored_as!(struct KalmanFilter => format1::KalmanFilter {
+    time, belief, prior, guide, guided_until, gate, judged, cancelling, lost,
+});

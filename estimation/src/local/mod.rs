@@ -5,7 +5,7 @@ mod bounded_gain;
 mod gate;
 mod kalman;
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 pub use self::bounded_gain::bounded_gain;
 use self::kalman::KalmanFilter;
@@ -43,13 +43,13 @@ impl Guidance {
 }
 
 /// One sensor's estimator: a Kalman filter or a bounded-noise one, as the model says.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub struct LocalFilter {
     sensor: usize,
     kind: Kind,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 enum Kind {
     Kalman(Box<KalmanFilter>),
     Bounded(BoundedFilter),
@@ -149,7 +149,7 @@ fn track_covariance(model: &Model, sensor: usize, reading: &Reading) -> Result<M
 }
 
 /// The estimator of Chen, Hu, Ho and Yu, which needs no noise statistics.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct BoundedFilter {
     time: Time,
     mean: Vector,
@@ -182,3 +182,7 @@ impl BoundedFilter {
         Report { update: Some(update), ..Report::new(reading, mean, outcome) }
     }
 }
+
+stored_as!(struct LocalFilter => format1::LocalFilter { sensor, kind });
+stored_as!(enum Kind => format1::FilterKind { Kalman(filter), Bounded(filter), Outside(time) });
+stored_as!(struct BoundedFilter => format1::BoundedFilter { time, mean });

@@ -8,7 +8,7 @@
 mod estimate;
 mod tracks;
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 use super::{
     Action, Health,
@@ -23,7 +23,7 @@ use crate::{
     local::{RUNAWAY, restart},
 };
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct KalmanFusion {
     joint: JointCovariance,
     /// Holds the centralized filter, along whose path nonlinear dynamics are linearised.
@@ -34,7 +34,7 @@ pub(super) struct KalmanFusion {
 }
 
 /// What a node said of its own estimate at its last update.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Claim {
     time: Time,
     belief: Gaussian,
@@ -222,3 +222,6 @@ impl KalmanFusion {
         &observation.matrix * &(point - &belief.mean) + &residual
     }
 }
+
+stored_as!(struct KalmanFusion => format1::KalmanFusion { joint, monitor, turn, claims });
+stored_as!(struct Claim => format1::Claim { time, belief, unguided });

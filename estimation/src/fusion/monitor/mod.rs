@@ -8,7 +8,7 @@ mod examination;
 mod health;
 mod trail;
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 pub use self::health::{Action, Health, Reason, Standing};
 use self::{
@@ -38,13 +38,12 @@ const REJECTIONS: u32 = 5;
 /// A normalised innovation squared per component that no noise explains: ten sigma.
 const SHOCK: f64 = 100.0;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct Monitor {
     centralized: Centralized,
     shadow: Option<Shadow>,
     trail: Trail,
     records: Vec<Record>,
-    #[serde(default)]
     pub seats: Seats,
     pub threshold: f64,
     /// The trusted sensors' recent normalised innovation squared, per component.
@@ -52,20 +51,19 @@ pub(super) struct Monitor {
     /// Reports since the last full test.
     untested: usize,
     /// Sensors that were appended and have not reported. Counting them would change the past.
-    #[serde(default)]
     awaited: Vec<usize>,
 }
 
 /// The centralized filter without a sensor that has just given a shocking reading. It supplies
 /// the guidance until that sensor is isolated or cleared, so that a lie spoils no other node.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Shadow {
     sensor: usize,
     filter: Centralized,
     readings: u32,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Record {
     health: Health,
     /// Failed tests in a row, and when the first of them was.
@@ -359,3 +357,11 @@ impl Monitor {
         !record.health.is_isolated()
     }
 }
+
+stored_as!(struct Monitor => format1::Monitor {
+    centralized, shadow, trail, records, seats, threshold, typical, untested, awaited,
+});
+stored_as!(struct Shadow => format1::Shadow { sensor, filter, readings });
+stored_as!(struct Record => format1::SensorRecord {
+    health, strikes, surprise, rejections, excess, probation,
+});

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, sync::Arc};
 
-use serde::{Deserialize, Serialize};
+use millman_records::{format1, stored_as};
 
 use crate::{
     Model, Reading, Time,
@@ -15,19 +15,19 @@ const STRETCHES: usize = 128;
 const STRETCHES_PER_TARGET: usize = 16;
 
 /// Full stretches are shared between clones, so that a checkpoint copies only the last one.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Trail {
     stretches: VecDeque<Arc<Stretch>>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 struct Stretch {
     /// The centralized filter before the first entry.
     before: Centralized,
     entries: Vec<Entry>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct Entry {
     pub sensor: usize,
     pub reading: Reading,
@@ -104,3 +104,7 @@ impl Entry {
         }
     }
 }
+
+stored_as!(struct Trail => format1::Trail { stretches });
+stored_as!(struct Stretch => format1::Stretch { before, entries });
+stored_as!(struct Entry => format1::TrailEntry { sensor, reading, trusted, plausible });

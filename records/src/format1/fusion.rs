@@ -1,0 +1,154 @@
+//! The fusion of one target.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Gate, Gaussian, Matrix, Reading, Time, Transition, Vector};
+
+#[derive(Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "a record lives only while it is read or written")]
+pub enum Fusion {
+    Kalman(KalmanFusion),
+    Bounded(BoundedFusion),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct KalmanFusion {
+    pub joint: JointCovariance,
+    pub monitor: Monitor,
+    pub turn: Vector,
+    pub claims: Vec<Option<Claim>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Claim {
+    pub time: Time,
+    pub belief: Gaussian,
+    pub unguided: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct JointCovariance {
+    pub nodes: Vec<Option<JointNode>>,
+    pub blocks: Vec<Matrix>,
+    pub updates: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct JointNode {
+    pub mean: Vector,
+    pub pending: Option<Transition>,
+    pub stamp: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Centralized {
+    pub time: Time,
+    pub belief: Gaussian,
+    pub prior: Option<Gaussian>,
+    pub gates: Vec<Gate>,
+    pub held: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Monitor {
+    pub centralized: Centralized,
+    pub shadow: Option<Shadow>,
+    pub trail: Trail,
+    pub records: Vec<SensorRecord>,
+    #[serde(default)]
+    pub seats: Seats,
+    pub threshold: f64,
+    pub typical: f64,
+    pub untested: usize,
+    #[serde(default)]
+    pub awaited: Vec<usize>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub enum Seats {
+    #[default]
+    All,
+    Taken(Vec<usize>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Shadow {
+    pub sensor: usize,
+    pub filter: Centralized,
+    pub readings: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Trail {
+    pub stretches: Vec<Stretch>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Stretch {
+    pub before: Centralized,
+    pub entries: Vec<TrailEntry>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct TrailEntry {
+    pub sensor: usize,
+    pub reading: Reading,
+    pub trusted: bool,
+    pub plausible: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SensorRecord {
+    pub health: Health,
+    pub strikes: (u32, Time),
+    pub surprise: f64,
+    pub rejections: u32,
+    pub excess: (f64, Time),
+    pub probation: (u32, f64),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Health {
+    pub standing: Standing,
+    pub reason: Option<Reason>,
+    pub since: Time,
+    pub isolations: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Standing {
+    Healthy,
+    Suspect,
+    Isolated,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Reason {
+    Disagrees,
+    Frozen,
+    Conflict,
+    Outliers,
+    AgreesAgain,
+    Operator,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Action {
+    Isolate,
+    Readmit,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct BoundedFusion {
+    pub time: Time,
+    pub nodes: Vec<BoundedNode>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct BoundedNode {
+    pub mean: Option<Vector>,
+    pub blocks: Vec<Matrix>,
+    pub fresh: bool,
+    pub contracts: bool,
+    pub health: Health,
+}
