@@ -8,7 +8,7 @@ use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_m
 use millman_benchmarks::{Joint, filter_and_fuse, gain_problems, scenario, simulated};
 use millman_estimation::{
     LocalFilter, Reading, Request, Rule, Time,
-    kernels::{Centralized, Intake, bounded_gain},
+    kernels::{Centralized, Gating, bounded_gain},
 };
 
 fn filters(criterion: &mut Criterion) {
@@ -22,7 +22,7 @@ fn filters(criterion: &mut Criterion) {
         bencher.iter(|| local.absorb(&model, next(), None))
     });
     criterion.bench_function("centralized filter", |bencher| {
-        bencher.iter(|| centralized.absorb(&model, 0, &next(), Intake::Gated))
+        bencher.iter(|| centralized.absorb(&model, 0, &next(), Gating::Gated))
     });
 }
 

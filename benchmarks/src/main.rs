@@ -12,7 +12,7 @@ use millman_benchmarks::{
 };
 use millman_estimation::{
     Request, Rule,
-    kernels::{Centralized, Intake, bounded_gain},
+    kernels::{Centralized, Gating, bounded_gain},
 };
 use millman_scenario::Scenario;
 use millman_simulator::{Origin, Sample, Samples};
@@ -96,7 +96,7 @@ fn centralized(path: &str) -> Outcome<Value> {
     let run = |_| {
         let mut filter = Centralized::new(&scenario.model);
         for (sensor, reading) in scans.iter().flat_map(|scan| &scan.readings) {
-            filter.absorb(&scenario.model, *sensor, reading, Intake::Gated);
+            filter.absorb(&scenario.model, *sensor, reading, Gating::Gated);
         }
         black_box(filter.belief.mean.to_vec())
     };

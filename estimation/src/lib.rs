@@ -47,7 +47,7 @@ pub use time::{ParseTimeError, Time};
 #[doc(hidden)]
 pub mod kernels {
     pub use crate::{
-        fusion::{Centralized, Intake, JointCovariance},
+        fusion::{Centralized, Gating, JointCovariance},
         local::bounded_gain,
         packing::{pack, unpack},
     };

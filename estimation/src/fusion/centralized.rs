@@ -21,7 +21,7 @@ pub struct Centralized {
 
 /// What a filter does with a reading, beyond measuring its surprise.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Intake {
+pub enum Gating {
     Gated,
     Ungated,
     Ignored,
@@ -83,12 +83,12 @@ impl Centralized {
         model: &Model,
         sensor: usize,
         reading: &Reading,
-        intake: Intake,
+        gating: Gating,
     ) -> Option<f64> {
         self.advance(model, reading.time);
         let settings = &model.sensors()[sensor];
         let is_sure =
-            intake == Intake::Ungated || intake == Intake::Gated && settings.gate.is_none();
+            gating == Gating::Ungated || gating == Gating::Gated && settings.gate.is_none();
         if is_sure && let Some((matrix, noise)) = model.plain(sensor, reading) {
             let innovation = &reading.values - &(matrix * &self.belief.mean);
             return innovation
@@ -99,9 +99,9 @@ impl Centralized {
         let observation = model.observe(sensor, reading, &self.belief, self.prior())?;
         let mut after = self.belief.clone();
         let surprise = observation.correct(model, &mut after).surprise;
-        let outcome = match intake {
+        let outcome = match gating {
             _ if is_sure => Outcome::Applied,
-            Intake::Ignored => Outcome::Rejected,
+            Gating::Ignored => Outcome::Rejected,
             _ => self.gate(sensor).judge(settings, reading, surprise),
         };
         match outcome {

@@ -7,9 +7,10 @@ mod joint;
 mod kalman;
 mod likelihood;
 mod monitor;
+mod node_index;
 mod request;
 mod rules;
-mod seats;
+
 mod smoother;
 mod stack;
 
@@ -20,7 +21,7 @@ pub use monitor::{Action, Health, Reason, Standing};
 pub use request::{Caveat, Estimate, Predictor, Request, Rule};
 pub use smoother::Smoother;
 pub use {
-    centralized::{Centralized, Intake},
+    centralized::{Centralized, Gating},
     joint::JointCovariance,
 };
 pub(crate) use {rules::scalar_weights, stack::Stack};
@@ -133,9 +134,15 @@ impl Fusion {
     /// The estimate at [`Fusion::time`] by which nodes should steer. Bounded nodes take none.
     pub fn guidance(&self) -> Option<&Gaussian> {
         match &self.0 {
-            Kind::Kalman(fusion) => Some(fusion.reference()),
+            Kind::Kalman(fusion) => Some(&fusion.reference().belief),
             Kind::Bounded(_) => None,
         }
+    }
+
+    /// Whether it keeps a copy of this sensor's Kalman estimate, so that its node may need guidance.
+    #[doc(hidden)]
+    pub fn follows(&self, sensor: usize) -> bool {
+        matches!(&self.0, Kind::Kalman(fusion) if fusion.follows(sensor))
     }
 
     pub fn health(&self, sensor: usize) -> Health {

@@ -1,6 +1,6 @@
 //! The Rauch–Tung–Striebel smoother over the centralized filter.
 
-use super::centralized::{Centralized, Intake};
+use super::centralized::{Centralized, Gating};
 use crate::{Cholesky, Gaussian, Matrix, Model, Reading, Skip, Time, Transition};
 
 /// Gives each instant the estimate from all the readings, later ones included. It keeps every
@@ -57,7 +57,7 @@ impl<'a> Smoother<'a> {
             return Err(Skip::OutOfOrder);
         }
         self.advance(reading.time);
-        self.filter.absorb(self.model, sensor, reading, Intake::Gated);
+        self.filter.absorb(self.model, sensor, reading, Gating::Gated);
         self.jumped |= self.filter.gave_way(sensor);
         Ok(())
     }

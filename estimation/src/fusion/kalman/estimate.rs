@@ -24,11 +24,11 @@ impl KalmanFusion {
         let (belief, weights) = match &request.rule {
             Rule::Local(name) => {
                 let sensor = model.sensor_index(name).ok_or(Error::NoEstimate)?;
-                let weights = (0..self.claims.len()).map(|other| f64::from(other == sensor));
-                (self.claimed(model, sensor, target)?, weights.collect())
+                let weights = (0..self.reported.len()).map(|other| f64::from(other == sensor));
+                (self.local_estimate(model, sensor, target)?, weights.collect())
             }
             Rule::Centralized if tracks.is_empty() => {
-                (predict(model, self.monitor.centralized(), target)?, Vec::new())
+                (predict(model, &self.centralized, target)?, Vec::new())
             }
             rule => {
                 let own = self.fuse_nodes(model, rule, time, fused_at, &mut caveats);
@@ -67,26 +67,27 @@ impl KalmanFusion {
         caveats: &mut Vec<Caveat>,
     ) -> Result<Weighted, Error> {
         if *rule == Rule::Centralized {
-            return Ok((predict(model, self.monitor.centralized(), at)?, Vec::new()));
+            return Ok((predict(model, &self.centralized, at)?, Vec::new()));
         }
         let with_prior = *rule == Rule::LeastSquares && self.keeps_prior(model, caveats);
         let (nodes, stack) = self.stack(model, time, at, with_prior)?;
         let fused = fuse(model, stack, rule).ok_or(Error::NoEstimate)?;
-        let mut weights = vec![0.0; self.claims.len()];
+        let mut weights = vec![0.0; self.reported.len()];
         for (node, share) in
             nodes.into_iter().zip(fused.shares).filter(|(node, _)| *node != PRIOR_NODE)
         {
-            weights[self.monitor.seats.sensor_of(node)] = share;
+            weights[self.nodes.sensor_of(node)] = share;
         }
         Ok((fused.belief, weights))
     }
 
     /// The dynamics from the last report to `time`, for the joint estimates.
     fn onward(&self, model: &Model, time: Time) -> Result<Option<Transition>, Error> {
-        let reference = self.monitor.reference();
+        let reference = self.reference();
         let transition =
             (time > self.time()).then(|| reference.transition(model, time)).transpose()?;
-        Ok(transition.map(|transition| self.onto_turn(model, &reference.belief.mean, transition)))
+        Ok(transition
+            .map(|transition| self.unwrap_transition(model, &reference.belief.mean, transition)))
     }
 
     /// The nodes that take part at `time`, and their estimates for the time `at`.
@@ -97,7 +98,7 @@ impl KalmanFusion {
         at: Time,
         with_prior: bool,
     ) -> Result<(Vec<usize>, Stack), Error> {
-        let sensors = self.monitor.trusted_nodes(model, time);
+        let sensors = self.monitor.trusted_nodes(model, &self.nodes, time);
         let mut nodes = with_prior.then_some(PRIOR_NODE).into_iter().chain(sensors).collect();
         let stack = self.joint.stack(&mut nodes, self.onward(model, at)?.as_ref());
         if nodes.len() <= usize::from(with_prior) || with_prior && nodes[0] != PRIOR_NODE {
@@ -117,35 +118,36 @@ impl KalmanFusion {
             return Ok(belief);
         }
         belief.mean = model.wrapped(belief.mean);
-        let reference = self.monitor.reference();
+        let reference = self.reference();
         let prior = reference.prior().predicted(&reference.transition(model, from)?);
         Ok(belief.predicted(&model.transition(from, to, &belief, &prior)?))
     }
 
     /// A node's own estimate, predicted from its last update.
-    pub(super) fn claimed(
+    pub(super) fn local_estimate(
         &self,
         model: &Model,
         sensor: usize,
         time: Time,
     ) -> Result<Gaussian, Error> {
-        let claim = self.claims[sensor].as_ref().ok_or(Error::NoEstimate)?;
-        let reference = self.monitor.reference();
-        // The prior at the claim's time is gone, but its effect on the noise since is known.
+        let reported = self.reported[sensor].as_ref().ok_or(Error::NoEstimate)?;
+        let reference = self.reference();
+        // The prior at the report's time is gone, but its effect on the noise since is known.
         let is_random =
             !model.dynamics().matrix_noise.is_empty() && !model.sensors()[sensor].outside;
-        let node = self.monitor.seats.node_of(sensor).filter(|_| is_random);
+        let node = self.nodes.node_of(sensor).filter(|_| is_random);
         let since = node.and_then(|node| self.joint.pending(node));
         let (belief, from) = match since {
-            Some(since) => (claim.belief.predicted(since), self.time()),
-            None => (claim.belief.clone(), claim.time),
+            Some(since) => (reported.belief.predicted(since), self.time()),
+            None => (reported.belief.clone(), reported.time),
         };
         Ok(belief.predicted(&model.transition(from, time, &belief, reference.prior())?))
     }
 
     /// Whether the prior node is still of use. If not, a caveat says so.
     fn keeps_prior(&self, model: &Model, caveats: &mut Vec<Caveat>) -> bool {
-        let (initial, known) = (&model.state().prior.covariance, &self.reference().covariance);
+        let (initial, known) =
+            (&model.state().prior.covariance, &self.reference().belief.covariance);
         let keeps = self.joint.belief(PRIOR_NODE).is_some_and(|prior| {
             (0..model.declared()).all(|i| {
                 let (variance, scale) =
@@ -169,7 +171,7 @@ impl KalmanFusion {
     ) -> Result<Vec<Option<CostValue>>, Error> {
         let target = time + request.lead;
         let local = request.cost_method == CostMethod::Local && !request.costs.is_empty();
-        let has_nodes = || self.monitor.trusted_nodes(model, time).next().is_some();
+        let has_nodes = || self.monitor.trusted_nodes(model, &self.nodes, time).next().is_some();
         if local && has_nodes() && self.keeps_prior(model, caveats) {
             let (_, stack) = self.stack(model, time, target, true)?;
             return request
@@ -182,8 +184,8 @@ impl KalmanFusion {
     }
 
     fn add_caveats(&self, model: &Model, time: Time, rule: &Rule, caveats: &mut Vec<Caveat>) {
-        for node in self.monitor.trusted_nodes(model, time) {
-            let sensor = self.monitor.seats.sensor_of(node);
+        for node in self.monitor.trusted_nodes(model, &self.nodes, time) {
+            let sensor = self.nodes.sensor_of(node);
             let name = &model.sensors()[sensor].name;
             if matches!(rule, Rule::Local(chosen) if chosen != name) {
                 continue;
@@ -192,12 +194,12 @@ impl KalmanFusion {
                 caveats.push(Caveat::Conflict(name.clone()));
             }
             if *rule != Rule::Centralized
-                && self.claims[sensor].as_ref().is_some_and(|claim| claim.unguided)
+                && self.reported[sensor].as_ref().is_some_and(|reported| reported.unguided)
             {
                 caveats.push(Caveat::Unguided(name.clone()));
             }
         }
-        if self.monitor.centralized().held {
+        if self.centralized.held {
             caveats.push(Caveat::StateHeld);
         }
     }

@@ -8,13 +8,14 @@
 mod estimate;
 mod tracks;
 
-use millman_records::{format1, stored_as};
+use millman_records::{Stored, format1, stored_as};
 
 use super::{
     Action, Health,
+    centralized::Centralized,
     joint::JointCovariance,
     monitor::{Evidence, Monitor},
-    seats::{PRIOR_NODE, Seats},
+    node_index::{NodeIndex, PRIOR_NODE},
     stack::KNOWN_ANGLE,
 };
 use crate::{
@@ -25,17 +26,21 @@ use crate::{
 
 #[derive(Clone, Debug)]
 pub(super) struct KalmanFusion {
+    /// The center's copy of each node's estimate, and the covariances between their errors.
     joint: JointCovariance,
-    /// Holds the centralized filter, along whose path nonlinear dynamics are linearised.
+    nodes: NodeIndex,
+    /// One filter over all trusted readings. Nonlinear dynamics are linearised along its path.
+    centralized: Centralized,
     monitor: Monitor,
-    /// A recent estimate, whose angles mark the turn that the joint estimates are on.
-    turn: Vector,
-    claims: Vec<Option<Claim>>,
+    /// A recent estimate. Angles in `joint` are not wrapped, and are kept within ±π of this one's.
+    branch: Vector,
+    /// One per sensor.
+    reported: Vec<Option<Reported>>,
 }
 
-/// What a node said of its own estimate at its last update.
+/// A node's own estimate, as it reported it at its last update.
 #[derive(Clone, Debug)]
-struct Claim {
+struct Reported {
     time: Time,
     belief: Gaussian,
     unguided: bool,
@@ -43,46 +48,48 @@ struct Claim {
 
 impl KalmanFusion {
     pub fn new(model: &Model, start: Time) -> Self {
-        let (prior, monitor) = (model.prior(), Monitor::new(model, start));
-        let is_seated = matches!(monitor.seats, Seats::All);
-        let claim = |sensor: &Sensor| {
-            (is_seated && !sensor.outside).then(|| Claim {
+        let (prior, nodes) = (model.prior(), NodeIndex::new(model));
+        let at_prior = |(index, sensor): (usize, &Sensor)| {
+            (nodes.node_of(index).is_some() && !sensor.outside).then(|| Reported {
                 time: start,
                 belief: prior.clone(),
                 unguided: false,
             })
         };
         Self {
-            joint: JointCovariance::new(
-                1 + if is_seated { model.sensors().len() } else { 0 },
-                &prior,
-            ),
-            claims: model.sensors().iter().map(claim).collect(),
-            turn: prior.mean,
-            monitor,
+            joint: JointCovariance::new(nodes.len(model), &prior),
+            reported: model.sensors().iter().enumerate().map(at_prior).collect(),
+            nodes,
+            centralized: Centralized::starting_at(model, start),
+            monitor: Monitor::new(model, start),
+            branch: prior.mean,
         }
     }
 
     pub fn extend(&mut self, model: &Model) {
-        if matches!(self.monitor.seats, Seats::All) {
-            self.joint.extend(1 + model.sensors().len());
-        }
-        self.monitor.extend(model);
-        self.claims.resize(model.sensors().len(), None);
+        self.joint.extend(self.nodes.len(model));
+        self.monitor.extend(model, self.time());
+        self.reported.resize(model.sensors().len(), None);
     }
 
     /// Whether any sensor takes part.
     pub fn has_begun(&self) -> bool {
-        !matches!(&self.monitor.seats, Seats::Taken(sensors) if sensors.is_empty())
-            || self.claims.iter().any(Option::is_some)
+        !self.nodes.is_empty() || self.reported.iter().any(Option::is_some)
+    }
+
+    /// Whether a sensor has a node in the joint covariance.
+    pub fn follows(&self, sensor: usize) -> bool {
+        self.nodes.node_of(sensor).is_some()
     }
 
     pub fn time(&self) -> Time {
-        self.monitor.centralized().time
+        self.centralized.time
     }
 
-    pub fn reference(&self) -> &Gaussian {
-        &self.monitor.reference().belief
+    /// The filter to linearise at and to guide the nodes by: the centralized one, less any sensor
+    /// that is in doubt.
+    pub fn reference(&self) -> &Centralized {
+        self.monitor.subfilter().unwrap_or(&self.centralized)
     }
 
     pub fn health(&self, sensor: usize) -> Health {
@@ -93,47 +100,41 @@ impl KalmanFusion {
         let reading = &report.reading;
         let outside = model.sensors()[sensor].outside;
         self.advance(model, reading.time);
-        if !outside {
-            self.seat(model, sensor);
+        if !outside && self.nodes.insert(sensor) {
+            self.add_node(model, sensor);
         }
         if let Some(anchor) = &report.anchor {
-            self.follow(model, sensor, anchor, &[]);
+            self.repeat_update(model, sensor, anchor, &[]);
         }
         if let Some(update) = &report.update {
-            self.follow(model, sensor, update, &model.sensors()[sensor].angles);
+            self.repeat_update(model, sensor, update, &model.sensors()[sensor].angles);
         }
-        if let Some(covariance) = report
-            .covariance
-            .clone()
-            .filter(|_| outside || report.anchor.is_some() || report.update.is_some())
-        {
+        let is_new = outside || report.anchor.is_some() || report.update.is_some();
+        if let Some(covariance) = report.covariance.clone().filter(|_| is_new) {
             let belief = Gaussian { mean: report.mean.clone(), covariance };
-            self.claims[sensor] =
-                Some(Claim { time: reading.time, belief, unguided: report.unguided });
+            self.reported[sensor] =
+                Some(Reported { time: reading.time, belief, unguided: report.unguided });
         }
+        let applied = report.update.is_some();
         let evidence =
-            Evidence { joint: &self.joint, sensor, reading, applied: report.update.is_some() };
-        if self.monitor.absorb(model, &evidence) {
+            Evidence { joint: &self.joint, nodes: &self.nodes, sensor, reading, applied };
+        if self.monitor.absorb(model, &mut self.centralized, &evidence) {
             self.restart(model, sensor);
         }
     }
 
     pub fn act(&mut self, model: &Model, sensor: usize, time: Time, action: Action) {
-        if self.monitor.act(model, sensor, time, action) {
+        if self.monitor.act(model, &mut self.centralized, (sensor, time, action)) {
             self.restart(model, sensor);
         }
     }
 
     /// A sensor that sees the target for the first time knows what the prior does. Once that is
     /// too vague to compute with, it starts from the center's estimate instead.
-    fn seat(&mut self, model: &Model, sensor: usize) {
-        let Seats::Taken(seated) = &mut self.monitor.seats else { return };
-        if seated.contains(&sensor) {
-            return;
-        }
-        seated.push(sensor);
+    fn add_node(&mut self, model: &Model, sensor: usize) {
         let node = self.joint.append_twin(PRIOR_NODE);
-        let (initial, known) = (&model.state().prior.covariance, &self.reference().covariance);
+        let initial = &model.state().prior.covariance;
+        let known = &self.reference().belief.covariance;
         let is_usable = self.joint.belief(node).is_some_and(|own| {
             (0..model.declared())
                 .all(|i| own.covariance[(i, i)] <= RUNAWAY * initial[(i, i)].max(known[(i, i)]))
@@ -143,28 +144,36 @@ impl KalmanFusion {
         }
     }
 
+    /// Moves every filter on to `time`, and the joint estimates by the reference's transition.
     fn advance(&mut self, model: &Model, time: Time) {
-        let from = self.reference().mean.clone();
-        if let Some(transition) = self.monitor.advance(model, time) {
-            let transition = self.onto_turn(model, &from, transition);
+        let from = self.reference().belief.mean.clone();
+        let of_subfilter = self.monitor.advance(model, &self.centralized, time);
+        let of_centralized = self.centralized.advance(model, time);
+        if let Some(transition) = of_subfilter.or(of_centralized).cloned() {
+            let transition = self.unwrap_transition(model, &from, transition);
             self.joint.advance(&transition);
-            self.turn = transition.move_mean(&self.on_turn(model, from));
+            self.branch = transition.move_mean(&self.unwrapped(model, from));
         }
     }
 
-    /// The same state with its angles on the joint estimates' turn.
-    fn on_turn(&self, model: &Model, mut state: Vector) -> Vector {
+    /// The same state with its angles unwrapped, to within ±π of those of `branch`.
+    fn unwrapped(&self, model: &Model, mut state: Vector) -> Vector {
         for &angle in &model.state().angles {
-            state[angle] += whole_turns(self.turn[angle] - state[angle]);
+            state[angle] += whole_turns(self.branch[angle] - state[angle]);
         }
         state
     }
 
-    /// Prefixes a transition, linearised at `point`, with the whole turns that bring the joint
-    /// estimates to that point's side of ±π.
-    fn onto_turn(&self, model: &Model, point: &Vector, mut transition: Transition) -> Transition {
+    /// Prefixes a transition, linearised at `point`, with the multiples of 2π that bring the joint
+    /// estimates' angles to that point's.
+    fn unwrap_transition(
+        &self,
+        model: &Model,
+        point: &Vector,
+        mut transition: Transition,
+    ) -> Transition {
         for &angle in &model.state().angles {
-            let turns = whole_turns(point[angle] - self.turn[angle]);
+            let turns = whole_turns(point[angle] - self.branch[angle]);
             transition.offset.add_scaled(turns, &transition.matrix.column(angle));
         }
         transition
@@ -172,15 +181,16 @@ impl KalmanFusion {
 
     /// Forgets a node's past, as anchoring with K = I does.
     fn restart(&mut self, model: &Model, sensor: usize) {
-        let Some(node) = self.monitor.seats.node_of(sensor) else { return };
-        let anchor = restart(self.reference()).observation;
-        let belief = Gaussian { mean: self.on_turn(model, anchor.point), covariance: anchor.noise };
+        let Some(node) = self.nodes.node_of(sensor) else { return };
+        let anchor = restart(&self.reference().belief).observation;
+        let belief =
+            Gaussian { mean: self.unwrapped(model, anchor.point), covariance: anchor.noise };
         self.joint.restart(node, belief);
     }
 
     /// x ← x + K(r + H(point − x)), P ← APAᵀ + KRKᵀ. The listed components of r are angles.
-    fn follow(&mut self, model: &Model, sensor: usize, update: &Update, angles: &[usize]) {
-        let Some(node) = self.monitor.seats.node_of(sensor) else { return };
+    fn repeat_update(&mut self, model: &Model, sensor: usize, update: &Update, angles: &[usize]) {
+        let Some(node) = self.nodes.node_of(sensor) else { return };
         let before = self.joint.belief(node).or_else(|| {
             self.restart(model, sensor);
             self.joint.belief(node)
@@ -191,15 +201,15 @@ impl KalmanFusion {
         for &angle in
             model.state().angles.iter().filter(|&&angle| covariance[(angle, angle)] < KNOWN_ANGLE)
         {
-            mean[angle] += whole_turns(self.turn[angle] - mean[angle]);
+            mean[angle] += whole_turns(self.branch[angle] - mean[angle]);
         }
         self.joint.update(node, &error_map, Gaussian { mean, covariance });
     }
 
-    /// r + H(point − x), on the right turn.
+    /// r + H(point − x), with its angles unwrapped.
     ///
     /// A node that hardly knows an angle may be wrong by more than π, and wrapping that error
-    /// would break its correlations. So such an angle takes its turn from the center instead.
+    /// would break its correlations. So such an angle is unwrapped about the center's estimate instead.
     fn innovation(
         &self,
         model: &Model,
@@ -212,7 +222,7 @@ impl KalmanFusion {
         let mut near = residual.clone();
         for &angle in &model.state().angles {
             let known = belief.covariance[(angle, angle)] < KNOWN_ANGLE;
-            let pivot = if known { belief.mean[angle] } else { self.turn[angle] };
+            let pivot = if known { belief.mean[angle] } else { self.branch[angle] };
             point[angle] += whole_turns(pivot - point[angle]);
             near.add_scaled(point[angle] - pivot, &observation.matrix.column(angle));
         }
@@ -223,5 +233,30 @@ impl KalmanFusion {
     }
 }
 
-stored_as!(struct KalmanFusion => format1::KalmanFusion { joint, monitor, turn, claims });
-stored_as!(struct Claim => format1::Claim { time, belief, unguided });
+impl Stored for KalmanFusion {
+    type Record = format1::KalmanFusion;
+
+    fn to_record(&self) -> Self::Record {
+        let Self { joint, nodes, centralized, monitor, branch, reported } = self;
+        format1::KalmanFusion {
+            joint: joint.to_record(),
+            monitor: monitor.to_record(centralized, nodes),
+            turn: branch.to_record(),
+            claims: reported.to_record(),
+        }
+    }
+
+    fn from_record(record: Self::Record) -> Self {
+        let (monitor, centralized, nodes) = Monitor::from_record(record.monitor);
+        Self {
+            joint: Stored::from_record(record.joint),
+            nodes,
+            centralized,
+            monitor,
+            branch: Stored::from_record(record.turn),
+            reported: Stored::from_record(record.claims),
+        }
+    }
+}
+
+stored_as!(struct Reported => format1::Claim { time, belief, unguided });

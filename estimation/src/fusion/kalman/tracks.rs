@@ -15,12 +15,15 @@ pub(super) type Weighted = (Gaussian, Vec<f64>);
 impl KalmanFusion {
     /// The trackers that take part at `time`, and their estimates for the time `at`.
     pub(super) fn tracks(&self, model: &Model, time: Time, at: Time) -> Vec<(usize, Gaussian)> {
-        (0..self.claims.len())
+        (0..self.reported.len())
             .filter(|&sensor| {
                 model.sensors()[sensor].outside && self.monitor.is_trusted(model, sensor, time)
             })
             .filter_map(|sensor| {
-                Some((sensor, self.claimed(model, sensor, at).ok().filter(Gaussian::is_bounded)?))
+                Some((
+                    sensor,
+                    self.local_estimate(model, sensor, at).ok().filter(Gaussian::is_bounded)?,
+                ))
             })
             .collect()
     }
@@ -35,7 +38,7 @@ impl KalmanFusion {
         let (own, mut weights) = match own {
             _ if tracks.is_empty() => return own,
             Ok((belief, weights)) => (Some(belief), weights),
-            Err(Error::NoEstimate) => (None, vec![0.0; self.claims.len()]),
+            Err(Error::NoEstimate) => (None, vec![0.0; self.reported.len()]),
             Err(error) => return Err(error),
         };
         let members: Vec<_> = tracks.iter().map(|(_, track)| track).chain(&own).collect();

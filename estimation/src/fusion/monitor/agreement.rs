@@ -4,10 +4,16 @@ use crate::{Cholesky, Gaussian, Matrix, Model, Vector, algebra::sized, fusion::S
 
 /// Each node is allowed an error of its own with this share of its covariance. Without it, the
 /// directions in which the nodes should agree exactly would magnify any flaw in the model.
-const SLACK: f64 = 0.03;
+const OWN_ERROR_SHARE: f64 = 0.03;
+
+/// A node is not to blame if dropping another instead brings its statistic below this share of the
+/// threshold,
+const CLEARED_THRESHOLD_SHARE: f64 = 0.25;
+/// where a gross failure raises the threshold to this share of its own statistic.
+const GROSS_STATISTIC_SHARE: f64 = 0.2;
 
 /// What the other nodes' estimates say about one node.
-pub(super) enum Verdict {
+pub(super) enum Agreement {
     Agrees,
     /// It disagrees with another node, but either of them could be the faulty one.
     Conflict,
@@ -25,7 +31,7 @@ pub(super) fn distance_from_centralized(
 ) -> f64 {
     let gap = model.difference(&own.mean, &centralized.mean);
     sized!(gap.len(), {
-        let slack = Square::load(&own.covariance).scaled(SLACK);
+        let slack = Square::load(&own.covariance).scaled(OWN_ERROR_SHARE);
         let factor = (Square::load(&own.covariance) - &Square::load(&centralized.covariance)
             + &slack)
             .factor();
@@ -35,13 +41,13 @@ pub(super) fn distance_from_centralized(
 }
 
 /// Drops the worst member for as long as one fails, and says what became of `subject`.
-/// Also gives the subject's first statistic.
-pub(super) fn judge(
+/// Also gives the subject's statistic against all the others.
+pub(super) fn vote(
     model: &Model,
     stack: &Stack,
     subject: usize,
     threshold: f64,
-) -> (Verdict, f64) {
+) -> (Agreement, f64) {
     let without = |dropped: &[usize]| {
         let members: Vec<_> =
             (0..stack.members()).filter(|member| !dropped.contains(member)).collect();
@@ -63,16 +69,22 @@ pub(super) fn judge(
         // If dropping the runner-up would clear the worst just as well, neither is to blame.
         let rival = without(&[&dropped[..], &[runner_up]].concat());
         let minority = 2 * (dropped.len() + 1) < stack.members();
-        if !minority || of(&rival, worst) < 0.25 * threshold.max(0.2 * statistic) {
+        if !minority
+            || of(&rival, worst)
+                < CLEARED_THRESHOLD_SHARE * threshold.max(GROSS_STATISTIC_SHARE * statistic)
+        {
             if of(&ranked, subject) > threshold {
-                return (Verdict::Conflict, first);
+                return (Agreement::Conflict, first);
             }
             break;
         }
         dropped.push(worst);
         ranked = without(&dropped);
     }
-    (if dropped.contains(&subject) { Verdict::Outvoted(dropped) } else { Verdict::Agrees }, first)
+    (
+        if dropped.contains(&subject) { Agreement::Outvoted(dropped) } else { Agreement::Agrees },
+        first,
+    )
 }
 
 /// uᵢᵀMᵢᵢ⁻¹uᵢ for every member, where u = MX, M = W − WE(EᵀWE)⁻¹EᵀW and W = P⁻¹.
@@ -86,22 +98,23 @@ fn statistics(model: &Model, stack: &Stack) -> Option<Vec<f64>> {
     for member in 0..stack.members() {
         covariance.set_block(
             (member * states, member * states),
-            &stack.block(member, member).scaled(1.0 + SLACK),
+            &stack.block(member, member).scaled(1.0 + OWN_ERROR_SHARE),
         );
     }
     let weight = Cholesky::regularized(covariance)?.inverse();
-    let pull = &weight * &stack.replication();
-    let fused = Cholesky::regularized(&stack.replication().transpose() * &pull)?.inverse();
+    let weighted_replication = &weight * &stack.replication();
+    let fused =
+        Cholesky::regularized(&stack.replication().transpose() * &weighted_replication)?.inverse();
     let (_, differences) = stack.differences(&model.state().angles);
-    let estimate = &fused * &(&pull.transpose() * &differences);
-    let residuals = &weight * &differences - &(&pull * &estimate);
+    let estimate = &fused * &(&weighted_replication.transpose() * &differences);
+    let residuals = &weight * &differences - &(&weighted_replication * &estimate);
     let statistic = |member: usize| {
         let top = member * states;
         let own: Matrix = weight.block((top, top), (states, states));
         // The second term keeps rounding out of directions that this member alone can see.
-        let spread = own.clone().scaled(1.0 + 1e-6)
-            - &pull.block((top, 0), (states, states)).sandwich(&fused);
-        Cholesky::semidefinite(&spread)
+        let covariance = own.clone().scaled(1.0 + 1e-6)
+            - &weighted_replication.block((top, 0), (states, states)).sandwich(&fused);
+        Cholesky::semidefinite(&covariance)
             .squared_distance(&Vector::from(&residuals[top..][..states]))
             .min(f64::MAX)
     };

@@ -1,140 +1,122 @@
-//! Finding faulty nodes, and keeping them out of the centralized filter.
+//! Fault detection and isolation.
 //!
-//! A node is isolated when its estimate is outvoted on several readings in a row and the other
-//! sensors' readings confirm it. It is readmitted after a run of readings that fit.
+//! After each update, a node's estimate is tested against the other nodes' ([`agreement`]). If it
+//! is outvoted several times in a row, and the other sensors' readings bear that out
+//! ([`confirmation`]), its sensor is isolated and the centralized filter is run again without it
+//! ([`reading_log`]). It is readmitted after a run of readings that fit ([`statistics`]).
 
 mod agreement;
-mod examination;
+mod confirmation;
 mod health;
-mod trail;
+mod reading_log;
+mod statistics;
 
-use millman_records::{format1, stored_as};
+use millman_records::{Stored, format1, stored_as};
 
 pub use self::health::{Action, Health, Reason, Standing};
 use self::{
-    agreement::{Verdict, distance_from_centralized, judge},
-    examination::{Accusation, examine, tail_allowance},
-    trail::{Entry, Trail},
+    agreement::{Agreement, distance_from_centralized, vote},
+    confirmation::{FaultHypothesis, confirm, tail_allowance},
+    reading_log::{Entry, ReadingLog},
+    statistics::{NIS_CAP, READMISSION_READINGS, SensorStatistics},
 };
 use super::{
-    centralized::{Centralized, Intake},
+    centralized::{Centralized, Gating},
     joint::JointCovariance,
-    seats::Seats,
+    node_index::NodeIndex,
 };
 use crate::{Model, Reading, Target, Time, Transition, chi_square_quantile};
 
-/// The share of sound estimates that pass one test.
+/// The share of sound estimates that pass one agreement test.
 const CONFIDENCE: f64 = 1.0 - 1e-6;
-/// Failed tests in a row before a node is examined.
-const STRIKES: u32 = 3;
-/// A statistic of this many times the threshold counts as all the strikes.
-const GROSS: f64 = 10.0;
+/// Failed tests in a row before the readings are asked to confirm a fault. Fewer may be one outlier.
+const FAILURES_TO_CONFIRM: u32 = 3;
+/// A statistic of this many times the threshold counts as all those failures at once.
+const GROSS_FAILURE_RATIO: f64 = 10.0;
+/// The full test is skipped while a node's distance from the centralized estimate is below this
+/// share of the threshold. That distance is cheap, but only approximates the test's statistic.
+const SCREENING_RATIO: f64 = 0.6;
+/// The full test costs O(L³), so it runs at most this often in one round of L sensors' reports,
+const TESTS_PER_ROUND: usize = 8;
+/// unless the sensor has just failed one, or its NIS per component has reached this: two sigma.
+const URGENT_NIS: f64 = 4.0;
 /// A node is tested against at most so many others, spread evenly over a larger fleet.
-const JURY: usize = 64;
-/// Readings in a row that must fit before a node is readmitted.
-const PROBATION: u32 = 20;
+const MAX_COMPARED_NODES: usize = 64;
+/// The factor on the threshold under random matrices, whose errors have heavy tails.
+const RANDOM_MATRIX_RATIO: f64 = 2.0;
 /// Rejected readings in a row that make a node suspect.
-const REJECTIONS: u32 = 5;
-/// A normalised innovation squared per component that no noise explains: ten sigma.
-const SHOCK: f64 = 100.0;
+const REJECTIONS_TO_SUSPECT: u32 = 5;
+/// An NIS per component that no noise explains: ten sigma.
+const GROSS_NIS: f64 = 100.0;
+/// The weight of a reading in the mean NIS, which so covers about the last hundred.
+const MEAN_NIS_WEIGHT: f64 = 0.01;
 
+/// Which sensors are trusted, and the statistics that decide it.
 #[derive(Clone, Debug)]
 pub(super) struct Monitor {
-    centralized: Centralized,
-    shadow: Option<Shadow>,
-    trail: Trail,
-    records: Vec<Record>,
-    pub seats: Seats,
+    subfilter: Option<Subfilter>,
+    log: ReadingLog,
+    sensors: Vec<SensorStatistics>,
+    /// The χ² quantile that an agreement statistic may reach.
     pub threshold: f64,
-    /// The trusted sensors' recent normalised innovation squared, per component.
-    typical: f64,
+    /// The trusted sensors' recent normalised innovation squared (NIS), per component.
+    mean_nis: f64,
     /// Reports since the last full test.
     untested: usize,
     /// Sensors that were appended and have not reported. Counting them would change the past.
     awaited: Vec<usize>,
 }
 
-/// The centralized filter without a sensor that has just given a shocking reading. It supplies
+/// The centralized filter without a sensor that has just given a grossly wrong reading. It supplies
 /// the guidance until that sensor is isolated or cleared, so that a lie spoils no other node.
 #[derive(Clone, Debug)]
-struct Shadow {
-    sensor: usize,
+struct Subfilter {
+    excluded: usize,
     filter: Centralized,
+    /// How many of the excluded sensor's readings it has passed over.
     readings: u32,
-}
-
-#[derive(Clone, Debug)]
-struct Record {
-    health: Health,
-    /// Failed tests in a row, and when the first of them was.
-    strikes: (u32, Time),
-    /// The largest surprise during the strikes.
-    surprise: f64,
-    rejections: u32,
-    /// Page's cumulative sum of excess surprise, and when it last left zero: the likely onset.
-    excess: (f64, Time),
-    /// Readings that have fitted since isolation, and the sum of their surprises per component.
-    probation: (u32, f64),
 }
 
 /// A reading, and the nodes' estimates just after it.
 pub(super) struct Evidence<'a> {
     pub joint: &'a JointCovariance,
+    pub nodes: &'a NodeIndex,
     pub sensor: usize,
     pub reading: &'a Reading,
     /// Whether the node updated with it.
     pub applied: bool,
 }
 
-impl Record {
-    fn new(health: Health) -> Self {
-        let time = health.since;
-        Self {
-            health,
-            strikes: (0, time),
-            surprise: 0.0,
-            rejections: 0,
-            excess: (0.0, time),
-            probation: (0, 0.0),
-        }
-    }
-}
-
 impl Monitor {
     pub fn new(model: &Model, start: Time) -> Self {
         Self {
-            centralized: Centralized::starting_at(model, start),
-            shadow: None,
-            trail: Trail::default(),
-            records: vec![Record::new(Health::new(start)); model.sensors().len()],
-            seats: model.targets().map_or(Seats::All, |_| Seats::Taken(Vec::new())),
+            subfilter: None,
+            log: ReadingLog::default(),
+            sensors: vec![SensorStatistics::new(Health::new(start)); model.sensors().len()],
             threshold: chi_square_quantile(CONFIDENCE, model.size()),
-            typical: 1.0,
+            mean_nis: 1.0,
             untested: 0,
             awaited: Vec::new(),
         }
     }
 
-    pub fn extend(&mut self, model: &Model) {
-        self.awaited.extend(self.records.len()..model.sensors().len());
-        self.records.resize(model.sensors().len(), Record::new(Health::new(self.centralized.time)));
+    /// Makes room for sensors that were appended to the model at `time`.
+    pub fn extend(&mut self, model: &Model, time: Time) {
+        self.awaited.extend(self.sensors.len()..model.sensors().len());
+        self.sensors.resize(model.sensors().len(), SensorStatistics::new(Health::new(time)));
     }
 
-    fn sensors(&self) -> usize {
-        self.records.len() - self.awaited.len()
+    fn sensor_count(&self) -> usize {
+        self.sensors.len() - self.awaited.len()
     }
 
-    pub fn centralized(&self) -> &Centralized {
-        &self.centralized
-    }
-
-    /// The filter to steer by.
-    pub fn reference(&self) -> &Centralized {
-        self.shadow.as_ref().map_or(&self.centralized, |shadow| &shadow.filter)
+    /// The filter that stands in for the centralized one while a sensor is in doubt.
+    pub fn subfilter(&self) -> Option<&Centralized> {
+        self.subfilter.as_ref().map(|subfilter| &subfilter.filter)
     }
 
     pub fn health(&self, sensor: usize) -> &Health {
-        &self.records[sensor].health
+        &self.sensors[sensor].health
     }
 
     /// Whether a sensor is neither isolated nor retired.
@@ -143,225 +125,259 @@ impl Monitor {
     }
 
     /// The nodes of the joint covariance that take part in fusion.
-    pub fn trusted_nodes(&self, model: &Model, time: Time) -> impl Iterator<Item = usize> {
-        (0..self.records.len())
+    pub fn trusted_nodes(
+        &self,
+        model: &Model,
+        nodes: &NodeIndex,
+        time: Time,
+    ) -> impl Iterator<Item = usize> {
+        (0..self.sensors.len())
             .filter(move |&sensor| {
                 self.is_trusted(model, sensor, time)
                     && !model.sensors()[sensor].outside
                     && !self.awaited.contains(&sensor)
             })
-            .filter_map(|sensor| self.seats.node_of(sensor))
+            .filter_map(|sensor| nodes.node_of(sensor))
     }
 
     /// Whether this node has kept disagreeing, yet cannot be blamed.
     pub fn is_in_conflict(&self, sensor: usize) -> bool {
-        self.records[sensor].strikes.0 >= STRIKES
+        self.sensors[sensor].failures >= FAILURES_TO_CONFIRM
     }
 
-    /// Moves on to `time`, and gives the reference's transition if any time passed.
-    pub fn advance(&mut self, model: &Model, time: Time) -> Option<Transition> {
+    /// Call it before the centralized filter moves on to `time`. Gives the subfilter's transition.
+    pub fn advance(
+        &mut self,
+        model: &Model,
+        centralized: &Centralized,
+        time: Time,
+    ) -> Option<&Transition> {
         if model.estimator().isolation {
-            self.trail.make_room(model, self.sensors(), &self.centralized);
+            self.log.make_room(model, self.sensor_count(), centralized);
         }
-        let transition = self.centralized.advance(model, time);
-        self.shadow
-            .as_mut()
-            .map_or(transition, |shadow| shadow.filter.advance(model, time))
-            .cloned()
+        self.subfilter.as_mut()?.filter.advance(model, time)
     }
 
-    /// Takes a reading at the present time. True if that readmits its node.
-    pub fn absorb(&mut self, model: &Model, evidence: &Evidence) -> bool {
-        let Evidence { sensor, reading, .. } = *evidence;
+    /// Gives a reading to the centralized filter unless its sensor is isolated, and tests that
+    /// sensor. True if it is readmitted.
+    pub fn absorb(
+        &mut self,
+        model: &Model,
+        centralized: &mut Centralized,
+        evidence: &Evidence,
+    ) -> bool {
+        let Evidence { sensor, reading, applied, .. } = *evidence;
         self.awaited.retain(|&other| other != sensor);
         let trusted = !self.health(sensor).is_isolated();
-        let intake = if trusted { Intake::Gated } else { Intake::Ignored };
+        let gating = if trusted { Gating::Gated } else { Gating::Ignored };
         if !model.estimator().isolation {
-            self.centralized.absorb(model, sensor, reading, intake);
+            centralized.absorb(model, sensor, reading, gating);
             return false;
         }
-        let surprise = self.filter(model, sensor, reading, intake);
-        let plausible =
-            surprise.is_some_and(|surprise| model.sensors()[sensor].passes(reading, surprise));
+        let nis = self.filter(model, centralized, evidence, gating);
+        let within_gate = nis.is_some_and(|nis| model.sensors()[sensor].passes(reading, nis));
         let kept = Reading { target: Target::default(), ..reading.clone() };
-        self.trail.push(Entry { sensor, reading: kept, trusted, plausible });
-        let Some(surprise) = surprise.map(|surprise| surprise / reading.degrees() as f64) else {
-            return false;
-        };
+        self.log.push(Entry { sensor, reading: kept, trusted, within_gate });
+        let Some(nis) = nis.map(|nis| nis / reading.degrees() as f64) else { return false };
         if !trusted {
-            return self.consider_readmission(model, sensor, reading.time, surprise);
+            return self.consider_readmission(model, centralized, sensor, nis);
         }
-        self.typical += 0.01 * (surprise.min(10.0) - self.typical);
-        let record = &mut self.records[sensor];
-        if record.excess.0 == 0.0 {
-            record.excess.1 = reading.time;
-        }
-        record.excess.0 =
-            (record.excess.0 + surprise.min(10.0) - 1.25 * self.typical.max(1.0)).max(0.0);
-        record.surprise =
-            if record.strikes.0 == 0 { surprise } else { record.surprise.max(surprise) };
-        record.rejections = if evidence.applied { 0 } else { record.rejections.saturating_add(1) };
-        if evidence.applied {
-            self.test(model, evidence);
-        } else if record.rejections >= REJECTIONS {
-            record.health.set(reading.time, Standing::Suspect, Some(Reason::Outliers));
+        self.mean_nis += MEAN_NIS_WEIGHT * (nis.min(NIS_CAP) - self.mean_nis);
+        let statistics = &mut self.sensors[sensor];
+        statistics.observe(reading.time, nis, self.mean_nis, applied);
+        if applied {
+            self.test(model, centralized, evidence);
+        } else if statistics.rejections >= REJECTIONS_TO_SUSPECT {
+            statistics.health.set(reading.time, Standing::Suspect, Some(Reason::Outliers));
         }
         false
     }
 
-    /// Carries out an operator's action. True if that readmits the node.
-    pub fn act(&mut self, model: &Model, sensor: usize, time: Time, action: Action) -> bool {
-        let Record { mut health, strikes, excess, .. } = self.records[sensor].clone();
-        let was_isolated = health.is_isolated();
-        health.obey(time, action);
-        self.records[sensor] = Record::new(health);
-        if action == Action::Isolate && strikes.0 > 0 {
-            self.retract(model, sensor, excess.1.min(strikes.1));
+    /// Carries out an operator's action. True if that readmits the sensor.
+    pub fn act(
+        &mut self,
+        model: &Model,
+        centralized: &mut Centralized,
+        (sensor, time, action): (usize, Time, Action),
+    ) -> bool {
+        let statistics = &mut self.sensors[sensor];
+        let was_isolated = statistics.health.is_isolated();
+        let onset = (statistics.failures > 0).then(|| statistics.onset());
+        statistics.health.obey(time, action);
+        statistics.reset();
+        if let Some(onset) = onset.filter(|_| action == Action::Isolate) {
+            self.retract(model, centralized, sensor, onset);
         }
         was_isolated && action == Action::Readmit
     }
 
-    /// Runs the centralized filter and its shadow, and gives the surprise to the reference.
+    /// Updates the centralized filter and the subfilter. Gives the NIS at the subfilter, if there
+    /// was one, and else at the centralized filter.
     fn filter(
         &mut self,
         model: &Model,
-        sensor: usize,
-        reading: &Reading,
-        intake: Intake,
+        centralized: &mut Centralized,
+        &Evidence { nodes, sensor, reading, .. }: &Evidence,
+        gating: Gating,
     ) -> Option<f64> {
-        let shocks = |surprise: Option<f64>| surprise > Some(SHOCK * reading.degrees() as f64);
-        let before = self.centralized.belief.clone();
-        let surprise = self.centralized.absorb(model, sensor, reading, intake);
-        let Some(shadow) = &mut self.shadow else {
-            if shocks(surprise)
-                && self.centralized.belief != before
-                && self.trusted_nodes(model, reading.time).count() > 2
+        let is_gross = |nis: Option<f64>| nis > Some(GROSS_NIS * reading.degrees() as f64);
+        let before = centralized.belief.clone();
+        let nis = centralized.absorb(model, sensor, reading, gating);
+        let Some(subfilter) = &mut self.subfilter else {
+            // Two sensors cannot outvote each other.
+            if is_gross(nis)
+                && centralized.belief != before
+                && self.trusted_nodes(model, nodes, reading.time).count() > 2
             {
-                let mut filter = self.centralized.clone();
+                let mut filter = centralized.clone();
                 filter.belief = before;
-                self.shadow = Some(Shadow { sensor, filter, readings: 0 });
+                self.subfilter = Some(Subfilter { excluded: sensor, filter, readings: 0 });
             }
-            return surprise;
+            return nis;
         };
-        let own = shadow.sensor == sensor;
-        let surprise = shadow.filter.absorb(
-            model,
-            sensor,
-            reading,
-            if own { Intake::Ignored } else { intake },
-        );
-        shadow.readings += u32::from(own);
-        // A second sensor that is shocked too suggests that the state did jump.
-        if shadow.readings > PROBATION || !own && intake == Intake::Gated && shocks(surprise) {
-            self.shadow = None;
+        let is_excluded = subfilter.excluded == sensor;
+        let gating = if is_excluded { Gating::Ignored } else { gating };
+        let nis = subfilter.filter.absorb(model, sensor, reading, gating);
+        subfilter.readings += u32::from(is_excluded);
+        // If a second sensor is far off too, it is likelier that the state did jump.
+        if subfilter.readings > READMISSION_READINGS || gating == Gating::Gated && is_gross(nis) {
+            self.subfilter = None;
         }
-        surprise
+        nis
     }
 
-    fn test(&mut self, model: &Model, evidence: &Evidence) {
+    /// Tests a node that has just updated, and isolates its sensor if that is due.
+    fn test(&mut self, model: &Model, centralized: &mut Centralized, evidence: &Evidence) {
         let (sensor, time) = (evidence.sensor, evidence.reading.time);
-        let Some(node) = self.seats.node_of(sensor) else { return };
-        let Some(own) = evidence.joint.belief(node) else { return };
-        self.untested += 1;
-        if distance_from_centralized(model, &own, &self.centralized.belief) < 0.6 * self.threshold {
-            return self.clear(sensor, time);
-        }
-        // The full test costs O(L³), so a large fleet gets a few per round.
-        if self.untested < self.sensors() / 8
-            && self.records[sensor].strikes.0 == 0
-            && self.records[sensor].surprise < 4.0
-        {
+        let Some((agreement, is_gross)) = self.compare(model, centralized, evidence) else {
+            return;
+        };
+        let statistics = &mut self.sensors[sensor];
+        if matches!(agreement, Agreement::Agrees) {
+            if statistics.failures > 0 || statistics.health.standing == Standing::Suspect {
+                statistics.failures = 0;
+                statistics.health.set(time, Standing::Healthy, None);
+            }
             return;
         }
+        statistics.fail(time, if is_gross { FAILURES_TO_CONFIRM } else { 1 });
+        let Agreement::Outvoted(outvoted) = agreement else {
+            return statistics.health.set(time, Standing::Healthy, Some(Reason::Conflict));
+        };
+        statistics.health.set(time, Standing::Suspect, Some(Reason::Disagrees));
+        let hypothesis = FaultHypothesis {
+            sensor,
+            outvoted: &outvoted,
+            since: statistics.failing_since,
+            peak_nis: statistics.peak_nis,
+        };
+        if statistics.failures >= FAILURES_TO_CONFIRM
+            && let Some(reason) = confirm(model, &self.log, &hypothesis)
+        {
+            let onset = statistics.onset();
+            statistics.health.set(time, Standing::Isolated, Some(reason));
+            statistics.reset();
+            self.retract(model, centralized, sensor, onset);
+        }
+    }
+
+    /// What the other nodes' estimates say of this one, with the outvoted as sensors' indices, and
+    /// whether it fails grossly. `None` if the test is put off.
+    fn compare(
+        &mut self,
+        model: &Model,
+        centralized: &Centralized,
+        &Evidence { joint, nodes, sensor, reading, .. }: &Evidence,
+    ) -> Option<(Agreement, bool)> {
+        let node = nodes.node_of(sensor)?;
+        let distance = distance_from_centralized(model, &joint.belief(node)?, &centralized.belief);
+        self.untested += 1;
+        if distance < SCREENING_RATIO * self.threshold {
+            return Some((Agreement::Agrees, false));
+        }
+        let statistics = &self.sensors[sensor];
+        let can_wait = statistics.failures == 0 && statistics.peak_nis < URGENT_NIS;
+        if can_wait && self.untested < self.sensor_count() / TESTS_PER_ROUND {
+            return None;
+        }
         self.untested = 0;
-        let mut nodes: Vec<_> = self.trusted_nodes(model, time).collect();
-        let (stride, mut place) = (nodes.len().div_ceil(JURY).max(1), 0..);
-        nodes.retain(|&other| {
+        let mut members: Vec<_> = self.trusted_nodes(model, nodes, reading.time).collect();
+        let (stride, mut place) = (members.len().div_ceil(MAX_COMPARED_NODES).max(1), 0..);
+        members.retain(|&other| {
             place.next().is_some_and(|place| place % stride == 0) || other == node
         });
-        let stack = evidence.joint.stack(&mut nodes, None);
-        let Some(subject) = nodes.iter().position(|&other| other == node) else { return };
-        let threshold = self.threshold * if model.has_random_matrices() { 2.0 } else { 1.0 };
-        let (verdict, statistic) = judge(model, &stack, subject, threshold);
-        if matches!(verdict, Verdict::Agrees) {
-            return self.clear(sensor, time);
+        let stack = joint.stack(&mut members, None);
+        let subject = members.iter().position(|&other| other == node)?;
+        let threshold =
+            self.threshold * if model.has_random_matrices() { RANDOM_MATRIX_RATIO } else { 1.0 };
+        let (mut agreement, statistic) = vote(model, &stack, subject, threshold);
+        if let Agreement::Outvoted(outvoted) = &mut agreement {
+            outvoted.iter_mut().for_each(|member| *member = nodes.sensor_of(members[*member]));
         }
-        let record = &mut self.records[sensor];
-        if record.strikes.0 == 0 {
-            record.strikes.1 = time;
-        }
-        record.strikes.0 = record.strikes.0.saturating_add(if statistic > GROSS * threshold {
-            STRIKES
-        } else {
-            1
-        });
-        let Verdict::Outvoted(members) = verdict else {
-            return record.health.set(time, Standing::Healthy, Some(Reason::Conflict));
-        };
-        record.health.set(time, Standing::Suspect, Some(Reason::Disagrees));
-        let doubted: Vec<_> =
-            members.iter().map(|&member| self.seats.sensor_of(nodes[member])).collect();
-        let accusation = Accusation {
-            sensor,
-            doubted: &doubted,
-            since: record.strikes.1,
-            surprise: record.surprise,
-        };
-        if record.strikes.0 >= STRIKES
-            && let Some(reason) = examine(model, &self.trail, &accusation)
-        {
-            let onset = record.excess.1.min(record.strikes.1);
-            record.health.set(time, Standing::Isolated, Some(reason));
-            *record = Record::new(record.health.clone());
-            self.retract(model, sensor, onset);
+        Some((agreement, statistic > GROSS_FAILURE_RATIO * threshold))
+    }
+
+    /// Runs the centralized filter again without a sensor, from the onset of its fault.
+    fn retract(
+        &mut self,
+        model: &Model,
+        centralized: &mut Centralized,
+        sensor: usize,
+        onset: Time,
+    ) {
+        if let Some(filter) = self.log.retract(model, sensor, onset) {
+            (*centralized, self.subfilter) = (filter, None);
         }
     }
 
-    fn clear(&mut self, sensor: usize, time: Time) {
-        let record = &mut self.records[sensor];
-        if record.strikes.0 > 0 || record.health.standing == Standing::Suspect {
-            record.strikes.0 = 0;
-            record.health.set(time, Standing::Healthy, None);
-        }
-    }
-
-    /// Replays the centralized filter without a sensor, from the onset of its fault.
-    fn retract(&mut self, model: &Model, sensor: usize, onset: Time) {
-        if let Some(filter) = self.trail.retract(model, sensor, onset) {
-            (self.centralized, self.shadow) = (filter, None);
-        }
-    }
-
-    /// Judges an isolated node by its readings, since its estimate may never forget the fault.
+    /// An isolated sensor is tested by its readings, since its node may never forget the fault.
     fn consider_readmission(
         &mut self,
         model: &Model,
+        centralized: &Centralized,
         sensor: usize,
-        time: Time,
-        surprise: f64,
+        nis: f64,
     ) -> bool {
-        let scale = self.typical.max(1.0)
-            * tail_allowance(model, &self.centralized.belief, self.centralized.prior());
-        let record = &mut self.records[sensor];
-        if record.health.reason == Some(Reason::Operator) {
-            return false;
+        let scale = self.mean_nis.max(1.0)
+            * tail_allowance(model, &centralized.belief, centralized.prior());
+        let statistics = &mut self.sensors[sensor];
+        let is_readmitted = statistics.health.reason != Some(Reason::Operator)
+            && statistics.observe_isolated(nis / scale);
+        if is_readmitted {
+            statistics.health.set(centralized.time, Standing::Healthy, Some(Reason::AgreesAgain));
+            statistics.reset();
         }
-        let (count, sum) = (record.probation.0 + 1, record.probation.1 + surprise / scale);
-        // Twice the declared noise is tolerated, with room for chance in the first readings.
-        record.probation =
-            if sum <= 2.0 * f64::from(count) + 8.0 { (count, sum) } else { (0, 0.0) };
-        if record.probation.0 >= PROBATION {
-            record.health.set(time, Standing::Healthy, Some(Reason::AgreesAgain));
-            *record = Record::new(record.health.clone());
+        is_readmitted
+    }
+
+    /// Format 1 keeps the centralized filter and the node index in the monitor's record.
+    pub fn to_record(&self, centralized: &Centralized, nodes: &NodeIndex) -> format1::Monitor {
+        let Self { subfilter, log, sensors, threshold, mean_nis, untested, awaited } = self;
+        format1::Monitor {
+            centralized: centralized.to_record(),
+            shadow: subfilter.to_record(),
+            trail: log.to_record(),
+            records: sensors.to_record(),
+            seats: nodes.to_record(),
+            threshold: *threshold,
+            typical: *mean_nis,
+            untested: *untested,
+            awaited: awaited.clone(),
         }
-        !record.health.is_isolated()
+    }
+
+    pub fn from_record(record: format1::Monitor) -> (Self, Centralized, NodeIndex) {
+        let monitor = Self {
+            subfilter: Stored::from_record(record.shadow),
+            log: Stored::from_record(record.trail),
+            sensors: Stored::from_record(record.records),
+            threshold: record.threshold,
+            mean_nis: record.typical,
+            untested: record.untested,
+            awaited: record.awaited,
+        };
+        (monitor, Stored::from_record(record.centralized), Stored::from_record(record.seats))
     }
 }
 
-stored_as!(struct Monitor => format1::Monitor {
-    centralized, shadow, trail, records, seats, threshold, typical, untested, awaited,
-});
-stored_as!(struct Shadow => format1::Shadow { sensor, filter, readings });
-stored_as!(struct Record => format1::SensorRecord {
-    health, strikes, surprise, rejections, excess, probation,
-});
+stored_as!(struct Subfilter => format1::Shadow { excluded as sensor, filter, readings });
