@@ -5,7 +5,7 @@ use crate::{Gaussian, Matrix, Model, Observation, Update, Vector, algebra::sized
 /// What the Kalman gain makes of an observation.
 pub(crate) struct Correction {
     /// The normalised innovation squared, νᵀS⁻¹ν.
-    pub surprise: f64,
+    pub nis: f64,
     /// `None` if the update would overflow, and so was not made.
     pub gain: Option<Matrix>,
 }
@@ -23,16 +23,16 @@ impl Gaussian {
         let step = sized!((self.mean.len(), innovation.len()) => {
             let (h, p, r) = (Wide::load(matrix), Square::load(&self.covariance), Small::load(noise));
             let hp = &h * &p;
-            let spread = (hp.mul_transpose(&h) + &r).factor();
-            let gain = spread.solve(hp).transpose();
+            let innovation_covariance = (hp.mul_transpose(&h) + &r).factor();
+            let gain = innovation_covariance.solve(hp).transpose();
             let mean = &gain * &Values::load(innovation) + &Column::load(&self.mean);
             let covariance = gain.identity_minus_product(&h).sandwich(&p) + &gain.sandwich(&r);
-            let is_bounded = gain.is_bounded() & mean.is_bounded() & covariance.is_bounded();
-            if is_bounded {
+            let is_in_range = gain.is_in_range() & mean.is_in_range() & covariance.is_in_range();
+            if is_in_range {
                 mean.store_in(&mut self.mean);
                 covariance.store_in(&mut self.covariance);
             }
-            Correction { surprise: spread.squared_distance(innovation).min(1e200), gain: is_bounded.then(|| gain.store()) }
+            Correction { nis: innovation_covariance.squared_distance(innovation).min(1e200), gain: is_in_range.then(|| gain.store()) }
         });
         model.wrap(&mut self.mean);
         step
@@ -53,7 +53,7 @@ impl Observation {
     }
 
     /// log det S
-    pub(crate) fn log_spread(&self, belief: &Gaussian) -> f64 {
+    pub(crate) fn innovation_log_determinant(&self, belief: &Gaussian) -> f64 {
         sized!((belief.mean.len(), self.residual.len()) => {
             (Wide::load(&self.matrix).sandwich(&Square::load(&belief.covariance)) + &Small::load(&self.noise)).factor().log_determinant()
         })

@@ -33,17 +33,17 @@ impl Gaussian {
     pub(crate) fn predict(&mut self, transition: &Transition) -> bool {
         sized!(self.mean.len(), {
             let (mean, covariance) = predicted!(self, transition);
-            let is_bounded = mean.is_bounded() && covariance.is_bounded();
-            if is_bounded {
+            let is_in_range = mean.is_in_range() && covariance.is_in_range();
+            if is_in_range {
                 mean.store_in(&mut self.mean);
                 covariance.store_in(&mut self.covariance);
             }
-            is_bounded
+            is_in_range
         })
     }
 
-    pub(crate) fn is_bounded(&self) -> bool {
-        self.mean.is_bounded() && self.covariance.is_bounded()
+    pub(crate) fn is_in_range(&self) -> bool {
+        self.mean.is_in_range() && self.covariance.is_in_range()
     }
 
     /// The marginal of the first `size` components.
@@ -69,12 +69,12 @@ impl Gaussian {
 
     pub(crate) fn sigma_points(&self) -> SigmaPoints {
         let size = self.mean.len() as f64;
-        let spread = size.max(3.0);
+        let n_plus_kappa = size.max(3.0);
         SigmaPoints {
             factor: Cholesky::semidefinite(&self.covariance),
             mean: self.mean.clone(),
-            reach: spread.sqrt(),
-            center_weight: 1.0 - size / spread,
+            distance: n_plus_kappa.sqrt(),
+            center_weight: 1.0 - size / n_plus_kappa,
         }
     }
 }
@@ -86,19 +86,19 @@ pub(crate) struct SigmaPoints {
     pub factor: Cholesky,
     pub mean: Vector,
     /// √(n + κ)
-    pub reach: f64,
+    pub distance: f64,
     pub center_weight: f64,
 }
 
 impl SigmaPoints {
     /// The weight of each point but the center.
     pub fn side_weight(&self) -> f64 {
-        0.5 / (self.reach * self.reach)
+        0.5 / (self.distance * self.distance)
     }
 
     /// The point on one side (±1) along one column of the factor.
     pub fn point(&self, column: usize, side: f64) -> Vector {
-        self.factor.lower().column(column).scaled(side * self.reach) + &self.mean
+        self.factor.lower().column(column).scaled(side * self.distance) + &self.mean
     }
 
     /// Every point of nonzero weight, with that weight.
@@ -169,7 +169,7 @@ impl Transition {
         &self.matrix * mean + &self.offset
     }
 
-    pub(crate) fn is_bounded(&self) -> bool {
-        self.matrix.is_bounded() && self.offset.is_bounded() && self.noise.is_bounded()
+    pub(crate) fn is_in_range(&self) -> bool {
+        self.matrix.is_in_range() && self.offset.is_in_range() && self.noise.is_in_range()
     }
 }

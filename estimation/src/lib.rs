@@ -16,7 +16,9 @@ mod gaussian;
 pub mod limits;
 mod local;
 mod model;
+mod observation;
 mod packing;
+mod reading;
 mod report;
 mod statistics;
 mod stored;
@@ -28,9 +30,11 @@ pub use angle::wrap_angle;
 pub use cost::{Cost, CostMethod, CostValue};
 pub use error::Error;
 pub use formula::{Formula, Function, Operator};
+#[allow(deprecated, reason = "released programs import it")]
+pub use fusion::Surprise;
 pub use fusion::{
-    Action, Caveat, Estimate, Fusion, Health, Predictor, Reason, Request, Rule, Smoother, Standing,
-    Surprise, innovations,
+    Action, Caveat, Estimate, Fusion, Health, Innovation, Predictor, Reason, Request, Rule,
+    Smoother, Standing, innovations,
 };
 pub use gaussian::{Gaussian, Transition};
 pub use local::{Guidance, LocalFilter};
@@ -38,7 +42,9 @@ pub use model::{
     Dynamics, Estimator, Fingerprint, Linearization, Mapping, MatrixNoise, Model, Noise, Scale,
     Sensor, SharedNoise, State, TimeMatrix,
 };
-pub use report::{Observation, Outcome, Reading, Report, Skip, Update};
+pub use observation::{Observation, Update};
+pub use reading::{Reading, Skip};
+pub use report::{Outcome, Report};
 pub use statistics::chi_square_quantile;
 pub use target::{ParseTargetError, Target, Targets};
 pub use time::{ParseTimeError, Time};

@@ -4,6 +4,8 @@
 //! the filter's step too, and keeps only the bits in which the node's numbers differ from its own.
 //! That ties the bytes to this build's arithmetic, so they must never be stored or sent.
 
+#![allow(deprecated, reason = "every field is packed")]
+
 use crate::{Gaussian, Matrix, Model, Observation, Outcome, Reading, Report, Time, Update, Vector};
 
 const OUTCOMES: [Outcome; 5] = [
@@ -119,7 +121,7 @@ fn guess(
     Report {
         reading,
         mean: belief.mean,
-        covariance: (!model.is_bounded()).then_some(belief.covariance),
+        covariance: (!model.has_bounded_noise()).then_some(belief.covariance),
         anchor: (form & ANCHOR != 0).then(|| blank(states, states).into()),
         update: (form & UPDATE != 0).then_some(update),
         outcome: OUTCOMES[usize::from(form & OUTCOME)],
@@ -137,7 +139,7 @@ fn step(
 ) -> Option<(Gaussian, Update, f64)> {
     let is_cheap = model.dynamics().is_invariant()
         && model.sensors()[sensor].mapping.is_linear()
-        && !model.is_bounded();
+        && !model.has_bounded_noise();
     let covariance = previous.covariance.as_ref().filter(|_| is_cheap)?.clone();
     let mut belief = Gaussian { mean: previous.mean.clone(), covariance };
     belief.predict(
@@ -146,7 +148,7 @@ fn step(
     model.wrap(&mut belief.mean);
     let observation = model.observe(sensor, reading, &belief, &belief)?;
     let step = observation.correct(model, &mut belief);
-    Some((belief, Update { gain: step.gain?, observation }, step.surprise))
+    Some((belief, Update { gain: step.gain?, observation }, step.nis))
 }
 
 fn blank(states: usize, values: usize) -> Update {

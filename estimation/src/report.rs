@@ -1,108 +1,8 @@
-//! What goes into a local filter, and what comes out.
+//! What comes out of a local filter.
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Matrix, Model, Target, Time, Vector};
-
-/// What a sensor read at one time.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Reading {
-    pub time: Time,
-    pub values: Vector,
-    /// Bit k is set if component k was not read. Its value is then ignored.
-    pub missing: u64,
-    /// This reading's own noise variances, in place of the sensor's noise.
-    pub variances: Option<Box<Vector>>,
-    #[serde(default, skip_serializing_if = "Target::is_unnamed")]
-    pub target: Target,
-}
-
-impl Reading {
-    pub fn new(time: Time, values: impl Into<Vector>) -> Self {
-        Self { time, values: values.into(), missing: 0, variances: None, target: Target::default() }
-    }
-
-    pub fn has(&self, component: usize) -> bool {
-        self.missing.checked_shr(component as u32).unwrap_or(0) & 1 == 0
-    }
-
-    /// How many components were read.
-    pub fn degrees(&self) -> usize {
-        (0..self.values.len()).filter(|&component| self.has(component)).count()
-    }
-}
-
-/// Why a reading never reached a filter.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-#[non_exhaustive]
-pub enum Skip {
-    #[error("it has the wrong number of values")]
-    WrongSize,
-    #[error("it has no value, or one that is not finite or is larger than 1e50")]
-    NotFinite,
-    #[error("its own variances are not one non-negative number per value")]
-    BadVariance,
-    #[error("it is from before `state.time`")]
-    BeforeStart,
-    #[error("it is older than the reading before it")]
-    OutOfOrder,
-    #[error(
-        "it falls between the steps of the discrete dynamics: \
-         shorten `dynamics.step`, set `state.time` on a step, or use continuous dynamics"
-    )]
-    BetweenSteps,
-    #[error("it names no target, and the scenario has [targets]")]
-    NoTarget,
-    #[error("it names a target, and the scenario has no [targets]")]
-    UnexpectedTarget,
-    #[error("an outside tracker's estimate needs every state, and `noise` or `noise_columns`")]
-    Incomplete,
-}
-
-/// A reading made linear about a point: residual ≈ H(x − point) + v, where v has covariance R.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Observation {
-    pub point: Vector,
-    /// y − h(point)
-    pub residual: Vector,
-    /// H
-    pub matrix: Matrix,
-    /// R
-    pub noise: Matrix,
-}
-
-impl Observation {
-    pub(crate) fn is_bounded(&self) -> bool {
-        self.point.is_bounded()
-            && self.residual.is_bounded()
-            && self.matrix.is_bounded()
-            && self.noise.is_bounded()
-    }
-}
-
-/// An observation and the gain K with which a filter took it.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Update {
-    pub gain: Matrix,
-    pub observation: Observation,
-}
-
-impl Update {
-    fn check(&self, states: usize, components: usize) -> Result<(), String> {
-        let Observation { point, residual, matrix, noise } = &self.observation;
-        let fits = self.gain.shape() == (states, components)
-            && matrix.shape() == (components, states)
-            && (point.len(), residual.len(), noise.rows()) == (states, components, components);
-        if !fits {
-            return Err(format!("an update does not fit {states} states and {components} values"));
-        }
-        if !(self.gain.is_bounded() && self.observation.is_bounded()) {
-            return Err("an update has an entry that is not finite or is too large".into());
-        }
-        noise.check_covariance().map_err(|why| format!("an update's noise {why}"))
-    }
-}
+use crate::{Matrix, Model, Reading, Update, Vector};
 
 /// What a filter did with a reading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,7 +33,8 @@ pub struct Report {
     /// `None` if the reading was not applied.
     pub update: Option<Update>,
     pub outcome: Outcome,
-    /// The normalised innovation squared, rᵀS⁻¹r.
+    /// The normalised innovation squared, and not the innovation itself.
+    #[deprecated(note = "use `nis` and `set_nis`")]
     pub innovation: f64,
     /// Whether the node wanted guidance and had none that was fresh.
     pub unguided: bool,
@@ -141,6 +42,7 @@ pub struct Report {
 
 impl Report {
     /// A report that carries no update yet.
+    #[allow(deprecated, reason = "the field holds the NIS")]
     pub fn new(reading: Reading, mean: Vector, outcome: Outcome) -> Self {
         Self {
             reading,
@@ -152,6 +54,18 @@ impl Report {
             innovation: 0.0,
             unguided: false,
         }
+    }
+
+    /// The normalised innovation squared, νᵀS⁻¹ν.
+    #[allow(deprecated, reason = "the field holds the NIS")]
+    pub fn nis(&self) -> f64 {
+        self.innovation
+    }
+
+    /// Sets [`Report::nis`].
+    #[allow(deprecated, reason = "the field holds the NIS")]
+    pub fn set_nis(&mut self, nis: f64) {
+        self.innovation = nis;
     }
 
     /// An outside tracker's report. The reading's values are its estimate.
@@ -166,10 +80,10 @@ impl Report {
             .check_reading(sensor, &self.reading)
             .map_err(|why| format!("its reading is unusable: {why}"))?;
         let states = model.size();
-        if self.mean.len() != states || !self.mean.is_bounded() {
+        if self.mean.len() != states || !self.mean.is_in_range() {
             return Err(format!("its estimate is not {states} finite numbers"));
         }
-        if !(0.0..=f64::MAX).contains(&self.innovation) {
+        if !(0.0..=f64::MAX).contains(&self.nis()) {
             return Err("its innovation statistic is negative or not finite".into());
         }
         self.anchor.iter().try_for_each(|anchor| anchor.check(states, states))?;
@@ -180,7 +94,7 @@ impl Report {
             self.check_track()?;
         }
         match &self.covariance {
-            _ if model.is_bounded() => Ok(()),
+            _ if model.has_bounded_noise() => Ok(()),
             None => Err("its covariance is unset".into()),
             Some(covariance) if covariance.shape() != (states, states) => {
                 Err(format!("its covariance is not {states}×{states}"))

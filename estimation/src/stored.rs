@@ -1,5 +1,7 @@
 //! How the public types map to their stored records. A private type has its mapping beside it.
 
+#![allow(deprecated, reason = "every field is stored")]
+
 use millman_records::{Stored, format1, stored_as};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 

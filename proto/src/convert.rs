@@ -124,7 +124,7 @@ impl v1::Report {
         }
         let outcome = OUTCOMES.iter().find(|(ours, _)| *ours == report.outcome);
         self.outcome = outcome.map_or(0, |(_, theirs)| *theirs as i32);
-        (self.innovation, self.unguided) = (report.innovation, report.unguided);
+        (self.innovation, self.unguided) = (report.nis(), report.unguided);
     }
 }
 
@@ -145,7 +145,8 @@ impl TryFrom<&v1::Report> for Numbered {
             .then(|| matrix(wire.mean.len(), wire.mean.len(), &wire.covariance));
         report.anchor = wire.anchor.as_ref().map(|anchor| Box::new(anchor.into()));
         report.update = wire.update.as_ref().map(Into::into);
-        (report.innovation, report.unguided) = (wire.innovation, wire.unguided);
+        report.set_nis(wire.innovation);
+        report.unguided = wire.unguided;
         Ok(Self { sequence: wire.sequence, report: Arc::new(report) })
     }
 }

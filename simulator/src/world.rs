@@ -155,7 +155,7 @@ impl World {
             .angles
             .iter()
             .for_each(|&angle| self.state[angle] = wrap_angle(self.state[angle]));
-        self.state.is_bounded().then_some(())
+        self.state.is_in_range().then_some(())
     }
 
     fn step(&mut self, time: f64) {

@@ -120,7 +120,7 @@ impl Fit<'_> {
         (self.tried_one)();
         let likelihood = |model: Model| {
             innovations(&model, self.readings, self.contamination)
-                .map(|surprise| surprise.log_likelihood)
+                .map(|innovation| innovation.log_likelihood)
                 .sum()
         };
         let penalty: f64 = logs.iter().map(|log| 0.5 * (log / PRIOR_SPREAD).powi(2)).sum();
@@ -217,7 +217,7 @@ pub fn tune(
     logs: &[Option<Log>],
     tried_one: &(dyn Fn() + Sync),
 ) -> Result<Tuned, RunError> {
-    if scenario.model.is_bounded() {
+    if scenario.model.has_bounded_noise() {
         return Err(failure("bounded estimators have no noise variances to fit"));
     }
     let (model, readings) = recorded(scenario, logs)?;
@@ -296,9 +296,9 @@ fn knobs(scenario: &Scenario, readings: &[(usize, Reading)], notes: &mut Vec<Str
 
 fn outliers(model: &Model, readings: &[(usize, Reading)]) -> Vec<String> {
     let mut counts = vec![(0_u32, 0_u32); model.sensors().len()];
-    for surprise in innovations(model, readings, CONTAMINATION) {
-        let (wild, all) = &mut counts[surprise.sensor];
-        (*wild, *all) = (*wild + u32::from(surprise.outlier > 0.99), *all + 1);
+    for innovation in innovations(model, readings, CONTAMINATION) {
+        let (wild, all) = &mut counts[innovation.sensor];
+        (*wild, *all) = (*wild + u32::from(innovation.outlier > 0.99), *all + 1);
     }
     let ungated = model
         .sensors()

@@ -125,7 +125,7 @@ impl SharedJournal {
 impl ParentArgs {
     fn parent(self, scenario: &Scenario) -> Outcome<Option<Parent>> {
         let Some((address, sensor)) = self.parent.zip(self.parent_sensor) else { return Ok(None) };
-        if scenario.model.is_bounded() {
+        if scenario.model.has_bounded_noise() {
             return Err("a parent needs covariances, and bounded estimators have none".into());
         }
         let request = Request::new(self.parent_rule.unwrap_or(Rule::Matrix));

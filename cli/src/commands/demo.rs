@@ -181,7 +181,7 @@ async fn score(
         .collect::<Result<_, _>>()?;
     let fused = [Rule::default_for(model)]
         .into_iter()
-        .chain((!model.is_bounded()).then_some(Rule::Centralized));
+        .chain((!model.has_bounded_noise()).then_some(Rule::Centralized));
     let mut scores = Vec::new();
     for rule in Rule::locals(model).into_iter().chain(fused) {
         let mut score = Score::default();

@@ -150,7 +150,7 @@ proptest! {
     fn logs(bytes in prop_oneof![any::<Vec<u8>>(), soup("time~x~1~2.5~1,234~-~e9~nan~,~;~\t~ ~\n~\n~\r~\"~#~{~}~:~2024-01-02~T10:00~01/02/2024~é~\u{feff}", 40).prop_map(String::into_bytes)]) {
         for columns in [Columns::All, Columns::Count(vec![None]), Columns::Named(vec!["x".into()])] {
             let rows = LogReader::new(&LogSpec::new("fuzz", columns), Cursor::new(bytes.clone())).into_iter().flatten().map_while(Result::ok);
-            prop_assert!(rows.filter_map(|row| row.reading.ok()).all(|reading| reading.values.is_bounded()));
+            prop_assert!(rows.filter_map(|row| row.reading.ok()).all(|reading| reading.values.is_in_range()));
         }
     }
 

@@ -157,8 +157,8 @@ impl<const R: usize, const C: usize, S: Storage> Fixed<R, C, S> {
     }
 
     #[inline(always)]
-    pub fn is_bounded(&self) -> bool {
-        super::all_bounded(self.as_slice())
+    pub fn is_in_range(&self) -> bool {
+        super::all_in_range(self.as_slice())
     }
 
     #[inline(always)]

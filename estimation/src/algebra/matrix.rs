@@ -167,10 +167,16 @@ impl Matrix {
         Self::from_fn(rows, columns, |i, j| if inside(i, j) { self[(i, j)] } else { 0.0 })
     }
 
-    /// Whether every entry is within [`limits::MAGNITUDE`](crate::limits::MAGNITUDE).
+    /// Whether every entry is finite, and within [`limits::MAGNITUDE`](crate::limits::MAGNITUDE).
     #[inline]
+    pub fn is_in_range(&self) -> bool {
+        super::all_in_range(&self.entries)
+    }
+
+    /// The former name of [`Matrix::is_in_range`].
+    #[deprecated(note = "use `is_in_range`")]
     pub fn is_bounded(&self) -> bool {
-        super::all_bounded(&self.entries)
+        self.is_in_range()
     }
 
     pub fn is_zero(&self) -> bool {
@@ -189,7 +195,7 @@ impl Matrix {
         if self.rows != self.columns {
             return Err("is not square");
         }
-        if !self.is_bounded() {
+        if !self.is_in_range() {
             return Err("has an entry that is not finite or is too large");
         }
         let is_definite = sized!(self.rows(), {
@@ -200,7 +206,7 @@ impl Matrix {
             return Ok(());
         }
         let deviations: Vector = self.diagonal().iter().map(|variance| variance.sqrt()).collect();
-        if !deviations.is_bounded() {
+        if !deviations.is_in_range() {
             return Err("has a negative variance");
         }
         let mut correlation = Self::identity(self.rows()).scaled(1.0 + SLACK);

@@ -33,8 +33,8 @@ fn copied<const N: usize>(values: &[f64]) -> SmallVec<[f64; N]> {
 
 /// False for NaN, infinity and numbers whose products would overflow.
 #[inline(always)]
-fn all_bounded(values: &[f64]) -> bool {
-    values.iter().fold(true, |bounded, value| bounded & (value.abs() <= limits::MAGNITUDE))
+fn all_in_range(values: &[f64]) -> bool {
+    values.iter().fold(true, |all, value| all & (value.abs() <= limits::MAGNITUDE))
 }
 
 /// Four partial sums let the compiler use vector instructions.

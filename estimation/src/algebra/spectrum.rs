@@ -7,7 +7,7 @@ use super::Matrix;
 impl Matrix {
     fn spectrum(&self) -> Option<SymmetricEigen<f64, Dyn>> {
         let matrix = DMatrix::from_row_slice(self.rows(), self.columns(), self.as_slice());
-        self.is_bounded().then(|| matrix.try_symmetric_eigen(f64::EPSILON, 10_000))?
+        self.is_in_range().then(|| matrix.try_symmetric_eigen(f64::EPSILON, 10_000))?
     }
 
     pub(crate) fn largest_eigenvalue(&self) -> Option<f64> {

@@ -41,10 +41,16 @@ impl Vector {
         self
     }
 
-    /// Whether every entry is within [`limits::MAGNITUDE`](crate::limits::MAGNITUDE).
+    /// Whether every entry is finite, and within [`limits::MAGNITUDE`](crate::limits::MAGNITUDE).
     #[inline]
+    pub fn is_in_range(&self) -> bool {
+        super::all_in_range(self)
+    }
+
+    /// The former name of [`Vector::is_in_range`].
+    #[deprecated(note = "use `is_in_range`")]
     pub fn is_bounded(&self) -> bool {
-        super::all_bounded(self)
+        self.is_in_range()
     }
 
     /// Cut short, or padded with zeros.

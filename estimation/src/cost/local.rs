@@ -29,7 +29,7 @@ impl Cost {
         } else {
             self.unscented_errors(&stack, time)
         };
-        let weights = Some(&errors).filter(|errors| errors.is_bounded()).and_then(scalar_weights);
+        let weights = Some(&errors).filter(|errors| errors.is_in_range()).and_then(scalar_weights);
         Ok(weights.and_then(|weights| {
             let offsets = weights.iter().zip(estimates.iter()).map(|(a, z)| a * (z - estimates[0]));
             let mean_square = Matrix::outer(&[1.0], &weights).sandwich(&errors)[(0, 0)];
@@ -77,7 +77,7 @@ impl Cost {
         let (states, nodes) = (self.variables.len(), stack.members() - 1);
         let centered =
             |covariance: Matrix| Gaussian { mean: Vector::zeros(covariance.rows()), covariance };
-        let spreads: Vec<Vec<_>> = (1..=nodes)
+        let sigma_points: Vec<Vec<_>> = (1..=nodes)
             .map(|node| centered(stack.block(node, node)).sigma_points().weighted().collect())
             .collect();
         let prior_mean = stack.member(0).mean;
@@ -86,15 +86,15 @@ impl Cost {
             let error = |member: usize| Vector::from(&errors[member * states..][..states]);
             let state = error(0) + &prior_mean;
             let cost = self.formula.value(&state, time);
-            let misses: Vector = (spreads.iter().enumerate())
-                .map(|(node, spread)| {
+            let cost_errors: Vector = (sigma_points.iter().enumerate())
+                .map(|(node, points)| {
                     let estimate = &state - &error(node + 1);
                     let at =
                         |offset: &Vector| self.formula.value(&(offset.clone() + &estimate), time);
-                    cost - spread.iter().map(|(weight, offset)| weight * at(offset)).sum::<f64>()
+                    cost - points.iter().map(|(weight, offset)| weight * at(offset)).sum::<f64>()
                 })
                 .collect();
-            moments.add_scaled(weight, &Matrix::outer(&misses, &misses));
+            moments.add_scaled(weight, &Matrix::outer(&cost_errors, &cost_errors));
         }
         moments
     }

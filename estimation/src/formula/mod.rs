@@ -54,7 +54,7 @@ impl Formula {
         (value, gradient.unwrap_or_else(|| Vector::zeros(state.len())))
     }
 
-    /// A part without the state has no gradient, rather than a zero one: its own slope may be
+    /// A part without the state has no gradient, rather than a zero one: its own derivative may be
     /// infinite, as that of √t at the start.
     fn differentiate(&self, state: &[f64], time: f64) -> (f64, Option<Vector>) {
         match self {
@@ -65,13 +65,13 @@ impl Formula {
             }
             Self::Unary(function, argument) => {
                 let (inner, gradient) = argument.differentiate(state, time);
-                (function.apply(inner), gradient.map(|g| g.scaled(function.slope(inner))))
+                (function.apply(inner), gradient.map(|g| g.scaled(function.derivative(inner))))
             }
             Self::Binary(operator, left, right) => {
                 let (a, left) = left.differentiate(state, time);
                 let (b, right) = right.differentiate(state, time);
-                let left = left.map(|gradient| gradient.scaled(operator.left_slope(a, b)));
-                let right = right.map(|gradient| gradient.scaled(operator.right_slope(a, b)));
+                let left = left.map(|gradient| gradient.scaled(operator.left_derivative(a, b)));
+                let right = right.map(|gradient| gradient.scaled(operator.right_derivative(a, b)));
                 let gradient = match (left, right) {
                     (Some(left), Some(right)) => Some(left + &right),
                     (left, right) => left.or(right),

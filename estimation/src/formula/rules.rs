@@ -62,7 +62,7 @@ impl Function {
         }
     }
 
-    pub(super) fn slope(self, x: f64) -> f64 {
+    pub(super) fn derivative(self, x: f64) -> f64 {
         match self {
             Self::Negate => -1.0,
             Self::Sqrt => 0.5 / x.sqrt(),
@@ -131,7 +131,7 @@ impl Operator {
     }
 
     /// ∂/∂a
-    pub(super) fn left_slope(self, a: f64, b: f64) -> f64 {
+    pub(super) fn left_derivative(self, a: f64, b: f64) -> f64 {
         match self {
             Self::Add | Self::Subtract => 1.0,
             Self::Multiply => b,
@@ -146,7 +146,7 @@ impl Operator {
     }
 
     /// ∂/∂b
-    pub(super) fn right_slope(self, a: f64, b: f64) -> f64 {
+    pub(super) fn right_derivative(self, a: f64, b: f64) -> f64 {
         match self {
             Self::Add => 1.0,
             Self::Subtract => -1.0,
@@ -219,7 +219,7 @@ mod tests {
     }
 
     #[test]
-    fn whole_powers_have_slopes_at_zero_and_below() {
+    fn whole_powers_have_derivatives_at_zero_and_below() {
         for exponent in [0.0, 1.0, 2.0, 3.0] {
             let power = Formula::Number(exponent);
             let formula = Formula::binary(Operator::Power, Formula::Variable(0), power);

@@ -84,7 +84,7 @@ impl BoundedFusion {
             let transition = point
                 .as_ref()
                 .and_then(|point| model.transition(self.time, time, point, point).ok());
-            let transition = transition.unwrap_or_else(|| model.forgetting());
+            let transition = transition.unwrap_or_else(|| model.fallback_transition());
             self.nodes[i].mean =
                 point.map(|point| model.wrapped(transition.move_mean(&point.mean)));
             transitions.push(transition);
@@ -102,7 +102,8 @@ impl BoundedFusion {
     fn drop_overflowed(&mut self, size: usize) {
         for i in 0..self.nodes.len() {
             let node = &mut self.nodes[i];
-            if !(node.blocks[i].is_bounded() && node.mean.as_ref().is_some_and(Vector::is_bounded))
+            if !(node.blocks[i].is_in_range()
+                && node.mean.as_ref().is_some_and(Vector::is_in_range))
             {
                 node.mean = None;
                 self.reset(i, size);
@@ -156,7 +157,7 @@ impl BoundedFusion {
             fusion.stack(model, &members).and_then(|stack| fuse(model, stack, &Rule::Matrix));
         let fused = fused.ok_or(Error::NoEstimate)?;
         let onward = model.transition(fusion.time, target, &fused.belief, &fused.belief)?;
-        let mean = Some(onward.move_mean(&fused.belief.mean)).filter(Vector::is_bounded);
+        let mean = Some(onward.move_mean(&fused.belief.mean)).filter(Vector::is_in_range);
         let mean = model.wrapped(mean.ok_or(Error::Overflow(request.lead.as_secs_f64()))?);
 
         let costs = request.costs.iter().map(|cost| cost.at(&mean, model.elapsed(target)));

@@ -13,17 +13,20 @@ pub struct Centralized {
     prior: Option<Gaussian>,
     /// One per sensor, up to the last one that has needed it.
     gates: Vec<Gate>,
-    /// Whether the last transition could not be had.
+    /// Whether the last transition could not be had, so that the state was held.
     pub held: bool,
     /// The last transition, and its span if it holds for any such span. Most sensors are regular.
     last: Option<Arc<(Option<Duration>, Transition)>>,
 }
 
-/// What a filter does with a reading, beyond measuring its surprise.
+/// What a filter does with a reading, beyond measuring its normalised innovation squared.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Gating {
+    /// It updates if the reading passes its sensor's gate.
     Gated,
+    /// It updates in any case.
     Ungated,
+    /// It does not update.
     Ignored,
 }
 
@@ -61,8 +64,9 @@ impl Centralized {
         }
         self.held = !self.last.as_ref().is_some_and(|last| self.belief.predict(&last.1));
         if self.held {
-            self.belief =
-                self.belief.predicted(&self.last.insert(Arc::new((None, model.forgetting()))).1);
+            self.belief = self
+                .belief
+                .predicted(&self.last.insert(Arc::new((None, model.fallback_transition()))).1);
         }
         let transition = &self.last.as_ref()?.1;
         self.prior.take_if(|prior| !prior.predict(transition));
@@ -87,32 +91,32 @@ impl Centralized {
     ) -> Option<f64> {
         self.advance(model, reading.time);
         let settings = &model.sensors()[sensor];
-        let is_sure =
+        let is_ungated =
             gating == Gating::Ungated || gating == Gating::Gated && settings.gate.is_none();
-        if is_sure && let Some((matrix, noise)) = model.plain(sensor, reading) {
+        if is_ungated && let Some((matrix, noise)) = model.constant_linear(sensor, reading) {
             let innovation = &reading.values - &(matrix * &self.belief.mean);
             return innovation
-                .is_bounded()
-                .then(|| self.belief.correct(model, matrix, noise, &innovation).surprise);
+                .is_in_range()
+                .then(|| self.belief.correct(model, matrix, noise, &innovation).nis);
         }
 
         let observation = model.observe(sensor, reading, &self.belief, self.prior())?;
         let mut after = self.belief.clone();
-        let surprise = observation.correct(model, &mut after).surprise;
+        let nis = observation.correct(model, &mut after).nis;
         let outcome = match gating {
-            _ if is_sure => Outcome::Applied,
+            _ if is_ungated => Outcome::Applied,
             Gating::Ignored => Outcome::Rejected,
-            _ => self.gate(sensor).judge(settings, reading, surprise),
+            _ => self.gate(sensor).test(settings, reading, nis),
         };
         match outcome {
             Outcome::Rejected => {}
             Outcome::Recovered => {
-                Gate::widen(&mut self.belief, settings, surprise);
+                Gate::widen(&mut self.belief, settings, nis);
                 observation.correct(model, &mut self.belief);
             }
             _ => self.belief = after,
         }
-        Some(surprise)
+        Some(nis)
     }
 
     fn gate(&mut self, sensor: usize) -> &mut Gate {

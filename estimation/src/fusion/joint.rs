@@ -29,7 +29,7 @@ struct Node {
 }
 
 /// ΦPΦᵀ + Q for a stored block and the transition that it has missed, within [`sized`].
-macro_rules! brought_up {
+macro_rules! predicted_block {
     ($block:expr, $pending:expr) => {
         match $pending {
             Some(Transition { matrix, noise, .. }) => {
@@ -86,7 +86,7 @@ impl JointCovariance {
         for slot in &mut self.nodes {
             // An overflow anywhere soon shows in the noise, and `belief` checks the rest.
             slot.take_if(|node| {
-                !node.pending.get_or_insert_with(|| transition.clone()).noise.is_bounded()
+                !node.pending.get_or_insert_with(|| transition.clone()).noise.is_in_range()
             });
         }
     }
@@ -100,7 +100,7 @@ impl JointCovariance {
             .for_each(|node| node.mean = transition.move_mean(&node.mean));
         sized!(transition.offset.len(), {
             for block in &mut self.blocks {
-                brought_up!(block, Some(transition)).store_in(block);
+                predicted_block!(block, Some(transition)).store_in(block);
             }
         });
     }
@@ -128,7 +128,7 @@ impl JointCovariance {
             for (j, other) in self.nodes.iter().enumerate() {
                 let Some(other) = other else { continue };
                 let stored = &mut self.blocks[place(i.max(j), i.min(j))];
-                let block = brought_up!(
+                let block = predicted_block!(
                     stored,
                     if own.stamp > other.stamp { &own.pending } else { &other.pending }
                 );
@@ -149,7 +149,7 @@ impl JointCovariance {
 
     fn set(&mut self, i: usize, belief: Gaussian) {
         self.updates += 1;
-        self.nodes[i] = belief.is_bounded().then_some(Node {
+        self.nodes[i] = belief.is_in_range().then_some(Node {
             mean: belief.mean,
             pending: None,
             stamp: self.updates,
@@ -172,7 +172,7 @@ impl JointCovariance {
             if let Some(pending) = &pending {
                 belief = belief.predicted(pending);
             }
-            belief.is_bounded() && {
+            belief.is_in_range() && {
                 nodes.push((belief, pending, node.stamp));
                 true
             }
@@ -183,7 +183,7 @@ impl JointCovariance {
                 for (b, (_, other, other_stamp)) in nodes[..a].iter().enumerate() {
                     let (i, j) = (members[a], members[b]);
                     let (row, column) = if i > j { (a, b) } else { (b, a) };
-                    let block = brought_up!(
+                    let block = predicted_block!(
                         &self.blocks[place(i.max(j), i.min(j))],
                         if own_stamp > other_stamp { own } else { other }
                     );
@@ -221,7 +221,11 @@ mod tests {
     }
 
     /// The same matrix in the listed diagonal blocks, and `elsewhere` times I in the others.
-    fn spread(block: &Matrix, chosen: impl Fn(usize) -> bool, elsewhere: f64) -> DMatrix<f64> {
+    fn block_diagonal(
+        block: &Matrix,
+        chosen: impl Fn(usize) -> bool,
+        elsewhere: f64,
+    ) -> DMatrix<f64> {
         DMatrix::from_fn(STATES * NODES, STATES * NODES, |i, j| match i / STATES == j / STATES {
             true if chosen(i / STATES) => block[(i % STATES, j % STATES)],
             _ => elsewhere * f64::from(i == j),
@@ -242,11 +246,11 @@ mod tests {
             let mut dense = tiled(&prior.covariance);
             for (node, matrix, root) in events {
                 let noise = root.mul_transpose(&root);
-                let map = spread(&matrix, |index| node.is_none_or(|node| node == index), 1.0);
+                let map = block_diagonal(&matrix, |index| node.is_none_or(|node| node == index), 1.0);
                 dense = &map * dense * map.transpose();
                 let step = Transition { matrix, offset: Vector::zeros(STATES), noise };
                 if let Some(node) = node {
-                    dense += spread(&step.noise, |index| index == node, 0.0);
+                    dense += block_diagonal(&step.noise, |index| index == node, 0.0);
                     lazy.update(node, &step.matrix, lazy.belief(node).unwrap().predicted(&step));
                 } else {
                     dense += tiled(&step.noise);

@@ -10,22 +10,29 @@ use statrs::function::gamma::ln_gamma;
 use super::centralized::Centralized;
 use crate::{Model, Reading, Update};
 
-/// An outlier's innovation is Cauchy, with this many times the spread of a good one's.
+/// An outlier's innovation is Cauchy, with this many times the standard deviation of a good one's.
 const OUTLIER_SCALE: f64 = 5.0;
 
 /// What the centralized filter made of one reading.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
-pub struct Surprise {
+pub struct Innovation {
     pub sensor: usize,
-    /// The normalised innovation squared, rᵀS⁻¹r.
+    /// The former name of [`Innovation::nis`].
+    #[deprecated(note = "use `nis`")]
     pub innovation: f64,
+    /// The normalised innovation squared, νᵀS⁻¹ν.
+    pub nis: f64,
     pub degrees: usize,
     /// The logarithm of the reading's density, given the readings before it.
     pub log_likelihood: f64,
     /// The probability that it is an outlier.
     pub outlier: f64,
 }
+
+/// The former name of [`Innovation`].
+#[deprecated(note = "use `Innovation`")]
+pub type Surprise = Innovation;
 
 /// Filters readings that come in time order, each with its sensor, and ignores any gates. Each
 /// target has a filter of its own.
@@ -37,7 +44,7 @@ pub fn innovations<'a>(
     model: &'a Model,
     readings: impl IntoIterator<Item = &'a (usize, Reading)> + 'a,
     contamination: f64,
-) -> impl Iterator<Item = Surprise> + 'a {
+) -> impl Iterator<Item = Innovation> + 'a {
     let mut filters = BTreeMap::new();
     readings.into_iter().filter_map(move |(sensor, reading)| {
         model.check_reading(*sensor, reading).ok()?;
@@ -52,17 +59,19 @@ pub fn innovations<'a>(
         let observation = model.observe(*sensor, reading, &filter.belief, filter.prior())?;
         let mut after = filter.belief.clone();
         let step = observation.correct(model, &mut after);
-        let (innovation, degrees) = (step.surprise, reading.degrees());
-        let (log_density, outlier) = mixture(innovation, degrees as f64, contamination);
-        let log_likelihood = log_density - 0.5 * observation.log_spread(&filter.belief);
+        let (nis, degrees) = (step.nis, reading.degrees());
+        let (log_density, outlier) = mixture(nis, degrees as f64, contamination);
+        let log_likelihood =
+            log_density - 0.5 * observation.innovation_log_determinant(&filter.belief);
         if let Some(gain) = step.gain.filter(|_| outlier != 0.0) {
             after = Update { gain: gain.scaled(1.0 - outlier), observation }
                 .apply(model, &filter.belief);
         }
-        if after.is_bounded() {
+        if after.is_in_range() {
             filter.belief = after;
         }
-        Some(Surprise { sensor: *sensor, innovation, degrees, log_likelihood, outlier })
+        #[allow(deprecated, reason = "released programs read the field")]
+        Some(Innovation { sensor: *sensor, innovation: nis, nis, degrees, log_likelihood, outlier })
     })
 }
 
@@ -74,9 +83,9 @@ fn mixture(d: f64, m: f64, contamination: f64) -> (f64, f64) {
         return (sound, 0.0);
     }
     let power = 0.5 * (m + 1.0);
-    let wild = contamination.ln() + ln_gamma(power)
+    let heavy_tailed = contamination.ln() + ln_gamma(power)
         - power * (PI * (1.0 + d / OUTLIER_SCALE.powi(2))).ln()
         - m * OUTLIER_SCALE.ln();
-    let total = sound.max(wild) + (-(sound - wild).abs()).exp().ln_1p();
-    (total, (wild - total).exp())
+    let total = sound.max(heavy_tailed) + (-(sound - heavy_tailed).abs()).exp().ln_1p();
+    (total, (heavy_tailed - total).exp())
 }

@@ -16,7 +16,9 @@ mod stack;
 
 use millman_records::{Stored, format1, stored_as};
 
-pub use likelihood::{Surprise, innovations};
+#[allow(deprecated, reason = "released programs import it")]
+pub use likelihood::Surprise;
+pub use likelihood::{Innovation, innovations};
 pub use monitor::{Action, Health, Reason, Standing};
 pub use request::{Caveat, Estimate, Predictor, Request, Rule};
 pub use smoother::Smoother;
@@ -49,7 +51,7 @@ impl Fusion {
     }
 
     fn starting_at(model: &Model, time: Time) -> Self {
-        Self(if model.is_bounded() {
+        Self(if model.has_bounded_noise() {
             Kind::Bounded(BoundedFusion::new(model, time))
         } else {
             Kind::Kalman(KalmanFusion::new(model, time).into())

@@ -38,13 +38,13 @@ impl Rule {
     ];
 
     pub fn default_for(model: &Model) -> Self {
-        if model.is_bounded() { Self::Bounded } else { Self::Matrix }
+        if model.has_bounded_noise() { Self::Bounded } else { Self::Matrix }
     }
 
     /// The rules that combine this model's nodes, the default first.
     pub fn fusing(model: &Model) -> Vec<Self> {
         let rules = Self::NAMED.into_iter().map(|(_, rule)| rule);
-        rules.filter(|rule| (*rule == Self::Bounded) == model.is_bounded()).collect()
+        rules.filter(|rule| (*rule == Self::Bounded) == model.has_bounded_noise()).collect()
     }
 
     /// The rule for each of this model's nodes.
@@ -113,7 +113,7 @@ impl Request {
 
     /// Refuses a request that has no meaning for this model, and says what to ask instead.
     pub fn check(&self, model: &Model) -> Result<(), Error> {
-        let refusal = match (&self.rule, model.is_bounded()) {
+        let refusal = match (&self.rule, model.has_bounded_noise()) {
             (Rule::Local(name), _) if model.sensor_index(name).is_none() => {
                 let names: Vec<_> = model.sensors().iter().map(|sensor| sensor.name.as_str()).collect();
                 format!("there is no sensor `{name:.80}`: the sensors are {:.400}", names.join(", "))

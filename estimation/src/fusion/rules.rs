@@ -41,7 +41,7 @@ pub(super) fn fuse(model: &Model, stack: Stack, rule: &Rule) -> Option<Fused> {
     };
     let belief = Gaussian { mean: &weights * &differences + &base, covariance };
     let shares = (0..members).map(share).collect();
-    (belief.is_bounded() && weights.is_bounded()).then_some(Fused { belief, shares })
+    (belief.is_in_range() && weights.is_in_range()).then_some(Fused { belief, shares })
 }
 
 fn weigh(stack: Stack, rule: &Rule) -> Option<(Matrix, Matrix)> {
@@ -91,7 +91,7 @@ pub(crate) fn scalar_weights(covariance: &Matrix) -> Option<Vector> {
     let weights =
         Cholesky::regularized(covariance.clone())?.solve_vector(&vec![1.0; covariance.rows()]);
     let total: f64 = weights.iter().sum();
-    Some(weights.scaled(1.0 / total)).filter(Vector::is_bounded)
+    Some(weights.scaled(1.0 / total)).filter(Vector::is_in_range)
 }
 
 /// WPWᵀ, with the jitter that the weights were chosen under, so that rounding cannot make a

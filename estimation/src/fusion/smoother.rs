@@ -84,7 +84,7 @@ impl<'a> Smoother<'a> {
                     covariance: kept + &gain.sandwich(&(onward.noise + &later.covariance)),
                 }
             });
-            later = corrected.filter(Gaussian::is_bounded).unwrap_or(filtered);
+            later = corrected.filter(Gaussian::is_in_range).unwrap_or(filtered);
             smoothed.push((time, later.leading(self.model.declared())));
         }
         smoothed.reverse();

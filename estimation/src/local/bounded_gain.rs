@@ -25,14 +25,14 @@ pub fn bounded_gain(
     bound: f64,
 ) -> Option<(Matrix, bool)> {
     let sensor = &observation.matrix;
-    let spread = transition.matrix.mul_transpose(&transition.matrix);
+    let gramian = transition.matrix.mul_transpose(&transition.matrix);
     let start =
-        &spread.mul_transpose(sensor) * &sensor.sandwich(&spread).symmetric_pseudo_inverse()?;
-    let least = start.identity_minus_product(sensor).sandwich(&spread).largest_eigenvalue()?;
+        &gramian.mul_transpose(sensor) * &sensor.sandwich(&gramian).symmetric_pseudo_inverse()?;
+    let least = start.identity_minus_product(sensor).sandwich(&gramian).largest_eigenvalue()?;
     let contracts = least < bound * (1.0 - 1e-9);
     let problem = Problem {
         sensor,
-        spread: spread.scaled(1.0 / if contracts { bound } else { RELAXATION * least }),
+        gramian: gramian.scaled(1.0 / if contracts { bound } else { RELAXATION * least }),
         process_noise: &transition.noise,
         sensor_noise: &observation.noise,
     };
@@ -43,7 +43,7 @@ struct Problem<'a> {
     /// C
     sensor: &'a Matrix,
     /// AAᵀ/ρ
-    spread: Matrix,
+    gramian: Matrix,
     /// BBᵀ
     process_noise: &'a Matrix,
     /// DDᵀ
@@ -84,7 +84,7 @@ impl Problem<'_> {
         sized!(gain.shape() => {
             let k = Tall::load(&gain);
             let error_map = k.identity_minus_product(&Wide::load(self.sensor));
-            let slack = (Square::identity(gain.rows()) - &error_map.sandwich(&Square::load(&self.spread))).factor();
+            let slack = (Square::identity(gain.rows()) - &error_map.sandwich(&Square::load(&self.gramian))).factor();
             let noise = error_map.sandwich(&Square::load(self.process_noise)) + &k.sandwich(&Small::load(self.sensor_noise));
             let weight = slack.solve(Square::identity(gain.rows())).symmetrized();
             let objective = dot(weight.as_slice(), noise.as_slice());
@@ -123,19 +123,19 @@ impl Problem<'_> {
         let mut hessian = Matrix::zeros(unknowns, unknowns);
         sized!(shape => {
             let (w, j, c) = (Square::load(&point.weight), Square::load(&point.error_map), Wide::load(self.sensor));
-            let (q, r, spread) = (Square::load(self.process_noise), Small::load(self.sensor_noise), Square::load(&self.spread));
+            let (q, r, gramian) = (Square::load(self.process_noise), Small::load(self.sensor_noise), Square::load(&self.gramian));
             let u = &Tall::load(&point.gain) * &r - &(&j * &q).mul_transpose(&c);
-            let v = (&j * &spread).mul_transpose(&c);
+            let v = (&j * &gramian).mul_transpose(&c);
             let wt = &w * &Square::load(&point.noise);
             let z = &wt * &w + &Square::load(&point.weight).scaled(barrier);
-            let (u_slope, v_slope) = (c.sandwich(&q) + &r, c.sandwich(&spread));
+            let (u_derivative, v_derivative) = (c.sandwich(&q) + &r, c.sandwich(&gramian));
             let plus_transpose = |matrix: Square| matrix.transpose() + &matrix;
             for unknown in 0..unknowns {
                 let mut dk = Tall::zeros(shape.0, shape.1);
                 dk.as_mut_slice()[unknown] = 2.0;
                 let dw = w.sandwich(&plus_transpose(dk.mul_transpose(&v))).scaled(-1.0);
                 let dz = plus_transpose(&wt * &dw) + &w.sandwich(&plus_transpose(dk.mul_transpose(&u)));
-                let change = &dw * &u + &(&(&w * &dk) * &u_slope) + &(&(&z * &dk) * &v_slope) - &(&(dw.scaled(barrier) + &dz) * &v);
+                let change = &dw * &u + &(&(&w * &dk) * &u_derivative) + &(&(&z * &dk) * &v_derivative) - &(&(dw.scaled(barrier) + &dz) * &v);
                 hessian.row_mut(unknown).copy_from_slice(change.as_slice());
             }
             ((&w * &u - &(&z * &v)).scaled(2.0).store(), hessian)
@@ -166,7 +166,7 @@ mod tests {
     fn problem<'a>(transition: &'a Transition, observation: &'a Observation) -> Problem<'a> {
         Problem {
             sensor: &observation.matrix,
-            spread: transition.matrix.mul_transpose(&transition.matrix).scaled(1.0 / 0.99),
+            gramian: transition.matrix.mul_transpose(&transition.matrix).scaled(1.0 / 0.99),
             process_noise: &transition.noise,
             sensor_noise: &observation.noise,
         }
@@ -209,6 +209,6 @@ mod tests {
     fn a_velocity_sensor_cannot_contract_but_still_has_a_gain() {
         let (transition, observation) = tracking([0.0, 1.0]);
         let (gain, contracts) = bounded_gain(&transition, &observation, 0.99).unwrap();
-        assert!(!contracts && gain.is_bounded());
+        assert!(!contracts && gain.is_in_range());
     }
 }

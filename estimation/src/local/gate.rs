@@ -3,7 +3,10 @@ use millman_records::{format1, stored_as};
 use crate::{Gaussian, Outcome, Reading, Sensor};
 
 /// After this many rejections in a row, the estimate is likelier to be wrong than the sensor.
-const PATIENCE: u32 = 20;
+const MAX_REJECTIONS: u32 = 20;
+
+/// The largest factor on a covariance when the gate gives way: a thousand in standard deviations.
+const MAX_WIDENING: f64 = 1e6;
 
 /// The χ² outlier test, with a way out when the state has really jumped.
 #[derive(Clone, Debug, Default)]
@@ -12,31 +15,31 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    /// Judges a normalised innovation squared.
+    /// Tests a normalised innovation squared (NIS).
     ///
     /// After [`Outcome::Recovered`] the gate stays open until a reading passes it again.
-    pub fn judge(&mut self, sensor: &Sensor, reading: &Reading, innovation: f64) -> Outcome {
-        if sensor.passes(reading, innovation) {
+    pub fn test(&mut self, sensor: &Sensor, reading: &Reading, nis: f64) -> Outcome {
+        if sensor.passes(reading, nis) {
             self.rejections = 0;
             return Outcome::Applied;
         }
         self.rejections = self.rejections.saturating_add(1);
         match self.rejections {
-            ..PATIENCE => Outcome::Rejected,
-            PATIENCE => Outcome::Recovered,
+            ..MAX_REJECTIONS => Outcome::Rejected,
+            MAX_REJECTIONS => Outcome::Recovered,
             _ => Outcome::Applied,
         }
     }
 
     pub fn has_just_opened(&self) -> bool {
-        self.rejections == PATIENCE
+        self.rejections == MAX_REJECTIONS
     }
 
-    /// Makes a belief wide enough for this innovation to be ordinary, unless that would overflow.
-    pub fn widen(belief: &mut Gaussian, sensor: &Sensor, innovation: f64) {
+    /// Makes a belief wide enough for this NIS to be ordinary, unless that would overflow.
+    pub fn widen(belief: &mut Gaussian, sensor: &Sensor, nis: f64) {
         let wider =
-            belief.covariance.clone().scaled((innovation / sensor.size() as f64).clamp(1.0, 1e6));
-        if wider.is_bounded() {
+            belief.covariance.clone().scaled((nis / sensor.size() as f64).clamp(1.0, MAX_WIDENING));
+        if wider.is_in_range() {
             belief.covariance = wider;
         }
     }

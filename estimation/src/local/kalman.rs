@@ -4,14 +4,14 @@ use millman_records::{format1, stored_as};
 
 use super::{
     Gate, Guidance,
-    anchoring::{anchor, cancels, restart},
+    anchoring::{anchor, is_ill_conditioned, restart},
 };
 use crate::{Gaussian, Model, Observation, Outcome, Reading, Report, Time, Update, Vector};
 
-/// Guidance older than this many seconds is not fresh.
+/// Guidance older than this many seconds is not fresh, and the node's reports then say so.
 const FRESH_SECONDS: f64 = 5.0;
 /// A linear node consults guidance only when a variance has grown by this factor.
-const GROWTH: f64 = 4.0;
+const GROWTH_RATIO: f64 = 4.0;
 
 /// A linear, extended or unscented Kalman filter over one sensor's readings.
 #[derive(Clone, Debug)]
@@ -25,12 +25,12 @@ pub(super) struct KalmanFilter {
     /// Up to when the guidance in `guide` was current.
     guided_until: Option<Time>,
     gate: Gate,
-    /// The variances when the need to anchor was last judged.
-    judged: Vector,
-    /// Whether the last update left variances that cancel.
-    cancelling: bool,
+    /// The variances when the need to anchor was last checked.
+    checked_variances: Vector,
+    /// Whether the last update left what the node knows as a small difference of large variances.
+    ill_conditioned: bool,
     /// Whether the filter must restart from guidance.
-    lost: bool,
+    needs_restart: bool,
 }
 
 impl KalmanFilter {
@@ -43,15 +43,15 @@ impl KalmanFilter {
             // A target that has just appeared has missed no guidance yet.
             guided_until: (time > model.start()).then(|| time - Duration::from_nanos(1)),
             gate: Gate::default(),
-            judged: prior.covariance.diagonal(),
-            cancelling: false,
-            lost: false,
+            checked_variances: prior.covariance.diagonal(),
+            ill_conditioned: false,
+            needs_restart: false,
             belief: prior,
         }
     }
 
     pub fn rejoin(&mut self, time: Time) {
-        (self.time, self.lost, self.guided_until) = (time, true, None);
+        (self.time, self.needs_restart, self.guided_until) = (time, true, None);
     }
 
     pub fn prepare(&mut self, model: &Model, sensor: usize, time: Time) -> bool {
@@ -63,9 +63,10 @@ impl KalmanFilter {
             return true;
         }
         self.advance(model, time);
-        let grown = (self.judged.iter().enumerate())
-            .any(|(i, judged)| self.belief.covariance[(i, i)] > GROWTH * judged);
-        self.lost || model.estimator().anchoring && (grown || self.cancelling)
+        let grown = (self.checked_variances.iter().enumerate()).any(|(i, checked_variances)| {
+            self.belief.covariance[(i, i)] > GROWTH_RATIO * checked_variances
+        });
+        self.needs_restart || model.estimator().anchoring && (grown || self.ill_conditioned)
     }
 
     pub fn absorb(
@@ -86,11 +87,12 @@ impl KalmanFilter {
         let around = self.guide.as_ref().unwrap_or(&self.belief);
         let observation =
             model.observe(sensor, &reading, around, self.prior.as_ref().unwrap_or(around));
-        let (outcome, innovation, update) = match observation {
+        let (outcome, nis, update) = match observation {
             Some(observation) => self.update(model, sensor, &reading, observation),
             None => (Outcome::Undefined, 0.0, None),
         };
         let stale = |until| reading.time.seconds_since(until) > FRESH_SECONDS;
+        #[allow(deprecated, reason = "the field holds the NIS")]
         Report {
             unguided: self.guide.is_some() && stale(self.guided_until.unwrap_or(model.start())),
             reading,
@@ -99,7 +101,7 @@ impl KalmanFilter {
             anchor: anchor.map(Box::new),
             update,
             outcome,
-            innovation,
+            innovation: nis,
         }
     }
 
@@ -117,7 +119,7 @@ impl KalmanFilter {
         let estimate = &guidance.estimate;
         let prior = self.prior.as_ref().unwrap_or(estimate);
         let transition = model.transition(guidance.time, self.time, estimate, prior).ok()?;
-        Some(estimate.predicted(&transition)).filter(Gaussian::is_bounded)
+        Some(estimate.predicted(&transition)).filter(Gaussian::is_in_range)
     }
 
     fn advance(&mut self, model: &Model, time: Time) {
@@ -128,8 +130,8 @@ impl KalmanFilter {
         let transition =
             model.transition(self.time, time, around, self.prior.as_ref().unwrap_or(around));
         let transition = transition.unwrap_or_else(|_| {
-            (self.lost, self.prior) = (true, None);
-            model.forgetting()
+            (self.needs_restart, self.prior) = (true, None);
+            model.fallback_transition()
         });
         self.time = time;
         if let Some(guide) = &self.guide {
@@ -137,9 +139,9 @@ impl KalmanFilter {
             self.belief.mean = model.difference(&self.belief.mean, &guide.mean) + &guide.mean;
         }
         let predict = |belief: &mut Gaussian| {
-            let is_bounded = belief.predict(&transition);
+            let is_in_range = belief.predict(&transition);
             model.wrap(&mut belief.mean);
-            is_bounded
+            is_in_range
         };
         self.prior.take_if(|prior| !predict(prior));
         if let Some(guide) = &mut self.guide
@@ -148,26 +150,27 @@ impl KalmanFilter {
             *guide = model.prior();
         }
         if !predict(&mut self.belief) {
-            (self.belief, self.lost) = (model.prior().predicted(&model.forgetting()), true);
+            (self.belief, self.needs_restart) =
+                (model.prior().predicted(&model.fallback_transition()), true);
         }
     }
 
     fn anchor(&mut self, model: &Model, guidance: &Guidance) -> Option<Update> {
         let reference = self.guide.clone().or_else(|| self.predict_guidance(model, guidance))?;
-        let update = match (self.lost, model.estimator().anchoring) {
+        let update = match (self.needs_restart, model.estimator().anchoring) {
             (true, _) => Some(restart(&reference)),
-            (false, true) => anchor(model, &self.belief, &reference, self.cancelling),
+            (false, true) => anchor(model, &self.belief, &reference, self.ill_conditioned),
             (false, false) => None,
         };
         let update =
-            update.filter(|update| update.observation.is_bounded() && update.gain.is_bounded());
+            update.filter(|update| update.observation.is_in_range() && update.gain.is_in_range());
         if let Some(update) = &update {
-            if self.lost {
+            if self.needs_restart {
                 self.belief.mean = reference.mean;
             }
-            (self.belief, self.lost) = (update.apply(model, &self.belief), false);
+            (self.belief, self.needs_restart) = (update.apply(model, &self.belief), false);
         }
-        self.judged = self.belief.covariance.diagonal();
+        self.checked_variances = self.belief.covariance.diagonal();
         update
     }
 
@@ -181,34 +184,33 @@ impl KalmanFilter {
     ) -> (Outcome, f64, Option<Update>) {
         let sensor = &model.sensors()[sensor];
         let mut outcome = Outcome::Applied;
-        // Trying the reading on a copy is needless unless its surprise is wanted first.
-        let tried = (sensor.gate.is_some() || self.guide.is_some()).then(|| {
-            observation
-                .correct(model, &mut self.guide.as_ref().unwrap_or(&self.belief).clone())
-                .surprise
+        // Trying the reading on a copy is needless unless its NIS is wanted first.
+        let trial_nis = (sensor.gate.is_some() || self.guide.is_some()).then(|| {
+            observation.correct(model, &mut self.guide.as_ref().unwrap_or(&self.belief).clone()).nis
         });
-        if let Some(innovation) = tried {
-            outcome = self.gate.judge(sensor, reading, innovation);
+        if let Some(nis) = trial_nis {
+            outcome = self.gate.test(sensor, reading, nis);
             match outcome {
-                Outcome::Rejected => return (outcome, innovation, None),
+                Outcome::Rejected => return (outcome, nis, None),
                 Outcome::Recovered => [&mut self.belief]
                     .into_iter()
                     .chain(&mut self.guide)
-                    .for_each(|belief| Gate::widen(belief, sensor, innovation)),
+                    .for_each(|belief| Gate::widen(belief, sensor, nis)),
                 _ => {}
             }
         }
         let own = observation.correct(model, &mut self.belief);
-        let innovation = tried.unwrap_or(own.surprise);
-        let Some(gain) = own.gain else { return (Outcome::Undefined, innovation, None) };
+        let nis = trial_nis.unwrap_or(own.nis);
+        let Some(gain) = own.gain else { return (Outcome::Undefined, nis, None) };
         if let Some(guide) = &mut self.guide {
             observation.correct(model, guide);
         }
-        self.cancelling = cancels(&observation, &self.belief.covariance);
-        (outcome, innovation, Some(Update { gain, observation }))
+        self.ill_conditioned = is_ill_conditioned(&observation, &self.belief.covariance);
+        (outcome, nis, Some(Update { gain, observation }))
     }
 }
 
 stored_as!(struct KalmanFilter => format1::KalmanFilter {
-    time, belief, prior, guide, guided_until, gate, judged, cancelling, lost,
+    time, belief, prior, guide, guided_until, gate,
+    checked_variances as judged, ill_conditioned as cancelling, needs_restart as lost,
 });

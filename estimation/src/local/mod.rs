@@ -10,7 +10,7 @@ use millman_records::{format1, stored_as};
 pub use self::bounded_gain::bounded_gain;
 use self::kalman::KalmanFilter;
 pub(crate) use self::{
-    anchoring::{RUNAWAY, restart},
+    anchoring::{EXACT_RATIO, RUNAWAY_RATIO, restart},
     gate::Gate,
 };
 use crate::{
@@ -38,7 +38,7 @@ impl Guidance {
     pub fn fits(&self, model: &Model) -> bool {
         self.estimate.mean.len() == model.size()
             && self.estimate.covariance.shape() == (model.size(), model.size())
-            && self.estimate.is_bounded()
+            && self.estimate.is_in_range()
     }
 }
 
@@ -67,7 +67,7 @@ impl LocalFilter {
     pub fn starting_at(model: &Model, sensor: usize, time: Time) -> Self {
         let kind = if model.sensors()[sensor].outside {
             Kind::Outside(time)
-        } else if model.is_bounded() {
+        } else if model.has_bounded_noise() {
             Kind::Bounded(BoundedFilter { time, mean: model.prior().mean })
         } else {
             Kind::Kalman(KalmanFilter::new(model, sensor, time).into())
@@ -163,8 +163,8 @@ impl BoundedFilter {
         let point = |mean| Gaussian { mean, covariance: Matrix::zeros(size, size) };
         let before = point(self.mean.clone());
         let transition = model.transition(self.time, reading.time, &before, &before);
-        let transition = transition.unwrap_or_else(|_| model.forgetting());
-        let moved = Some(transition.move_mean(&self.mean)).filter(Vector::is_bounded);
+        let transition = transition.unwrap_or_else(|_| model.fallback_transition());
+        let moved = Some(transition.move_mean(&self.mean)).filter(Vector::is_in_range);
         let predicted = point(model.wrapped(moved.unwrap_or(before.mean)));
         let bound = model.estimator().contraction.unwrap_or(1.0);
         let updated =
@@ -172,7 +172,8 @@ impl BoundedFilter {
                 let (gain, contracts) = bounded_gain(&transition, &observation, bound)?;
                 let update = Update { gain, observation };
                 let mean = update.apply(model, &predicted).mean;
-                (mean.is_bounded() && update.gain.is_bounded()).then_some((mean, update, contracts))
+                (mean.is_in_range() && update.gain.is_in_range())
+                    .then_some((mean, update, contracts))
             });
         let Some((mean, update, contracts)) = updated else {
             return Report::new(reading, predicted.mean, Outcome::Undefined);

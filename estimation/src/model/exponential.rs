@@ -19,20 +19,20 @@ pub(super) struct Exponential {
 }
 
 impl Exponential {
-    pub fn new(slope: &Matrix, input: &Vector, intensity: &Matrix) -> Self {
-        let row_sum = |row| slope.row(row).iter().map(|entry| entry.abs()).sum::<f64>();
-        let norm = (0..slope.rows()).map(row_sum).fold(0.0, f64::max);
+    pub fn new(jacobian: &Matrix, input: &Vector, intensity: &Matrix) -> Self {
+        let row_sum = |row| jacobian.row(row).iter().map(|entry| entry.abs()).sum::<f64>();
+        let norm = (0..jacobian.rows()).map(row_sum).fold(0.0, f64::max);
         let unit = 0.5 / norm.max(1e-9);
-        let mut terms = vec![Transition::identity(slope.rows())];
+        let mut terms = vec![Transition::identity(jacobian.rows())];
         for k in 1..TERMS {
             let (last, factor) = (&terms[k - 1], unit / k as f64);
-            let drift = slope * &last.noise;
-            let mut offset = slope * &last.offset;
+            let drift = jacobian * &last.noise;
+            let mut offset = jacobian * &last.offset;
             let mut noise = drift.transpose() + &drift;
             if k == 1 {
                 (offset, noise) = (input.clone(), intensity.clone());
             }
-            let matrix = (slope * &last.matrix).scaled(factor);
+            let matrix = (jacobian * &last.matrix).scaled(factor);
             if matrix.is_zero() && noise.is_zero() && offset.iter().all(|&entry| entry == 0.0) {
                 break;
             }
@@ -81,17 +81,17 @@ mod tests {
 
     #[test]
     fn agrees_with_van_loan() {
-        let slope = Matrix::from_rows(&[[0.0, 1.0], [-3.0, -0.4]]);
+        let jacobian = Matrix::from_rows(&[[0.0, 1.0], [-3.0, -0.4]]);
         let intensity = Matrix::from_rows(&[[0.3, 0.1], [0.1, 5.0]]);
         let mut block = Matrix::zeros(4, 4);
-        block.set_block((0, 0), &slope.clone().scaled(-1.0));
+        block.set_block((0, 0), &jacobian.clone().scaled(-1.0));
         block.set_block((0, 2), &intensity);
-        block.set_block((2, 2), &slope.transpose());
+        block.set_block((2, 2), &jacobian.transpose());
         for seconds in [1e-4, 0.1, 2.7] {
             let exponential = (DMatrix::from_row_slice(4, 4, block.as_slice()) * seconds).exp();
             let matrix = Matrix::from_fn(2, 2, |i, j| exponential[(j + 2, i + 2)]);
             let noise = &matrix * &Matrix::from_fn(2, 2, |i, j| exponential[(i, j + 2)]);
-            let ours = Exponential::new(&slope, &Vector::zeros(2), &intensity).over(seconds);
+            let ours = Exponential::new(&jacobian, &Vector::zeros(2), &intensity).over(seconds);
             assert!((ours.matrix - &matrix).largest() < 1e-13);
             assert!((ours.noise - &noise).largest() < 1e-12 * noise.largest());
         }

@@ -69,11 +69,11 @@ pub enum Linearization {
     Unscented,
 }
 
-/// f(x) ≈ value + slope · (x − m), with an error of covariance `scatter`.
-pub(crate) struct Tangent {
+/// f(x) ≈ value + jacobian · (x − m), with an error of covariance `linearization_error`.
+pub(crate) struct Linearized {
     pub value: Vector,
-    pub slope: Matrix,
-    pub scatter: Option<Matrix>,
+    pub jacobian: Matrix,
+    pub linearization_error: Option<Matrix>,
 }
 
 impl Mapping {
@@ -146,25 +146,25 @@ impl Mapping {
     }
 
     /// Linearises over the first `states` components of `around`. The listed outputs are angles.
-    pub(crate) fn tangent(
+    pub(crate) fn linearize(
         &self,
         method: Linearization,
         around: &Gaussian,
         states: usize,
         time: f64,
         angles: &[usize],
-    ) -> Tangent {
+    ) -> Linearized {
         if self.linear || method == Linearization::Extended {
-            let (value, slope) = self.value_and_jacobian(&around.mean[..states].into(), time);
-            return Tangent { value, slope, scatter: None };
+            let (value, jacobian) = self.value_and_jacobian(&around.mean[..states].into(), time);
+            return Linearized { value, jacobian, linearization_error: None };
         }
-        Tangent::unscented(&around.leading(states), angles, |state| self.value(state, time))
+        Linearized::unscented(&around.leading(states), angles, |state| self.value(state, time))
     }
 }
 
-impl Tangent {
-    /// Statistical linear regression: with yₖ± = f(m ± γLₖ) and Dₖ = (yₖ₊ − yₖ₋)/2γ, the slope
-    /// is DL⁻¹, and the scatter is the part of the points' covariance that DDᵀ leaves.
+impl Linearized {
+    /// Statistical linear regression: with yₖ± = f(m ± γLₖ) and Dₖ = (yₖ₊ − yₖ₋)/2γ, the Jacobian
+    /// is DL⁻¹, and the error is the part of the points' covariance that DDᵀ leaves.
     ///
     /// A Kalman step on the result equals the unscented filter's.
     pub fn unscented(around: &Gaussian, angles: &[usize], f: impl Fn(&Vector) -> Vector) -> Self {
@@ -180,18 +180,19 @@ impl Tangent {
         let mut midpoints = Vec::new();
         for column in 0..points.mean.len() {
             let (above, below) = (from_center(column, 1.0), from_center(column, -1.0));
-            let difference = (&above - &below).scaled(0.5 / points.reach);
+            let difference = (&above - &below).scaled(0.5 / points.distance);
             differences.row_mut(column).copy_from_slice(&difference);
             let midpoint = (above + &below).scaled(0.5);
             bias.add_scaled(2.0 * points.side_weight(), &midpoint);
             midpoints.push(midpoint);
         }
-        let mut scatter = Matrix::outer(&bias, &bias).scaled(points.center_weight);
+        let mut linearization_error = Matrix::outer(&bias, &bias).scaled(points.center_weight);
         for midpoint in midpoints {
             let deviation = midpoint - &bias;
-            scatter.add_scaled(2.0 * points.side_weight(), &Matrix::outer(&deviation, &deviation));
+            linearization_error
+                .add_scaled(2.0 * points.side_weight(), &Matrix::outer(&deviation, &deviation));
         }
-        let slope = points.factor.solve_upper(differences).transpose();
-        Self { value: center + &bias, slope, scatter: Some(scatter) }
+        let jacobian = points.factor.solve_upper(differences).transpose();
+        Self { value: center + &bias, jacobian, linearization_error: Some(linearization_error) }
     }
 }

@@ -136,8 +136,15 @@ impl Model {
         self.sensors.iter().position(|sensor| sensor.name == name)
     }
 
-    pub fn is_bounded(&self) -> bool {
+    /// Whether its nodes run bounded-noise estimators, rather than Kalman filters.
+    pub fn has_bounded_noise(&self) -> bool {
         self.estimator.contraction.is_some()
+    }
+
+    /// The former name of [`Model::has_bounded_noise`].
+    #[deprecated(note = "use `has_bounded_noise`")]
+    pub fn is_bounded(&self) -> bool {
+        self.has_bounded_noise()
     }
 
     /// The number of declared states.
@@ -165,7 +172,7 @@ impl Model {
         let sensor = &self.sensors[sensor];
         let linear = sensor.mapping.is_linear() && self.dynamics.mapping.is_linear();
         self.estimator.guidance
-            && !self.is_bounded()
+            && !self.has_bounded_noise()
             && !sensor.outside
             && (!linear || sensor.gate.is_some())
     }

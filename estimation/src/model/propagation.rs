@@ -3,10 +3,13 @@
 use super::{
     Linearization, MatrixNoise, Model,
     exponential::Exponential,
-    mapping::Tangent,
+    mapping::Linearized,
     runge_kutta::{Failure, integrate},
 };
 use crate::{Error, Gaussian, Matrix, Time, Transition, Vector, limits};
+
+/// The noise of a transition that cannot be had, as a multiple of the prior's variances.
+const FALLBACK_RATIO: f64 = 1e4;
 
 /// What could be worked out once, for dynamics that do not change.
 #[derive(Clone, Debug)]
@@ -27,8 +30,9 @@ impl Propagator {
             let step = model.step(0.0, &prior, &prior);
             return step.map_or(Self::Stepwise, |step| Self::Powers(step.into()));
         }
-        let (input, slope) = dynamics.mapping.value_and_jacobian(&Vector::zeros(model.size()), 0.0);
-        Self::Exponential(Exponential::new(&slope, &input, &intensity))
+        let (input, jacobian) =
+            dynamics.mapping.value_and_jacobian(&Vector::zeros(model.size()), 0.0);
+        Self::Exponential(Exponential::new(&jacobian, &input, &intensity))
     }
 }
 
@@ -56,7 +60,7 @@ impl Model {
             (Propagator::Stepwise, Some(step)) => self.take_steps(steps(), step, around, prior)?,
             (Propagator::Stepwise, None) => self.flow(self.elapsed(from), span, around, prior)?,
         };
-        if transition.is_bounded() { Ok(transition) } else { Err(Error::Overflow(span)) }
+        if transition.is_in_range() { Ok(transition) } else { Err(Error::Overflow(span)) }
     }
 
     /// Whether intervals of one length all have the same transition, to the bit.
@@ -65,8 +69,8 @@ impl Model {
     }
 
     /// A stand-in for a transition that cannot be had: the state is held, and all but forgotten.
-    pub(crate) fn forgetting(&self) -> Transition {
-        let vague = |variance: &f64| 1e4 * if *variance > 0.0 { *variance } else { 1.0 };
+    pub(crate) fn fallback_transition(&self) -> Transition {
+        let vague = |variance: &f64| FALLBACK_RATIO * if *variance > 0.0 { *variance } else { 1.0 };
         let variances: Vector = self.prior().covariance.diagonal().iter().map(vague).collect();
         Transition { noise: Matrix::from_diagonal(&variances), ..Transition::identity(self.size()) }
     }
@@ -93,7 +97,7 @@ impl Model {
                 prior = prior.predicted(&step);
             }
             total = total.then(&step);
-            if !total.is_bounded() {
+            if !total.is_in_range() {
                 return Err(Error::Overflow(span));
             }
         }
@@ -104,11 +108,11 @@ impl Model {
     fn step(&self, time: f64, around: &Gaussian, prior: &Gaussian) -> Option<Transition> {
         let (dynamics, states) = (&self.dynamics, self.declared());
         let point = self.expansion_point(around);
-        let tangent = if dynamics.mapping.is_linear() {
-            let (value, slope) = dynamics.mapping.value_and_jacobian(&point, time);
-            Tangent { value, slope, scatter: None }
+        let linearized = if dynamics.mapping.is_linear() {
+            let (value, jacobian) = dynamics.mapping.value_and_jacobian(&point, time);
+            Linearized { value, jacobian, linearization_error: None }
         } else {
-            dynamics.mapping.tangent(
+            dynamics.mapping.linearize(
                 dynamics.linearization,
                 around,
                 states,
@@ -121,7 +125,8 @@ impl Model {
             let moment = prior.leading(states).second_moment();
             MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
         }
-        Some(self.with_shared_draws(affine(tangent, &point, noise))).filter(Transition::is_bounded)
+        Some(self.with_shared_draws(affine(linearized, &point, noise)))
+            .filter(Transition::is_in_range)
     }
 
     /// Zero for linear dynamics, whose offset is then exact however large the state is.
@@ -163,18 +168,18 @@ impl Model {
         let point = self.expansion_point(around);
         let Transition { matrix, offset, noise } = self.path(time, span, &point, prior)?;
         let extended = self.dynamics.linearization == Linearization::Extended;
-        let tangent = if extended || self.dynamics.mapping.is_linear() {
-            Tangent { value: offset, slope: matrix, scatter: None }
+        let linearized = if extended || self.dynamics.mapping.is_linear() {
+            Linearized { value: offset, jacobian: matrix, linearization_error: None }
         } else {
             let end = |state: &Vector| self.end_of_path(time, span, state);
-            Tangent::unscented(around, &[], |state| {
+            Linearized::unscented(around, &[], |state| {
                 end(state).unwrap_or_else(|| state.clone().scaled(f64::NAN))
             })
         };
-        if !tangent.value.is_bounded() {
+        if !linearized.value.is_in_range() {
             return Err(Error::UndefinedDynamics(time));
         }
-        Ok(affine(tangent, &point, noise))
+        Ok(affine(linearized, &point, noise))
     }
 
     /// Integrates ẋ = f(x, t) alone.
@@ -200,14 +205,14 @@ impl Model {
         let centered = Gaussian { mean: &prior.mean - point, covariance: prior.covariance.clone() };
         let rate = |elapsed: f64, so_far: &Transition| {
             let time = start + elapsed;
-            let (velocity, slope) = dynamics.mapping.value_and_jacobian(&so_far.offset, time);
-            let drift = &slope * &so_far.noise;
+            let (velocity, jacobian) = dynamics.mapping.value_and_jacobian(&so_far.offset, time);
+            let drift = &jacobian * &so_far.noise;
             let mut noise = drift.transpose() + &drift + &*dynamics.noise.covariance(time)?;
             if !dynamics.matrix_noise.is_empty() {
                 let moment = centered.predicted(so_far).second_moment();
                 MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
             }
-            Some(Transition { matrix: &slope * &so_far.matrix, offset: velocity, noise })
+            Some(Transition { matrix: &jacobian * &so_far.matrix, offset: velocity, noise })
         };
         integrate(initial, span, rate).map_err(|failure| match failure {
             Failure::Undefined(elapsed) => Error::UndefinedDynamics(start + elapsed),
@@ -217,10 +222,13 @@ impl Model {
 }
 
 /// Writes f(x) ≈ f(p) + Φ(x − p) as Φx + b.
-fn affine(tangent: Tangent, point: &Vector, noise: Matrix) -> Transition {
+fn affine(linearized: Linearized, point: &Vector, noise: Matrix) -> Transition {
     Transition {
-        offset: tangent.value - &(&tangent.slope * point),
-        matrix: tangent.slope,
-        noise: tangent.scatter.iter().fold(noise, |noise, scatter| noise + scatter),
+        offset: linearized.value - &(&linearized.jacobian * point),
+        matrix: linearized.jacobian,
+        noise: linearized
+            .linearization_error
+            .iter()
+            .fold(noise, |noise, linearization_error| noise + linearization_error),
     }
 }

@@ -39,7 +39,7 @@ pub(super) fn integrate(
     span: f64,
     rate: impl Fn(f64, &Transition) -> Option<Transition>,
 ) -> Result<Transition, Failure> {
-    let rate = |time, value: &Transition| rate(time, value).filter(Transition::is_bounded);
+    let rate = |time, value: &Transition| rate(time, value).filter(Transition::is_in_range);
     let mut rates = vec![rate(0.0, &value).ok_or(Failure::Undefined(0.0))?];
     let (mut time, mut step) = (0.0, FIRST_STEP);
     for _ in 0..limits::INTEGRATION_STEPS {

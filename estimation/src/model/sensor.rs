@@ -32,7 +32,7 @@ pub struct Sensor {
     /// The gate's threshold for each number of components, from none up.
     thresholds: Vec<f64>,
     /// Whether its constant matrix and noise, if it has them, are of usable size.
-    is_bounded: bool,
+    is_in_range: bool,
 }
 
 impl Sensor {
@@ -50,7 +50,7 @@ impl Sensor {
             retired: None,
             outside: false,
             thresholds: Vec::new(),
-            is_bounded: false,
+            is_in_range: false,
         }
     }
 
@@ -68,20 +68,20 @@ impl Sensor {
     }
 
     pub(super) fn prepare(&mut self) {
-        self.is_bounded = self
+        self.is_in_range = self
             .mapping
             .constant_matrix()
             .into_iter()
             .chain(&self.noise.constant)
-            .all(Matrix::is_bounded);
+            .all(Matrix::is_in_range);
         let sizes = 0..=self.size();
         self.thresholds =
             self.gate.map_or(Vec::new(), |p| sizes.map(|m| chi_square_quantile(p, m)).collect());
     }
 
     /// Whether a reading with this normalised innovation squared passes the gate.
-    pub(crate) fn passes(&self, reading: &Reading, innovation: f64) -> bool {
-        self.thresholds.get(reading.degrees()).is_none_or(|&threshold| innovation <= threshold)
+    pub(crate) fn passes(&self, reading: &Reading, nis: f64) -> bool {
+        self.thresholds.get(reading.degrees()).is_none_or(|&threshold| nis <= threshold)
     }
 }
 
@@ -112,9 +112,13 @@ impl Model {
 
     /// H and R, if the reading is just Hx + v with the two as they are declared.
     #[inline]
-    pub(crate) fn plain(&self, sensor: usize, reading: &Reading) -> Option<(&Matrix, &Matrix)> {
+    pub(crate) fn constant_linear(
+        &self,
+        sensor: usize,
+        reading: &Reading,
+    ) -> Option<(&Matrix, &Matrix)> {
         let sensor = &self.sensors[sensor];
-        let is_plain = reading.missing == 0
+        let is_simple = reading.missing == 0
             && reading.variances.is_none()
             && self.shared.is_empty()
             && sensor.angles.is_empty()
@@ -124,7 +128,7 @@ impl Model {
             .mapping
             .constant_matrix()
             .zip(sensor.noise.constant.as_ref())
-            .filter(|_| is_plain && sensor.is_bounded)
+            .filter(|_| is_simple && sensor.is_in_range)
     }
 
     /// Makes a reading linear about `around`, or gives `None` where the sensor is undefined. An
@@ -139,10 +143,10 @@ impl Model {
         around: &Gaussian,
         prior: &Gaussian,
     ) -> Option<Observation> {
-        if let Some((matrix, noise)) = self.plain(sensor, reading) {
+        if let Some((matrix, noise)) = self.constant_linear(sensor, reading) {
             let residual = &reading.values - &(matrix * &around.mean);
-            let is_bounded = residual.is_bounded() && around.mean.is_bounded();
-            return is_bounded.then(|| Observation {
+            let is_in_range = residual.is_in_range() && around.mean.is_in_range();
+            return is_in_range.then(|| Observation {
                 point: around.mean.clone(),
                 residual,
                 matrix: matrix.clone(),
@@ -154,14 +158,14 @@ impl Model {
         if sensor.outside {
             return None;
         }
-        let tangent =
-            sensor.mapping.tangent(sensor.linearization, around, states, time, &sensor.angles);
-        let (mut expected, mut matrix) = (tangent.value, tangent.slope);
+        let linearized =
+            sensor.mapping.linearize(sensor.linearization, around, states, time, &sensor.angles);
+        let (mut expected, mut matrix) = (linearized.value, linearized.jacobian);
         let mut noise = match &reading.variances {
             Some(variances) => Matrix::from_diagonal(variances),
             None => sensor.noise.covariance(time)?.into_owned(),
         };
-        let mut scatter = tangent.scatter;
+        let mut linearization_error = linearized.linearization_error;
         if sensor.is_random() {
             let prior = prior.leading(states);
             let (mean, variance) =
@@ -171,12 +175,15 @@ impl Model {
                 covariance: matrix.sandwich(&prior.covariance),
             };
             noise.add_scaled(variance, &signal.second_moment());
-            let mut terms = scatter.unwrap_or_else(|| Matrix::zeros(sensor.size(), sensor.size()));
+            let mut terms =
+                linearization_error.unwrap_or_else(|| Matrix::zeros(sensor.size(), sensor.size()));
             MatrixNoise::add_to(&mut terms, &sensor.matrix_noise, &prior.second_moment(), time)?;
-            scatter = Some(terms.scaled(variance + mean * mean));
+            linearization_error = Some(terms.scaled(variance + mean * mean));
             (expected, matrix) = (expected.scaled(mean), matrix.scaled(mean));
         }
-        let mut noise = scatter.iter().fold(noise, |noise, scatter| noise + scatter);
+        let mut noise = linearization_error
+            .iter()
+            .fold(noise, |noise, linearization_error| noise + linearization_error);
         let mut matrix = matrix.resized(sensor.size(), around.mean.len());
         if let Some(shared) = &sensor.shared {
             matrix.set_block((0, states), shared);
@@ -192,6 +199,6 @@ impl Model {
                 .for_each(|other| (noise[(absent, other)], noise[(other, absent)]) = (0.0, 0.0));
         }
         Some(Observation { point: around.mean.clone(), residual, matrix, noise })
-            .filter(Observation::is_bounded)
+            .filter(Observation::is_in_range)
     }
 }

@@ -20,7 +20,7 @@ impl Model {
         within("sensors", self.sensors.len(), limits::SENSORS)?;
         within("sensors times states", self.sensors.len() * self.size(), limits::JOINT_SIZE)?;
         let fits = prior.mean.len() == states
-            && prior.mean.is_bounded()
+            && prior.mean.is_in_range()
             && prior.covariance.rows() == states
             && self.state.angles.iter().all(|&angle| angle < states);
         require(fits, || format!("the prior does not fit {states} states"))?;
@@ -49,7 +49,7 @@ impl Model {
 
     fn check_sensor(&self, sensor: &Sensor) -> Result<(), String> {
         within("components", sensor.size(), limits::READING_SIZE)?;
-        if self.is_bounded() {
+        if self.has_bounded_noise() {
             within("gain entries", sensor.size() * self.size(), limits::BOUNDED_GAIN_SIZE)?;
         }
         self.check_equation(&sensor.mapping, &sensor.noise, &sensor.matrix_noise)?;
@@ -59,7 +59,7 @@ impl Model {
         require(fits, || "the angles or the shared weights do not fit the reading".into())?;
         if sensor.outside {
             require(sensor.size() == self.declared(), || "a tracker must give every state".into())?;
-            require(!self.is_bounded() && self.shared.is_empty(), || {
+            require(!self.has_bounded_noise() && self.shared.is_empty(), || {
                 "an outside tracker cannot be joined to bounded estimators or shared noises".into()
             })?;
         }

@@ -39,10 +39,8 @@ impl Vitals {
             self.interval = smooth(self.interval, report.reading.time.seconds_since(previous));
         }
         if report.update.is_some() {
-            self.innovation = smooth(
-                self.innovation,
-                (report.innovation / report.reading.degrees() as f64).min(1e6),
-            );
+            self.innovation =
+                smooth(self.innovation, (report.nis() / report.reading.degrees() as f64).min(1e6));
         }
         self.unguided = report.unguided;
     }

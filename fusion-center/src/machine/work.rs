@@ -163,7 +163,7 @@ impl Center {
                 && now.steady >= at + self.refresh_period()
         });
         is_news
-            || !self.model.is_bounded()
+            || !self.model.has_bounded_noise()
                 && self
                     .streams()
                     .any(|stream| stream.welcomed && !stream.replay && stream.guided.is_none())

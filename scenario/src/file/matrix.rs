@@ -65,7 +65,7 @@ pub(super) fn covariance(field: &Field, size: Size) -> Parsed<TimeMatrix> {
     let matrix = matrix(field, Some(size), Some(size))?;
     let first = matrix.at(0.0);
     // A formula such as 1/t is fine for a sensor that never reads at the start.
-    if first.is_bounded() {
+    if first.is_in_range() {
         first
             .check_covariance()
             .map_err(|why| field.problem(format!("is not a covariance: it {why}")))?;
@@ -76,7 +76,7 @@ pub(super) fn covariance(field: &Field, size: Size) -> Parsed<TimeMatrix> {
 /// A covariance whose formulas are taken at t = 0.
 pub(super) fn fixed_covariance(field: &Field, size: Size) -> Parsed<Matrix> {
     let matrix = covariance(field, size)?.at(0.0).into_owned();
-    field.require(matrix.is_bounded(), "is undefined at t = 0")?;
+    field.require(matrix.is_in_range(), "is undefined at t = 0")?;
     Ok(matrix.symmetrized())
 }
 

@@ -20,7 +20,7 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
         table,
         lines: vec![line.into()],
     };
-    if model.is_bounded() {
+    if model.has_bounded_noise() {
         return Ok(part(
             None,
             "Bounded estimators claim no accuracy. `millman experiment` measures it.",

@@ -25,12 +25,12 @@ pub(super) fn review(scenario: &Scenario, logs: &[Option<Log>]) -> Result<Part, 
             .map(|size| chi_square_quantile(0.5, size))
             .collect();
     let gated = model.sensors().iter().any(|sensor| sensor.gate.is_some());
-    for surprise in innovations(&model, &readings, if gated { 1e-4 } else { 0.0 })
-        .filter(|_| !model.is_bounded())
+    for innovation in innovations(&model, &readings, if gated { 1e-4 } else { 0.0 })
+        .filter(|_| !model.has_bounded_noise())
     {
-        ratios[surprise.sensor].push(surprise.innovation / medians[surprise.degrees]);
-        outliers[surprise.sensor] +=
-            usize::from(surprise.innovation > 25.0 + 2.0 * surprise.degrees as f64);
+        ratios[innovation.sensor].push(innovation.nis / medians[innovation.degrees]);
+        outliers[innovation.sensor] +=
+            usize::from(innovation.nis > 25.0 + 2.0 * innovation.degrees as f64);
     }
     let mut table = Table::new([
         "sensor",

@@ -106,7 +106,7 @@ fn describe_sensor(model: &Model, index: usize, sensor: &Sensor) -> String {
     let deviations: Vector = noise.diagonal().iter().map(|variance| variance.sqrt()).collect();
     let noise =
         match deviations.iter().map(|&deviation| short(deviation)).collect::<Vec<_>>().join(", ") {
-            _ if model.is_bounded() => String::new(),
+            _ if model.has_bounded_noise() => String::new(),
             _ if noise.is_zero() => " with no noise of its own".into(),
             listed => format!(" to ± {listed}"),
         };

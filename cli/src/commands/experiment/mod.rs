@@ -105,7 +105,8 @@ impl Experiment {
             let value = setting.map(|(_, value)| value);
             plans.push(self.plan(value.clone(), arguments.clone(), plans.is_empty())?);
             let scenario = &plans[plans.len() - 1].experiment.scenario;
-            let isolates = scenario.model.estimator().isolation && !scenario.model.is_bounded();
+            let isolates =
+                scenario.model.estimator().isolation && !scenario.model.has_bounded_noise();
             if isolates && scenario.faults.iter().any(|fault| fault.kind.corrupts()) {
                 arguments.settings.push(("estimator.isolation".into(), "false".into()));
                 let mut unguarded = self.plan(value, arguments, false)?;
@@ -137,7 +138,7 @@ impl Experiment {
         };
         let usual = [Rule::default_for(&scenario.model)]
             .into_iter()
-            .chain((!scenario.model.is_bounded()).then_some(Rule::Centralized));
+            .chain((!scenario.model.has_bounded_noise()).then_some(Rule::Centralized));
         let rules = if self.rules.is_empty() { usual.collect() } else { self.rules.clone() };
         let runs = self
             .runs

@@ -37,7 +37,7 @@ const FIGURES: [(&str, &str); 12] = [
 impl Variant {
     pub fn isolates(&self) -> bool {
         let model = &self.experiment.scenario.model;
-        model.estimator().isolation && !model.is_bounded()
+        model.estimator().isolation && !model.has_bounded_noise()
     }
 
     /// In the order of [`FIGURES`].

@@ -162,7 +162,7 @@ impl Run {
     fn job(&self, remarks: &mut Remarks) -> Outcome<Job> {
         let scenario = self.scenario.load()?;
         let mut requests = vec![self.estimate.request(&scenario)?];
-        if self.smooth && scenario.model.is_bounded() {
+        if self.smooth && scenario.model.has_bounded_noise() {
             return Err("smoothing needs Kalman filters, and this scenario has bounded estimators: leave out --smooth".into());
         }
         match (scenario.model.targets(), self.targets.len()) {

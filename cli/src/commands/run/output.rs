@@ -36,7 +36,8 @@ impl Output {
         covariance: bool,
         flags: bool,
     ) -> io::Result<Self> {
-        let (states, has_variances) = (&scenario.model.state().names, !scenario.model.is_bounded());
+        let (states, has_variances) =
+            (&scenario.model.state().names, !scenario.model.has_bounded_noise());
         let mut columns = Vec::new();
         for name in
             states.iter().map(String::as_str).chain(scenario.costs.iter().map(|cost| cost.name()))

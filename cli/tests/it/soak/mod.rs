@@ -43,7 +43,7 @@ impl Auditor {
     /// "Contained": every answer is finite. "Same answer": a settled one never changes.
     fn observe(&mut self, seen: Seen, settled: bool) -> Verdict {
         self.answers += 1;
-        require(seen.mean.is_bounded() && seen.covariance.check_covariance().is_ok(), || {
+        require(seen.mean.is_in_range() && seen.covariance.check_covariance().is_ok(), || {
             format!("not finite: {seen:?}")
         })?;
         match self.settled.get(&seen.time) {

@@ -5,6 +5,7 @@ use crate::{
     Caveat, CostMethod, CostValue, Error, Estimate, Gaussian, Model, Predictor, Request, Rule,
     Time, Transition,
     fusion::{Stack, centralized::Centralized, rules::fuse},
+    local::EXACT_RATIO,
 };
 
 /// Past this multiple of what is known, the prior's variance leaves too few digits for the rest.
@@ -42,7 +43,7 @@ impl KalmanFusion {
             covariance = covariance.repaired();
         }
         let belief = Gaussian { mean: model.wrapped(mean), covariance };
-        if !belief.is_bounded() {
+        if !belief.is_in_range() {
             return Err(Error::Overflow(target.seconds_since(self.time())));
         }
         let costs = self.costs(model, &belief, time, request, &mut caveats)?;
@@ -152,7 +153,7 @@ impl KalmanFusion {
             (0..model.declared()).all(|i| {
                 let (variance, scale) =
                     (prior.covariance[(i, i)], initial[(i, i)].max(known[(i, i)]));
-                variance <= PRIOR_RANGE * scale || scale <= 1e-28 * variance
+                variance <= PRIOR_RANGE * scale || scale <= EXACT_RATIO * variance
             })
         });
         if !keeps && !caveats.contains(&Caveat::PriorRetired) {

@@ -21,7 +21,7 @@ use super::{
 use crate::{
     Gaussian, Model, Report, Sensor, Time, Transition, Update, Vector,
     angle::whole_turns,
-    local::{RUNAWAY, restart},
+    local::{RUNAWAY_RATIO, restart},
 };
 
 #[derive(Clone, Debug)]
@@ -136,8 +136,9 @@ impl KalmanFusion {
         let initial = &model.state().prior.covariance;
         let known = &self.reference().belief.covariance;
         let is_usable = self.joint.belief(node).is_some_and(|own| {
-            (0..model.declared())
-                .all(|i| own.covariance[(i, i)] <= RUNAWAY * initial[(i, i)].max(known[(i, i)]))
+            (0..model.declared()).all(|i| {
+                own.covariance[(i, i)] <= RUNAWAY_RATIO * initial[(i, i)].max(known[(i, i)])
+            })
         });
         if !is_usable {
             self.restart(model, sensor);

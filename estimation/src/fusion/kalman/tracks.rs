@@ -22,7 +22,7 @@ impl KalmanFusion {
             .filter_map(|sensor| {
                 Some((
                     sensor,
-                    self.local_estimate(model, sensor, at).ok().filter(Gaussian::is_bounded)?,
+                    self.local_estimate(model, sensor, at).ok().filter(Gaussian::is_in_range)?,
                 ))
             })
             .collect()
@@ -58,7 +58,7 @@ impl KalmanFusion {
 
     /// Under any correlation, the covariance of a − b is at most 2(A + B).
     fn conflict(&self, model: &Model, a: &Gaussian, b: &Gaussian) -> bool {
-        let spread = Cholesky::semidefinite(&(a.covariance.clone() + &b.covariance));
-        spread.squared_distance(&model.difference(&a.mean, &b.mean)) > 2.0 * self.monitor.threshold
+        let factor = Cholesky::semidefinite(&(a.covariance.clone() + &b.covariance));
+        factor.squared_distance(&model.difference(&a.mean, &b.mean)) > 2.0 * self.monitor.threshold
     }
 }
