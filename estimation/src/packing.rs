@@ -6,7 +6,9 @@
 
 #![allow(deprecated, reason = "every field is packed")]
 
-use crate::{Gaussian, Matrix, Model, Observation, Outcome, Reading, Report, Time, Update, Vector};
+use crate::{
+    Gaussian, Matrix, Model, Observation, Outcome, Reading, Report, Target, Time, Update, Vector,
+};
 
 const OUTCOMES: [Outcome; 5] = [
     Outcome::Applied,
@@ -16,7 +18,7 @@ const OUTCOMES: [Outcome; 5] = [
     Outcome::Uncontracted,
 ];
 
-// The bits of a report's form, above those of its outcome.
+// A packed report starts with 16 bits: its outcome, and then which of its parts are present.
 const OUTCOME: u16 = 0b111;
 const UNGUIDED: u16 = 1 << 3;
 const ANCHOR: u16 = 1 << 4;
@@ -33,18 +35,31 @@ pub fn pack(
     report: &Report,
     bytes: &mut Vec<u8>,
 ) {
-    let reading = &report.reading;
+    // Every field is named, so that a new one does not compile until it is packed. The numbers that
+    // are passed over here are those of `derived`.
+    let Report {
+        reading,
+        anchor,
+        update,
+        outcome,
+        unguided,
+        mean: _,
+        covariance: _,
+        innovation: _,
+    } = report;
+    let Reading { time, values, missing, variances, target: _ } = reading;
     let flags = [
-        (UNGUIDED, report.unguided),
-        (ANCHOR, report.anchor.is_some()),
-        (UPDATE, report.update.is_some()),
-        (MISSING, reading.missing != 0),
-        (VARIANCES, reading.variances.is_some()),
+        (UNGUIDED, *unguided),
+        (ANCHOR, anchor.is_some()),
+        (UPDATE, update.is_some()),
+        (MISSING, *missing != 0),
+        (VARIANCES, variances.is_some()),
     ];
-    let outcome = OUTCOMES.iter().position(|&outcome| outcome == report.outcome).unwrap_or(0);
-    let form = flags.iter().fold(outcome as u16, |form, &(bit, set)| form | (bit * u16::from(set)));
-    let guess = guess(model, sensor, previous, reading.clone(), form);
-    let parts = || derived(&guess).into_iter().zip(derived(report));
+    let outcome = OUTCOMES.iter().position(|other| other == outcome).unwrap_or(0);
+    let header =
+        flags.iter().fold(outcome as u16, |header, &(bit, set)| header | (bit * u16::from(set)));
+    let predicted = predict_report(model, sensor, previous, reading.clone(), header);
+    let parts = || derived(&predicted).into_iter().zip(derived(report));
     let differences = || {
         parts()
             .flat_map(|(ours, theirs)| ours.iter().zip(theirs))
@@ -54,12 +69,12 @@ pub fn pack(
         ours.iter().zip(theirs).fold(0, |any, (a, b)| any | (a.to_bits() ^ b.to_bits())) != 0
     });
 
-    bytes.extend((form | (DIFFERS * u16::from(differs))).to_le_bytes());
-    put_short(bytes, reading.time.nanos().wrapping_sub(origin(previous)) as u64);
-    if form & MISSING != 0 {
-        put_short(bytes, reading.missing);
+    bytes.extend((header | (DIFFERS * u16::from(differs))).to_le_bytes());
+    put_short(bytes, time.nanos().wrapping_sub(origin(previous)) as u64);
+    if header & MISSING != 0 {
+        put_short(bytes, *missing);
     }
-    for value in reading.values.iter().chain(reading.variances.iter().flat_map(|own| own.iter())) {
+    for value in values.iter().chain(variances.iter().flat_map(|own| own.iter())) {
         bytes.extend(value.to_le_bytes());
     }
     if differs {
@@ -74,19 +89,24 @@ pub fn unpack(
     previous: Option<&Report>,
     bytes: &mut &[u8],
 ) -> Report {
-    let form = take(bytes, 2) as u16;
+    let header = take(bytes, 2) as u16;
     let time = Time::from_nanos((take_short(bytes) as i64).wrapping_add(origin(previous)));
-    let missing = if form & MISSING != 0 { take_short(bytes) } else { 0 };
+    let missing = if header & MISSING != 0 { take_short(bytes) } else { 0 };
     let mut values = || {
         (0..model.sensors()[sensor].size())
             .map(|_| f64::from_bits(take(bytes, 8)))
             .collect::<Vector>()
     };
-    let mut reading = Reading { missing, ..Reading::new(time, values()) };
-    reading.variances = (form & VARIANCES != 0).then(|| values().into());
+    let reading = Reading {
+        time,
+        values: values(),
+        missing,
+        variances: (header & VARIANCES != 0).then(|| values().into()),
+        target: Target::default(),
+    };
 
-    let mut report = guess(model, sensor, previous, reading, form);
-    if form & DIFFERS != 0 {
+    let mut report = predict_report(model, sensor, previous, reading, header);
+    if header & DIFFERS != 0 {
         for number in derived_mut(&mut report) {
             *number = f64::from_bits(number.to_bits() ^ take_short(bytes));
         }
@@ -98,13 +118,13 @@ fn origin(previous: Option<&Report>) -> i64 {
     previous.map_or(0, |previous| previous.reading.time.nanos())
 }
 
-/// A report of this form: the filter's step where that is cheap, and else the previous report.
-fn guess(
+/// A prediction of the report with these flags: the filter's step where that is cheap, and else the previous report.
+fn predict_report(
     model: &Model,
     sensor: usize,
     previous: Option<&Report>,
     reading: Reading,
-    form: u16,
+    header: u16,
 ) -> Report {
     let (states, values) = (model.size(), reading.values.len());
     let (belief, update, innovation) = previous
@@ -122,11 +142,11 @@ fn guess(
         reading,
         mean: belief.mean,
         covariance: (!model.has_bounded_noise()).then_some(belief.covariance),
-        anchor: (form & ANCHOR != 0).then(|| blank(states, states).into()),
-        update: (form & UPDATE != 0).then_some(update),
-        outcome: OUTCOMES[usize::from(form & OUTCOME)],
+        anchor: (header & ANCHOR != 0).then(|| blank(states, states).into()),
+        update: (header & UPDATE != 0).then_some(update),
+        outcome: OUTCOMES[usize::from(header & OUTCOME)],
         innovation,
-        unguided: form & UNGUIDED != 0,
+        unguided: header & UNGUIDED != 0,
     }
 }
 
