@@ -29,7 +29,7 @@ pub use algebra::{Cholesky, Matrix, Vector};
 pub use angle::wrap_angle;
 pub use cost::{Cost, CostMethod, CostValue};
 pub use error::Error;
-pub use formula::{Formula, Function, Operator};
+pub use formula::{Context, Formula, Function, Operator};
 #[allow(deprecated, reason = "released programs import it")]
 pub use fusion::Surprise;
 pub use fusion::{

@@ -15,6 +15,17 @@ impl Matrix {
         (self * covariance).mul_transpose(self).symmetrized()
     }
 
+    /// A x
+    #[inline]
+    pub(crate) fn mul_slice(&self, vector: &[f64]) -> Vector {
+        assert_eq!(self.columns(), vector.len(), "matrix and vector sizes do not fit");
+        let mut product = Vector::zeros(self.rows());
+        for (row, entry) in product.iter_mut().enumerate() {
+            *entry = dot(self.row(row), vector);
+        }
+        product
+    }
+
     /// I − A B
     pub(crate) fn identity_minus_product(&self, other: &Self) -> Self {
         Self::identity(self.rows()) - &(self * other)
@@ -54,12 +65,7 @@ impl ops::Mul<&Vector> for &Matrix {
     type Output = Vector;
 
     fn mul(self, vector: &Vector) -> Vector {
-        assert_eq!(self.columns(), vector.len(), "matrix and vector sizes do not fit");
-        let mut product = Vector::zeros(self.rows());
-        for (row, entry) in product.iter_mut().enumerate() {
-            *entry = dot(self.row(row), vector);
-        }
-        product
+        self.mul_slice(vector)
     }
 }
 

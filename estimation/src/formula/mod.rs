@@ -18,6 +18,31 @@ pub enum Formula {
     Binary(Operator, Box<Formula>, Box<Formula>),
 }
 
+/// Everything that a formula can refer to.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Context<'a> {
+    /// x
+    pub state: &'a [f64],
+    /// t, in seconds since the prior.
+    pub time: f64,
+    /// Values that are given rather than estimated, such as the inputs of the dynamics or a
+    /// sensor's known columns.
+    pub given: &'a [f64],
+}
+
+impl<'a> Context<'a> {
+    /// A state and a time, with no given values.
+    pub fn new(state: &'a [f64], time: f64) -> Self {
+        Self { state, time, given: &[] }
+    }
+
+    /// The same at another state.
+    pub fn with_state(self, state: &'a [f64]) -> Self {
+        Self { state, ..self }
+    }
+}
+
 impl Formula {
     /// Applies a function, at once if the argument is a number.
     pub fn unary(function: Function, argument: Self) -> Self {
@@ -35,41 +60,51 @@ impl Formula {
         }
     }
 
-    /// NaN or infinite where the formula is undefined.
-    pub fn value(&self, state: &[f64], time: f64) -> f64 {
+    /// Its value, which is NaN or infinite where the formula is undefined.
+    pub fn evaluate(&self, context: Context) -> f64 {
         match self {
             Self::Number(value) => *value,
-            Self::Variable(index) => state.get(*index).copied().unwrap_or(f64::NAN),
-            Self::Time => time,
-            Self::Unary(function, argument) => function.apply(argument.value(state, time)),
+            Self::Variable(index) => context.state.get(*index).copied().unwrap_or(f64::NAN),
+            Self::Time => context.time,
+            Self::Unary(function, argument) => function.apply(argument.evaluate(context)),
             Self::Binary(operator, left, right) => {
-                operator.apply(left.value(state, time), right.value(state, time))
+                operator.apply(left.evaluate(context), right.evaluate(context))
             }
         }
     }
 
-    /// f(x, t) and ∂f/∂x, by the chain rule.
+    /// f and ∂f/∂x, by the chain rule.
+    pub fn evaluate_with_gradient(&self, context: Context) -> (f64, Vector) {
+        let (value, gradient) = self.differentiate(context);
+        (value, gradient.unwrap_or_else(|| Vector::zeros(context.state.len())))
+    }
+
+    /// [`Formula::evaluate`] at a state and a time.
+    pub fn value(&self, state: &[f64], time: f64) -> f64 {
+        self.evaluate(Context::new(state, time))
+    }
+
+    /// [`Formula::evaluate_with_gradient`] at a state and a time.
     pub fn value_and_gradient(&self, state: &[f64], time: f64) -> (f64, Vector) {
-        let (value, gradient) = self.differentiate(state, time);
-        (value, gradient.unwrap_or_else(|| Vector::zeros(state.len())))
+        self.evaluate_with_gradient(Context::new(state, time))
     }
 
     /// A part without the state has no gradient, rather than a zero one: its own derivative may be
     /// infinite, as that of √t at the start.
-    fn differentiate(&self, state: &[f64], time: f64) -> (f64, Option<Vector>) {
+    fn differentiate(&self, context: Context) -> (f64, Option<Vector>) {
         match self {
-            Self::Number(_) | Self::Time => (self.value(state, time), None),
+            Self::Number(_) | Self::Time => (self.evaluate(context), None),
             Self::Variable(index) => {
-                let unit = (0..state.len()).map(|other| f64::from(other == *index));
-                (self.value(state, time), Some(unit.collect()))
+                let unit = (0..context.state.len()).map(|other| f64::from(other == *index));
+                (self.evaluate(context), Some(unit.collect()))
             }
             Self::Unary(function, argument) => {
-                let (inner, gradient) = argument.differentiate(state, time);
+                let (inner, gradient) = argument.differentiate(context);
                 (function.apply(inner), gradient.map(|g| g.scaled(function.derivative(inner))))
             }
             Self::Binary(operator, left, right) => {
-                let (a, left) = left.differentiate(state, time);
-                let (b, right) = right.differentiate(state, time);
+                let (a, left) = left.differentiate(context);
+                let (b, right) = right.differentiate(context);
                 let left = left.map(|gradient| gradient.scaled(operator.left_derivative(a, b)));
                 let right = right.map(|gradient| gradient.scaled(operator.right_derivative(a, b)));
                 let gradient = match (left, right) {

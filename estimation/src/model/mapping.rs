@@ -1,6 +1,6 @@
 use std::borrow::Cow;
 
-use crate::{Formula, Gaussian, Matrix, Vector, angle::wrap_components};
+use crate::{Context, Formula, Gaussian, Matrix, Vector, angle::wrap_components};
 
 /// A matrix whose entries may be formulas in t.
 #[derive(Clone, Debug)]
@@ -118,25 +118,26 @@ impl Mapping {
         }
     }
 
-    pub fn value(&self, state: &Vector, time: f64) -> Vector {
+    /// f
+    pub fn evaluate(&self, context: Context) -> Vector {
         match &self.form {
-            Form::Matrix(matrix) => &*matrix.at(time) * state,
-            Form::Formulas(formulas) => formulas.iter().map(|f| f.value(state, time)).collect(),
+            Form::Matrix(matrix) => matrix.at(context.time).mul_slice(context.state),
+            Form::Formulas(formulas) => formulas.iter().map(|f| f.evaluate(context)).collect(),
         }
     }
 
-    /// f(x, t) and ∂f/∂x.
-    pub fn value_and_jacobian(&self, state: &Vector, time: f64) -> (Vector, Matrix) {
+    /// f and ∂f/∂x.
+    pub fn evaluate_with_jacobian(&self, context: Context) -> (Vector, Matrix) {
         match &self.form {
             Form::Matrix(matrix) => {
-                let matrix = matrix.at(time).into_owned();
-                (&matrix * state, matrix)
+                let matrix = matrix.at(context.time).into_owned();
+                (matrix.mul_slice(context.state), matrix)
             }
             Form::Formulas(formulas) => {
                 let mut values = Vector::zeros(formulas.len());
-                let mut jacobian = Matrix::zeros(formulas.len(), state.len());
+                let mut jacobian = Matrix::zeros(formulas.len(), context.state.len());
                 for (row, formula) in formulas.iter().enumerate() {
-                    let (value, gradient) = formula.value_and_gradient(state, time);
+                    let (value, gradient) = formula.evaluate_with_gradient(context);
                     values[row] = value;
                     jacobian.row_mut(row).copy_from_slice(&gradient);
                 }
@@ -145,20 +146,31 @@ impl Mapping {
         }
     }
 
-    /// Linearises over the first `states` components of `around`. The listed outputs are angles.
+    /// [`Mapping::evaluate`] at a state and a time.
+    pub fn value(&self, state: &Vector, time: f64) -> Vector {
+        self.evaluate(Context::new(state, time))
+    }
+
+    /// [`Mapping::evaluate_with_jacobian`] at a state and a time.
+    pub fn value_and_jacobian(&self, state: &Vector, time: f64) -> (Vector, Matrix) {
+        self.evaluate_with_jacobian(Context::new(state, time))
+    }
+
+    /// Linearises at the context's state, which is the first components of the mean of `around`.
+    /// The listed outputs are angles.
     pub(crate) fn linearize(
         &self,
         method: Linearization,
+        context: Context,
         around: &Gaussian,
-        states: usize,
-        time: f64,
         angles: &[usize],
     ) -> Linearized {
         if self.linear || method == Linearization::Extended {
-            let (value, jacobian) = self.value_and_jacobian(&around.mean[..states].into(), time);
+            let (value, jacobian) = self.evaluate_with_jacobian(context);
             return Linearized { value, jacobian, linearization_error: None };
         }
-        Linearized::unscented(&around.leading(states), angles, |state| self.value(state, time))
+        let around = around.leading(context.state.len());
+        Linearized::unscented(&around, angles, |state| self.evaluate(context.with_state(state)))
     }
 }
 

@@ -6,7 +6,7 @@ use super::{
     mapping::Linearized,
     runge_kutta::{Failure, integrate},
 };
-use crate::{Error, Gaussian, Matrix, Time, Transition, Vector, limits};
+use crate::{Context, Error, Gaussian, Matrix, Time, Transition, Vector, limits};
 
 /// The noise of a transition that cannot be had, as a multiple of the prior's variances.
 const FALLBACK_RATIO: f64 = 1e4;
@@ -108,18 +108,9 @@ impl Model {
     fn step(&self, time: f64, around: &Gaussian, prior: &Gaussian) -> Option<Transition> {
         let (dynamics, states) = (&self.dynamics, self.declared());
         let point = self.expansion_point(around);
-        let linearized = if dynamics.mapping.is_linear() {
-            let (value, jacobian) = dynamics.mapping.value_and_jacobian(&point, time);
-            Linearized { value, jacobian, linearization_error: None }
-        } else {
-            dynamics.mapping.linearize(
-                dynamics.linearization,
-                around,
-                states,
-                time,
-                &self.state.angles,
-            )
-        };
+        let context = Context::new(&point, time);
+        let linearized =
+            dynamics.mapping.linearize(dynamics.linearization, context, around, &self.state.angles);
         let mut noise = dynamics.noise.covariance(time)?.into_owned();
         if !dynamics.matrix_noise.is_empty() {
             let moment = prior.leading(states).second_moment();

@@ -1,6 +1,6 @@
 use super::{Linearization, Mapping, MatrixNoise, Model, Noise, Scale};
 use crate::{
-    Gaussian, Matrix, Observation, Reading, Skip, Time, Vector, angle::wrap_components,
+    Context, Gaussian, Matrix, Observation, Reading, Skip, Time, Vector, angle::wrap_components,
     chi_square_quantile, limits,
 };
 
@@ -158,8 +158,9 @@ impl Model {
         if sensor.outside {
             return None;
         }
+        let context = Context::new(&around.mean[..states], time);
         let linearized =
-            sensor.mapping.linearize(sensor.linearization, around, states, time, &sensor.angles);
+            sensor.mapping.linearize(sensor.linearization, context, around, &sensor.angles);
         let (mut expected, mut matrix) = (linearized.value, linearized.jacobian);
         let mut noise = match &reading.variances {
             Some(variances) => Matrix::from_diagonal(variances),
