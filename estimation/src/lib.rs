@@ -42,6 +42,8 @@ pub use model::{
     Dynamics, Estimator, Fingerprint, Linearization, Mapping, MatrixNoise, Model, Noise, Scale,
     Sensor, SharedNoise, State, TimeMatrix,
 };
+/// The version of nalgebra that [`Matrix`] and [`Vector`] convert to and from.
+pub use nalgebra;
 pub use observation::{Observation, Update};
 pub use reading::{Reading, Skip};
 pub use report::{Outcome, Report};

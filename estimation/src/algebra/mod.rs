@@ -1,6 +1,7 @@
 //! Dense linear algebra that does not allocate for small states.
 
 mod cholesky;
+mod convert;
 mod fixed;
 mod large;
 mod matrix;

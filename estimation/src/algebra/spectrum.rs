@@ -6,7 +6,7 @@ use super::Matrix;
 
 impl Matrix {
     fn spectrum(&self) -> Option<SymmetricEigen<f64, Dyn>> {
-        let matrix = DMatrix::from_row_slice(self.rows(), self.columns(), self.as_slice());
+        let matrix = DMatrix::from(self);
         self.is_in_range().then(|| matrix.try_symmetric_eigen(f64::EPSILON, 10_000))?
     }
 
