@@ -4,14 +4,12 @@ use std::time::Instant;
 
 use millman_benchmarks::{Outcome, scenario};
 use millman_estimation::{LocalFilter, Reading, Time};
-use millman_proto::{
-    link::{IN_FLIGHT, Numbered},
-    v1::{
-        self,
-        ingest_service_client::IngestServiceClient,
-        ingest_service_server::{IngestService, IngestServiceServer},
-        report_request::Message,
-    },
+use millman_link::{IN_FLIGHT, Numbered};
+use millman_proto::v1::{
+    self,
+    ingest_service_client::IngestServiceClient,
+    ingest_service_server::{IngestService, IngestServiceServer},
+    report_request::Message,
 };
 use serde_json::{Value, json};
 use tokio::{sync::mpsc, task::JoinSet};

@@ -135,7 +135,7 @@ async fn start_millman(
         tokio::spawn(async move { millman_node::run(&scenario, options, stop).await });
     }
     let request = v1::SubscribeRequest {
-        rate: millman_center::limits::RATE,
+        rate: millman_engine::center::limits::RATE,
         moment: v1::Moment::Latest.into(),
         ..Default::default()
     };

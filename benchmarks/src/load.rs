@@ -7,9 +7,9 @@ use std::{
 };
 
 use millman_benchmarks::{Outcome, scenario, simulated};
+use millman_engine::node::{Input, Node};
 use millman_estimation::{Reading, Request, Rule};
-use millman_node::{Input, Node};
-use millman_proto::link::IN_FLIGHT;
+use millman_link::IN_FLIGHT;
 use millman_scenario::Scenario;
 use millman_simulator::{Playback, Sample};
 use serde_json::{Value, json};

@@ -9,9 +9,9 @@ use std::{
 };
 
 use millman_benchmarks::Outcome;
-use millman_node::{Input, Node, Saved, Settings};
+use millman_engine::node::{Input, Node, Saved, Settings};
+use millman_link::{Downlink, IN_FLIGHT};
 use millman_proto::{
-    link::{Downlink, IN_FLIGHT},
     v1::{self, fusion_service_client::FusionServiceClient, get_estimate_request::When},
     wire::{self, ingest_service_client::IngestServiceClient},
 };
@@ -36,7 +36,8 @@ impl Nodes {
             let mut responses = client.report(ReceiverStream::new(requests)).await?.into_inner();
             tokio::spawn(async move {
                 while let Ok(Some(response)) = responses.message().await {
-                    Downlink::decode(response).map(|message| deliver.send((sensor, message)));
+                    millman_proto::decode_downlink(response)
+                        .map(|message| deliver.send((sensor, message)));
                 }
             });
             let mut node = Node::new(

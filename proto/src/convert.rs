@@ -9,12 +9,10 @@ use millman_estimation::{
     Fingerprint, Gaussian, Guidance, Matrix, Observation, Outcome, Reading, Report, Target, Time,
     Update,
 };
+use millman_link::{Ack, Batch, Downlink, Hello, Numbered, Uplink, Welcome};
 use tonic::Status;
 
-use crate::{
-    link::{Ack, Batch, Downlink, Hello, Numbered, Uplink, Welcome},
-    v1::{self, report_request, report_response},
-};
+use crate::v1::{self, report_request, report_response};
 
 const OUTCOMES: [(Outcome, v1::Outcome); 5] = [
     (Outcome::Applied, v1::Outcome::Applied),
@@ -187,26 +185,24 @@ impl From<v1::Hello> for Hello {
     }
 }
 
-impl Batch {
-    /// All of it but its reports.
-    pub(crate) fn tidings(&self) -> v1::Batch {
-        v1::Batch {
-            reports: Vec::new(),
-            progress_ns: self.progress.map(Time::nanos),
-            finished: self.finished,
-            wants_guidance: self.wants_guidance.is_some(),
-            guidance_target: self.wants_guidance.as_ref().map_or("", Target::as_str).into(),
-            speed: self.speed,
-            skipped: self.skipped,
-            backlog: self.backlog,
-            newest: self.newest,
-        }
+/// All of a batch but its reports.
+pub(crate) fn batch_header(batch: &Batch) -> v1::Batch {
+    v1::Batch {
+        reports: Vec::new(),
+        progress_ns: batch.progress.map(Time::nanos),
+        finished: batch.finished,
+        wants_guidance: batch.wants_guidance.is_some(),
+        guidance_target: batch.wants_guidance.as_ref().map_or("", Target::as_str).into(),
+        speed: batch.speed,
+        skipped: batch.skipped,
+        backlog: batch.backlog,
+        newest: batch.newest,
     }
 }
 
 impl From<&Batch> for v1::Batch {
     fn from(batch: &Batch) -> Self {
-        Self { reports: batch.reports.iter().map(Into::into).collect(), ..batch.tidings() }
+        Self { reports: batch.reports.iter().map(Into::into).collect(), ..batch_header(batch) }
     }
 }
 
@@ -269,33 +265,31 @@ impl From<Downlink> for v1::ReportResponse {
     }
 }
 
-impl Downlink {
-    /// `None` for a kind of message from a later release.
-    pub fn decode(response: v1::ReportResponse) -> Option<Self> {
-        Some(match response.message? {
-            report_response::Message::Welcome(welcome) => Self::Welcome(Welcome {
-                start: Time::from_nanos(welcome.start_ns),
-                acknowledged: welcome.acknowledged,
-                rejoin: welcome.rejoin,
-                last_report: welcome.last_report_ns.map(Time::from_nanos),
-                now: Time::from_nanos(welcome.now_ns),
-            }),
-            report_response::Message::Ack(v1::Ack { sequence, refusal, finished }) => {
-                Self::Ack(Ack {
-                    sequence,
-                    refusal: Some(refusal).filter(|why| !why.is_empty()),
-                    finished,
-                })
-            }
-            report_response::Message::Guidance(wire) => {
-                let covariance = matrix(wire.mean.len(), wire.mean.len(), &wire.covariance);
-                let estimate = Gaussian { mean: wire.mean[..].into(), covariance };
-                let (time, until) =
-                    (Time::from_nanos(wire.time_ns), Time::from_nanos(wire.current_until_ns));
-                let mut guidance = Guidance::new(time, estimate, until);
-                guidance.target = wire.target.parse().ok()?;
-                Self::Guidance(guidance.into())
-            }
-        })
-    }
+/// `None` for a kind of message from a later release.
+pub fn decode_downlink(response: v1::ReportResponse) -> Option<Downlink> {
+    Some(match response.message? {
+        report_response::Message::Welcome(welcome) => Downlink::Welcome(Welcome {
+            start: Time::from_nanos(welcome.start_ns),
+            acknowledged: welcome.acknowledged,
+            rejoin: welcome.rejoin,
+            last_report: welcome.last_report_ns.map(Time::from_nanos),
+            now: Time::from_nanos(welcome.now_ns),
+        }),
+        report_response::Message::Ack(v1::Ack { sequence, refusal, finished }) => {
+            Downlink::Ack(Ack {
+                sequence,
+                refusal: Some(refusal).filter(|why| !why.is_empty()),
+                finished,
+            })
+        }
+        report_response::Message::Guidance(wire) => {
+            let covariance = matrix(wire.mean.len(), wire.mean.len(), &wire.covariance);
+            let estimate = Gaussian { mean: wire.mean[..].into(), covariance };
+            let (time, until) =
+                (Time::from_nanos(wire.time_ns), Time::from_nanos(wire.current_until_ns));
+            let mut guidance = Guidance::new(time, estimate, until);
+            guidance.target = wire.target.parse().ok()?;
+            Downlink::Guidance(guidance.into())
+        }
+    })
 }

@@ -6,15 +6,14 @@
 mod convert;
 #[doc(hidden)]
 pub mod json;
-#[doc(hidden)]
-pub mod link;
+
 #[doc(hidden)]
 pub mod transport;
 #[doc(hidden)]
 pub mod wire;
 
 #[doc(hidden)]
-pub use convert::target;
+pub use convert::{decode_downlink, target};
 
 /// The messages and services.
 pub mod v1 {

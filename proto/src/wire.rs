@@ -2,6 +2,7 @@
 //!
 //! A generated `Report` makes eight allocations. Here one of them serves a whole batch.
 
+use millman_link::{Batch, Numbered, Uplink};
 use prost::{
     DecodeError, Message,
     bytes::{Buf, BufMut, Bytes},
@@ -9,10 +10,7 @@ use prost::{
 };
 use tonic::Status;
 
-use crate::{
-    link::{Batch, Numbered, Uplink},
-    v1,
-};
+use crate::{convert::batch_header, v1};
 
 include!(concat!(env!("OUT_DIR"), "/wire/millman.v1.rs"));
 
@@ -39,7 +37,7 @@ impl From<&Uplink> for Request {
             Uplink::Batch(batch) => batch,
         };
         // Messages that follow each other read as one.
-        let (mut bytes, mut one) = (batch.tidings().encode_to_vec(), v1::Batch::default());
+        let (mut bytes, mut one) = (batch_header(batch).encode_to_vec(), v1::Batch::default());
         for (index, Numbered { sequence, report }) in batch.reports.iter().enumerate() {
             one.reports.resize_with(1, Default::default);
             one.reports[0].sequence = *sequence;
@@ -63,10 +61,10 @@ impl TryFrom<Request> for Uplink {
             _ => return Err(Status::invalid_argument("a message is neither a hello nor a batch")),
         };
         let garbled = |error: DecodeError| Status::invalid_argument(error.to_string());
-        let (Tidings(tidings), mut scratch) =
-            (Tidings::decode(&bytes[..]).map_err(garbled)?, Scratch::default());
+        let (BatchHeader(header), mut scratch) =
+            (BatchHeader::decode(&bytes[..]).map_err(garbled)?, Scratch::default());
         let each = Reports::decode(bytes).map_err(garbled)?.reports;
-        let mut batch = Batch::try_from(&tidings)?;
+        let mut batch = Batch::try_from(&header)?;
         batch.reports.reserve(each.len());
         for bytes in each {
             batch.reports.push(scratch.read(&bytes).map_err(garbled)?.try_into()?);
@@ -77,9 +75,9 @@ impl TryFrom<Request> for Uplink {
 
 /// A `Batch` without its reports.
 #[derive(Default)]
-struct Tidings(v1::Batch);
+struct BatchHeader(v1::Batch);
 
-impl Message for Tidings {
+impl Message for BatchHeader {
     fn merge_field(
         &mut self,
         tag: u32,

@@ -1,7 +1,7 @@
 use std::collections::VecDeque;
 
-use millman_estimation::{Reading, Time};
-use millman_proto::link::WHOLE_BACKLOG;
+use millman_estimation::Reading;
+use millman_link::Resume;
 
 /// Readings that a sensor keeps for a node that is down.
 const BACKLOG: usize = 100_000;
@@ -24,20 +24,20 @@ impl Feed {
         self.readings.push_back(reading);
     }
 
-    /// Where to start for a node whose last reading had this time: at that reading, or else at
-    /// the first that nobody has had.
-    pub fn resume(&self, since: Option<Time>) -> usize {
-        if since == Some(WHOLE_BACKLOG) {
-            return self.forgotten;
-        }
-        let last =
-            since.and_then(|since| self.readings.iter().rposition(|reading| reading.time == since));
+    /// Where a node starts. If its last reading is gone, that is at the first that nobody has had.
+    pub fn resume(&self, resume: Resume) -> usize {
+        let since = match resume {
+            Resume::Unserved => return self.served,
+            Resume::WholeBacklog => return self.forgotten,
+            Resume::From(time) => time,
+        };
+        let last = self.readings.iter().rposition(|reading| reading.time == since);
         last.map_or(self.served, |last| {
             let same = self
                 .readings
                 .range(..last)
                 .rev()
-                .take_while(|reading| Some(reading.time) == since)
+                .take_while(|reading| reading.time == since)
                 .count();
             self.forgotten + last - same
         })

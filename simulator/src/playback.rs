@@ -2,10 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
-use millman_center::{Answer, Center, Moment, Now, Outgoing, QueryError, Session};
+use millman_engine::{
+    center::{Answer, Center, Moment, Now, Outgoing, QueryError, Session},
+    node::{Input, Node, Notice},
+};
 use millman_estimation::{Model, Reading, Request, Target, Time};
-use millman_node::{Input, Node, Notice};
-use millman_proto::link::Uplink;
+use millman_link::Uplink;
 
 const NOW: Now = Now { steady: Duration::ZERO, unix: Time::ZERO };
 /// No report is ever late here, so a short history will do, and memory stays flat.
@@ -30,20 +32,20 @@ impl Playback {
     pub fn new(model: &Model, start: Time) -> Self {
         let (model, sensors) = (Arc::new(model.starting_at(start)), model.sensors().len());
         let node = |sensor| {
-            let settings = millman_node::Settings { replay: true, ..Default::default() };
+            let settings = millman_engine::node::Settings { replay: true, ..Default::default() };
             let mut node = Node::new(
                 model.clone(),
                 sensor,
                 Some(start),
                 settings,
-                millman_node::Saved::empty(0),
+                millman_engine::node::Saved::empty(0),
             );
             node.handle_connected();
             node.handle_input(NOW.steady, Input::Progress(start));
             node
         };
         let window = Duration::from_secs(1 << 36);
-        let settings = millman_center::Settings {
+        let settings = millman_engine::center::Settings {
             window,
             max_reports: model.targets().map_or(HISTORY.max(8 * sensors), |_| TARGET_HISTORY),
             ..Default::default()

@@ -6,9 +6,9 @@ use std::{
 };
 
 use millman_estimation::Time;
+use millman_link::Resume;
 use millman_proto::{
-    link::unix_now,
-    transport::{Listener, Peer, Right},
+    transport::{Listener, Peer, Right, unix_now},
     v1::{
         self,
         driver_service_server::{DriverService, DriverServiceServer, SERVICE_NAME},
@@ -169,7 +169,7 @@ impl DriverService for Driver {
         let sensor = sensor.ok_or_else(|| {
             Status::not_found(format!("the simulator's scenario has no sensor `{name:.80}`"))
         })?;
-        let cursor = self.feeds()[sensor].resume(since_ns.map(Time::from_nanos));
+        let cursor = self.feeds()[sensor].resume(Resume::from_nanos(*since_ns));
         let ((responses, receiver), driver, mut stop) =
             (mpsc::channel(4), self.clone(), self.stop.clone());
         tokio::spawn(async move {

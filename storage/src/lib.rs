@@ -91,6 +91,10 @@ impl Changes {
         Ok(())
     }
 
+    pub fn remove(&mut self, name: &str) {
+        self.values.push((name.into(), None));
+    }
+
     /// Appends an entry to the log. It is kept until [`Changes::expire`] passes its `mark`.
     pub fn append(&mut self, mark: i64, entry: Vec<u8>) {
         self.appended = Some((mark, seal(entry)));

@@ -1,7 +1,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
-use millman_center::{JetStreamOptions, Journal, Options, Parent, Partitions, Server, Settings};
+use millman_center::{JetStreamOptions, Journal, Options, Parent, Server};
+use millman_engine::center::{Partitions, Settings};
 use millman_estimation::{Request, Rule};
 use millman_proto::transport::{Credentials, Remote, Security};
 use millman_scenario::Scenario;

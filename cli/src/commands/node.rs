@@ -1,8 +1,9 @@
 use std::path::PathBuf;
 
 use clap::Args;
+use millman_engine::node::Settings;
 use millman_estimation::{Request, Rule};
-use millman_node::{Options, Settings, Source};
+use millman_node::{Options, Source};
 use millman_proto::transport::Remote;
 use millman_scenario::{Log, Scenario};
 

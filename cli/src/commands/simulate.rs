@@ -7,7 +7,7 @@ use std::{
 
 use clap::Args;
 use millman_estimation::Time;
-use millman_proto::{link::unix_now, transport::Listener};
+use millman_proto::transport::{Listener, unix_now};
 use millman_scenario::{Scenario, parse_time};
 use millman_simulator::{Origin, Pace, Samples};
 

@@ -2,7 +2,7 @@
 
 use std::{f64::consts::PI, sync::Arc};
 
-use millman_center::{Loss, Moment, Outgoing, Refusal};
+use millman_engine::center::{Loss, Moment, Outgoing, Refusal};
 use millman_estimation::{Caveat, Matrix, Outcome, Reading, Reason, Standing};
 use millman_simulator::Conditions;
 

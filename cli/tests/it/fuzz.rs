@@ -2,9 +2,10 @@
 
 use std::{io::Cursor, path::Path};
 
-use millman_center::Moment;
+use millman_engine::center::Moment;
 use millman_estimation::{Cost, Estimate, Gaussian, Matrix, Reading, Request, Rule};
-use millman_proto::{link::Uplink, v1, wire};
+use millman_link::Uplink;
+use millman_proto::{v1, wire};
 use millman_scenario::{Columns, LogReader, LogSpec, Scenario, parse_formula};
 use millman_simulator::{Playback, builtin};
 use proptest::{prelude::*, sample::Index};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use millman_center::Moment;
+use millman_engine::center::Moment;
 use millman_estimation::{Caveat, Predictor, Reading, Request, chi_square_quantile};
 use millman_scenario::Scenario;
 use millman_simulator::{Cluster, Conditions, Sample, Score, builtin};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use millman_center::Moment;
+use millman_engine::center::Moment;
 use millman_estimation::{Action, Standing};
 use millman_scenario::Scenario;
 use millman_simulator::{

@@ -1,7 +1,7 @@
 //! The center's state is a function of the set of reports.
 
 use millman_estimation::Reading;
-use millman_proto::link::Batch;
+use millman_link::Batch;
 use proptest::prelude::*;
 
 use crate::support::*;

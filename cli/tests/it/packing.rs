@@ -4,7 +4,7 @@ use millman_estimation::{
     LocalFilter, Reading, Report,
     kernels::{pack, unpack},
 };
-use millman_proto::link::Batch;
+use millman_link::Batch;
 use millman_scenario::Scenario;
 use millman_simulator::builtin;
 

@@ -138,7 +138,7 @@ fn paced_logs_share_a_start_that_the_center_fixes() {
 fn bare_values_on_standard_input_are_stamped_as_they_arrive() {
     let sandbox = Sandbox::with(&walk(1).replace("time = 0\n", ""));
     let center = sandbox.listen("center s.toml");
-    let before = millman_proto::link::unix_now();
+    let before = millman_proto::transport::unix_now();
     sandbox.feed(&center, "--sensor a", "5\nnonsense\n5\n");
     let node = sandbox.json(&format!("nodes {}", center.flag()))[0][0].clone();
     assert!(node["reports"] == 2 && node["losses"]["skipped"] == 1);

@@ -2,14 +2,12 @@
 
 use std::time::Duration;
 
-use millman_center::limits;
+use millman_engine::center::limits;
 use millman_estimation::Reading;
-use millman_proto::{
-    link::Uplink,
-    v1::{
-        self, fusion_service_client::FusionServiceClient, get_estimate_request::When,
-        ingest_service_client::IngestServiceClient,
-    },
+use millman_link::Uplink;
+use millman_proto::v1::{
+    self, fusion_service_client::FusionServiceClient, get_estimate_request::When,
+    ingest_service_client::IngestServiceClient,
 };
 use tokio_stream::StreamExt;
 use tonic::{Code, Status, transport::Channel};

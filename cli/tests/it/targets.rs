@@ -1,8 +1,8 @@
 //! Many targets, each fused on its own.
 
-use millman_center::{Loss, Moment};
+use millman_engine::center::{Loss, Moment};
 use millman_estimation::{Action, Reading, Standing, chi_square_quantile};
-use millman_proto::link::Batch;
+use millman_link::Batch;
 use millman_simulator::{Conditions, Sample, Score};
 use proptest::prelude::*;
 

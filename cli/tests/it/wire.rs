@@ -1,10 +1,8 @@
 //! Nodes and centers have a quicker way to read and write batches than the generated one.
 
 use millman_estimation::Reading;
-use millman_proto::{
-    link::{Batch, Uplink},
-    v1, wire,
-};
+use millman_link::{Batch, Uplink};
+use millman_proto::{v1, wire};
 use prost::Message;
 
 use crate::support::*;

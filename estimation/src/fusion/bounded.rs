@@ -37,8 +37,9 @@ impl BoundedFusion {
         fusion
     }
 
-    pub fn has_begun(&self) -> bool {
-        self.nodes.iter().any(|node| node.mean.is_some())
+    pub fn has_begun(&self, model: &Model) -> bool {
+        // An only target is there even while all its nodes have overflowed.
+        model.targets().is_none() || self.nodes.iter().any(|node| node.mean.is_some())
     }
 
     pub fn extend(&mut self, model: &Model) {

@@ -48,11 +48,9 @@ pub fn innovations<'a>(
     let mut filters = BTreeMap::new();
     readings.into_iter().filter_map(move |(sensor, reading)| {
         model.check_reading(*sensor, reading).ok()?;
-        let fresh = || {
-            Centralized::starting_at(model, model.targets().map_or(model.start(), |_| reading.time))
-        };
+        let fresh = || Centralized::starting_at(model, model.birth(reading.time));
         let filter = filters.entry(&reading.target).or_insert_with(fresh);
-        if model.targets().is_some_and(|targets| targets.has_expired(filter.time, reading.time)) {
+        if model.lifecycle().has_expired(filter.time, reading.time) {
             *filter = fresh();
         }
         filter.advance(model, reading.time);

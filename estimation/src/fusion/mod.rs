@@ -60,13 +60,11 @@ impl Fusion {
 
     /// Whether the target has appeared, and has not expired by `time`. An only target always has.
     pub fn is_live(&self, model: &Model, time: Time) -> bool {
-        model.targets().is_none_or(|targets| {
-            !targets.has_expired(self.time(), time)
-                && match &self.0 {
-                    Kind::Kalman(fusion) => fusion.has_begun(),
-                    Kind::Bounded(fusion) => fusion.has_begun(),
-                }
-        })
+        let has_begun = match &self.0 {
+            Kind::Kalman(fusion) => fusion.has_begun(),
+            Kind::Bounded(fusion) => fusion.has_begun(model),
+        };
+        has_begun && !model.lifecycle().has_expired(self.time(), time)
     }
 
     /// Starts again from the prior. Only an operator's isolations carry over.

@@ -19,7 +19,7 @@ pub use noise::{MatrixNoise, Noise, Scale, SharedNoise};
 pub use sensor::Sensor;
 
 use self::propagation::Propagator;
-use crate::{Error, Gaussian, Matrix, Targets, Time, Vector, angle::wrap_components};
+use crate::{Error, Gaussian, Matrix, Target, Targets, Time, Vector, angle::wrap_components};
 
 /// The state's names and its prior.
 #[derive(Clone, Debug)]
@@ -125,6 +125,22 @@ impl Model {
     /// `None` if there is only one target.
     pub fn targets(&self) -> Option<&Targets> {
         self.estimator.targets.as_ref()
+    }
+
+    /// How targets come and go, whether there is one or many. An only target never expires, and
+    /// leaves no room for another.
+    pub fn lifecycle(&self) -> Targets {
+        self.estimator.targets.unwrap_or(Targets { idle: Duration::MAX, limit: 0 })
+    }
+
+    /// The targets that exist from the start, before any reading: an only target, or else none.
+    pub fn initial_targets(&self) -> impl Iterator<Item = Target> + use<> {
+        self.targets().is_none().then(Target::default).into_iter()
+    }
+
+    /// When the prior holds for a target whose first reading is at this time.
+    pub fn birth(&self, first_reading: Time) -> Time {
+        self.targets().map_or(self.start, |_| first_reading)
     }
 
     /// When the prior holds. With many targets, it is only the origin of t and of steps.

@@ -1,33 +1,15 @@
 //! Events as both journals store them.
 
+use millman_engine::center::{Event, EventKind};
 use millman_estimation::{Action, Model, Target, Time};
-use millman_proto::{link::Numbered, v1};
+use millman_link::Numbered;
+use millman_proto::v1;
+use millman_records::format1;
 use millman_storage::Cause;
 use prost::Message;
 
-use crate::{Event, EventKind};
-
-#[derive(Message)]
-struct StoredEvents {
-    #[prost(message, repeated, tag = "1")]
-    events: Vec<StoredEvent>,
-}
-
-#[derive(Message)]
-struct StoredEvent {
-    #[prost(uint64, tag = "1")]
-    serial: u64,
-    #[prost(uint32, tag = "2")]
-    sensor: u32,
-    #[prost(sfixed64, tag = "3")]
-    time: i64,
-    /// Unset for an action.
-    #[prost(message, optional, tag = "4")]
-    report: Option<v1::Report>,
-    /// For an action: whether it isolates, rather than readmits.
-    #[prost(bool, tag = "5")]
-    isolates: bool,
-}
+type StoredEvents = format1::Events<v1::Report>;
+type StoredEvent = format1::Event<v1::Report>;
 
 /// The reports are given this `target`, if any.
 pub(crate) fn encode(events: &[Event], target: Option<&Target>) -> Vec<u8> {

@@ -6,18 +6,18 @@
 use std::path::Path;
 
 use millman_estimation::{Model, Sensor, Time};
+use millman_records::{format1, stored_as};
 use millman_scenario::Scenario;
 use millman_storage::Cause;
-use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Roster {
     /// The texts of the scenarios that first named the members. The first defines the state.
     scenarios: Vec<String>,
     members: Vec<Member>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq)]
 struct Member {
     name: String,
     /// Which of the scenarios describes it.
@@ -33,11 +33,8 @@ impl Roster {
     /// Takes on the scenario's new sensors, retires those that it lacks from `time` on, and gives
     /// the model of all the members.
     pub fn reconcile(&mut self, scenario: &Scenario, time: Time) -> Result<Model, Cause> {
-        let parse = |text: &String| {
-            Scenario::parse("its scenario", text, Path::new(""))
-                .map_err(|error| Cause::Damaged(error.to_string()))
-        };
-        let earlier: Vec<_> = self.scenarios.iter().map(parse).collect::<Result<_, _>>()?;
+        let earlier: Vec<_> =
+            self.scenarios.iter().map(|text| parse_stored(text)).collect::<Result<_, _>>()?;
         if let Some(first) = earlier.first() {
             check_system(first, scenario)?;
         }
@@ -99,3 +96,12 @@ fn check_system(old: &Scenario, new: &Scenario) -> Result<(), Cause> {
             .then_some("`estimator.isolation`"));
     part.map_or(Ok(()), |part| Err(Cause::Foreign(format!("a model that differs in {part}"))))
 }
+
+/// A scenario from a journal.
+pub(crate) fn parse_stored(text: &str) -> Result<Scenario, Cause> {
+    Scenario::parse("its scenario", text, Path::new(""))
+        .map_err(|error| Cause::Damaged(error.to_string()))
+}
+
+stored_as!(struct Roster => format1::Roster { scenarios, members });
+stored_as!(struct Member => format1::Member { name, scenario, retired });

@@ -2,17 +2,13 @@
 
 use std::{collections::BTreeMap, path::Path};
 
+use millman_engine::center::{Base, Center, Commit, Ledger, Now, Saved, Settings};
 use millman_estimation::{Target, Time};
+use millman_records::{Stored, format1::key};
 use millman_scenario::Scenario;
 use millman_storage::{Cause, Changes, Owner, StorageError, Store};
 
-use super::{Base, Commit, Roster, Saved, events};
-use crate::{Center, Now, Settings, machine::Ledger};
-
-/// The name of an only target's base, whose cut is the ledger's.
-const ONLY: &str = "checkpoint";
-/// Before a target's name, it names that target's base.
-const NAMED: &str = "target/";
+use super::{Roster, events};
 
 pub(crate) struct Directory(Store);
 
@@ -39,12 +35,11 @@ impl Directory {
 
 fn changes(commit: &Commit) -> Result<Changes, Cause> {
     let mut changes = Changes::default();
-    changes.set("ledger", &commit.ledger)?;
+    changes.set(key::LEDGER, &commit.ledger.to_record())?;
     for (target, base) in &commit.bases {
-        match base {
-            Some(base) if target.is_unnamed() => changes.set(ONLY, &base.fusion)?,
-            _ => changes.put(format!("{NAMED}{target}"), base.as_ref())?,
-        }
+        changes
+            .put(format!("{}{target}", key::TARGET), base.as_ref().map(Base::to_record).as_ref())?;
+        changes.remove(key::CHECKPOINT);
         changes.expire(commit.ledger.cut.nanos());
     }
     if let Some(latest) = commit.events.iter().map(|event| event.time).max() {
@@ -59,8 +54,8 @@ fn load(
     now: Now,
     settings: Settings,
 ) -> Result<Center, Cause> {
-    let ledger = store.get::<Ledger>("ledger")?;
-    let stored: Roster = store.get("roster")?.unwrap_or_default();
+    let ledger = store.get(key::LEDGER)?.map(Ledger::from_record);
+    let stored: Roster = store.get(key::ROSTER)?.map(Roster::from_record).unwrap_or_default();
     let mut roster = stored.clone();
     let mut model =
         roster.reconcile(scenario, ledger.as_ref().map_or(Time::MIN, Ledger::retirement))?;
@@ -69,7 +64,7 @@ fn load(
     let mut bases = bases(store, cut)?;
     if let Some(start) = ledger.as_ref().and_then(|ledger| ledger.start) {
         model = model.starting_at(start);
-        if bases.is_empty() && model.targets().is_none() {
+        if model.initial_targets().any(|target| !bases.contains_key(&target)) {
             return Err(Cause::Damaged("its checkpoint is missing".into()));
         }
     }
@@ -86,23 +81,27 @@ fn load(
     store.read_log(|entry| {
         events::decode(entry, center.model(), cut)?
             .into_iter()
-            .for_each(|event| center.restore(now, event));
+            .for_each(|event| center.restore(event));
         Ok(())
     })?;
     center.restored();
 
     if roster != stored {
         let mut changes = Changes::default();
-        changes.set("roster", &roster)?;
+        changes.set(key::ROSTER, &roster.to_record())?;
         store.write(&changes)?;
     }
     Ok(center)
 }
 
 fn bases(store: &Store, cut: Time) -> Result<BTreeMap<Target, Base>, Cause> {
-    let only = store.get(ONLY)?.map(|fusion| Ok((Target::default(), Base { cut, fusion })));
-    let named = |(name, base): (String, _)| {
-        Ok((name.parse().map_err(|error| Cause::Damaged(format!("{error}")))?, base))
+    let base = |(name, base): (String, _)| {
+        Ok((
+            name.parse().map_err(|error| Cause::Damaged(format!("{error}")))?,
+            Base::from_record(base),
+        ))
     };
-    store.all(NAMED)?.into_iter().map(named).chain(only).collect()
+    let checkpoint = store.get(key::CHECKPOINT)?.map(Stored::from_record);
+    let checkpoint = checkpoint.map(|fusion| Ok((Target::default(), Base { cut, fusion })));
+    store.all(key::TARGET)?.into_iter().map(base).chain(checkpoint).collect()
 }

@@ -2,17 +2,16 @@
 
 use std::{collections::VecDeque, time::Duration};
 
+use millman_engine::center::{Now, Outgoing, Partitions, Refusal};
 use millman_estimation::{Action, Reading, Report, Time};
-use millman_proto::{
-    link::{Batch, Numbered, Uplink},
-    wire::Request,
-};
+use millman_link::{Batch, Numbered, Uplink};
+use millman_proto::wire::Request;
+use millman_records::{Stored, format1, stored_as};
 use millman_storage::{decode, encode};
 use prost::Message;
-use serde::{Deserialize, Serialize};
 
-use super::{Caller, Input, Replica, Reply};
-use crate::{Now, Outgoing, Partitions, Refusal, journal::jetstream::Stored};
+use super::{Caller, Configuration, Input, Replica, Reply};
+use crate::journal::jetstream::LogMessage;
 
 /// Processes whose last entries are remembered.
 const ORIGINS: usize = 1024;
@@ -24,37 +23,8 @@ const LEAST_WEIGHT: usize = 1024;
 /// Bytes of a message that are left for all but its inputs.
 const FRAME: usize = 64;
 
-#[derive(Message)]
-struct Entry {
-    #[prost(fixed64, tag = "1")]
-    origin: u64,
-    /// Rises from 1 within an origin.
-    #[prost(uint64, tag = "2")]
-    number: u64,
-    #[prost(uint32, tag = "3")]
-    partitions: u32,
-    #[prost(message, repeated, tag = "4")]
-    inputs: Vec<StoredInput>,
-}
-
-/// At most one of the optional fields is set. With none, the caller has parted.
-#[derive(Clone, Message)]
-struct StoredInput {
-    #[prost(uint64, tag = "1")]
-    ticket: u64,
-    #[prost(message, optional, tag = "2")]
-    request: Option<Request>,
-    /// Each names a sensor.
-    #[prost(string, optional, tag = "3")]
-    isolate: Option<String>,
-    #[prost(string, optional, tag = "4")]
-    readmit: Option<String>,
-    #[prost(bytes = "vec", optional, tag = "5")]
-    configuration: Option<Vec<u8>>,
-    /// When the center was given it, in milliseconds of the log's steady clock.
-    #[prost(uint64, tag = "6")]
-    given_ms: u64,
-}
+type Entry = format1::Entry<Request>;
+type StoredInput = format1::Input<Request>;
 
 /// An input on its way to the log.
 pub(crate) struct Given {
@@ -64,25 +34,23 @@ pub(crate) struct Given {
     pub input: Input,
 }
 
-impl StoredInput {
-    fn decoded(self) -> Option<Input> {
-        Some(match self {
-            Self { request: Some(request), .. } => match request.try_into().ok()? {
-                Uplink::Hello(hello) => Input::Hello(hello),
-                Uplink::Batch(batch) => Input::Batch(batch),
-            },
-            Self { isolate: Some(sensor), .. } => Input::Act(sensor, Action::Isolate),
-            Self { readmit: Some(sensor), .. } => Input::Act(sensor, Action::Readmit),
-            Self { configuration: Some(bytes), .. } => {
-                Input::Configure(decode("configuration", &bytes).ok()?)
-            }
-            _ => Input::Part,
-        })
-    }
+fn decode_input(stored: StoredInput) -> Option<Input> {
+    Some(match stored {
+        StoredInput { request: Some(request), .. } => match request.try_into().ok()? {
+            Uplink::Hello(hello) => Input::Hello(hello),
+            Uplink::Batch(batch) => Input::Batch(batch),
+        },
+        StoredInput { isolate: Some(sensor), .. } => Input::Act(sensor, Action::Isolate),
+        StoredInput { readmit: Some(sensor), .. } => Input::Act(sensor, Action::Readmit),
+        StoredInput { configuration: Some(bytes), .. } => {
+            Input::Configure(Configuration::from_record(decode("configuration", &bytes).ok()?))
+        }
+        _ => Input::Part,
+    })
 }
 
 /// How far along the log a replica is.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub(crate) struct Progress {
     pub position: u64,
     /// Bytes so far.
@@ -117,7 +85,7 @@ impl Progress {
 impl Replica {
     /// Applies the log's next message, and gives its origin. Every replica passes over the same
     /// repeats and the same nonsense.
-    pub fn follow(&mut self, stored: &Stored) -> Option<u64> {
+    pub fn follow(&mut self, stored: &LogMessage) -> Option<u64> {
         let progress = &mut self.shared.progress;
         progress.position = stored.position;
         progress.weight += stored.bytes.len().max(LEAST_WEIGHT) as u64;
@@ -128,12 +96,12 @@ impl Replica {
 
         let entry = Entry::decode(&stored.bytes[..]).ok().filter(|entry| progress.is_new(entry))?;
         let (now, origin, partitions) =
-            (progress.now(), entry.origin, Partitions(entry.partitions));
+            (progress.now(), entry.origin, Partitions::from_record(entry.partitions));
         for stored in entry.inputs {
             let caller = Caller { origin, partitions, ticket: stored.ticket };
             let is_fresh =
                 now.steady <= Duration::from_millis(stored.given_ms).saturating_add(SHELF_LIFE);
-            match stored.decoded() {
+            match decode_input(stored) {
                 Some(input) if is_fresh || matches!(input, Input::Configure(_)) => {
                     self.apply(now, caller, input)
                 }
@@ -189,7 +157,7 @@ impl Composer {
             Input::Act(sensor, Action::Isolate) => stored.isolate = Some(short(&sensor)),
             Input::Act(sensor, _) => stored.readmit = Some(short(&sensor)),
             Input::Configure(configuration) => {
-                stored.configuration = Some(encode(&configuration).unwrap_or_default())
+                stored.configuration = Some(encode(&configuration.to_record()).unwrap_or_default())
             }
         }
         self.wait(stored);
@@ -248,9 +216,11 @@ impl Composer {
         let entry = Entry {
             origin: self.origin,
             number: self.number,
-            partitions: self.partitions.0,
+            partitions: self.partitions.to_record(),
             inputs,
         };
         (format!("{:x}-{}", self.origin, self.number), entry.encode_to_vec())
     }
 }
+
+stored_as!(struct Progress => format1::Progress { position, weight, unix, steady, numbers });

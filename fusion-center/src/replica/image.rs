@@ -1,24 +1,23 @@
 //! A replica and the targets of one partition, as bytes.
 //!
-//! They are a series of records, each a kind, a length and a sealed body. The header comes first.
-//! Each target's base is followed by its events.
+//! The frames that they are made of are described with the [records](format1::frame).
 
 use std::sync::Arc;
 
+use millman_engine::center::{Base, Center, Replay, Track};
 use millman_estimation::{Model, Target, Time};
+use millman_records::{
+    Stored,
+    format1::{
+        self,
+        frame::{BASE, EVENTS, HEADER},
+    },
+};
 use millman_storage::{Cause, decode, encode, seal, unseal};
 
-use super::{Replica, Shared, parse};
-use crate::{
-    Center,
-    history::Replay,
-    journal::{Base, events},
-    machine::{Admissions, Track},
-};
+use super::{Replica, Shared};
+use crate::journal::{events, parse_stored};
 
-const HEADER: u8 = b'H';
-const BASE: u8 = b'B';
-const EVENTS: u8 = b'E';
 /// Bytes before a record's body.
 const PREFIX: usize = 5;
 const EVENTS_PER_RECORD: usize = 256;
@@ -26,7 +25,7 @@ const EVENTS_PER_RECORD: usize = 256;
 /// It shares little with the replica, and can be read out on any thread.
 pub(crate) struct ImageWriter {
     model: Arc<Model>,
-    header: Option<(Shared, Admissions)>,
+    header: Option<format1::CheckpointHeader>,
     targets: Vec<(Target, Time, Replay)>,
     /// The target whose events are being written.
     current: Option<(Target, Replay)>,
@@ -37,7 +36,7 @@ impl Replica {
     pub fn image(&mut self, partition: u32) -> ImageWriter {
         ImageWriter {
             model: self.center.model().clone(),
-            header: Some((self.shared.clone(), self.center.admissions())),
+            header: Some((self.shared.to_record(), self.center.admissions())),
             targets: self.center.histories(partition),
             current: None,
             bytes: Vec::new(),
@@ -70,7 +69,10 @@ impl ImageWriter {
             return Ok(Some((EVENTS, seal(events::encode(&events, Some(target))))));
         }
         let Some((target, cut, replay)) = self.targets.pop() else { return Ok(None) };
-        let body = encode(&(&target, Base { cut, fusion: replay.fusion().clone() }))?;
+        let body = encode(&(
+            target.to_record(),
+            Base { cut, fusion: replay.fusion().clone() }.to_record(),
+        ))?;
         self.current = Some((target, replay));
         Ok(Some((BASE, body)))
     }
@@ -110,14 +112,15 @@ impl ImageReader {
                 self.image = Some(Image { replica: header(body)?, tracks: Vec::new() })
             }
             (BASE, Some(Image { replica, tracks })) => {
-                let (target, base) = decode("checkpoint", body)?;
+                let (target, base) =
+                    Stored::from_record(decode::<format1::TargetBase>("checkpoint", body)?);
                 tracks.push((target, Track::new(replica.center.model(), base)));
             }
             (EVENTS, Some(Image { replica, tracks })) => {
                 let (model, (_, track)) =
                     (replica.center.model(), tracks.last_mut().ok_or_else(disordered)?);
                 for event in events::decode(unseal(body)?, model, Time::MIN)? {
-                    track.history.add(model, event);
+                    track.push(model, event);
                 }
             }
             _ => return Err(disordered()),
@@ -131,11 +134,11 @@ impl ImageReader {
 }
 
 fn header(body: &[u8]) -> Result<Replica, Cause> {
-    let (mut shared, admissions): (Shared, Admissions) = decode("checkpoint", body)?;
-    let model = shared.roster.reconcile(&parse(&shared.scenario)?, Time::MIN)?;
-    let model = model.starting_at(admissions.start().unwrap_or_default());
-    let center = Center::from_admissions(shared.progress.now(), model.into(), admissions)
-        .ok_or_else(disordered)?;
+    let (shared, admissions): format1::CheckpointHeader = decode("checkpoint", body)?;
+    let mut shared = Shared::from_record(shared);
+    let model = shared.roster.reconcile(&parse_stored(&shared.scenario)?, Time::MIN)?;
+
+    let center = Center::from_admissions(model.into(), admissions).ok_or_else(disordered)?;
     Ok(Replica { shared, ..Replica::new(center) })
 }
 

@@ -9,18 +9,19 @@ mod image;
 use std::collections::VecDeque;
 
 use millman_estimation::{Action, Time};
-use millman_proto::link::{Batch, Hello};
-use millman_scenario::Scenario;
+use millman_link::{Batch, Hello};
+
+use millman_engine::center::{
+    Center, Now, Outgoing, Partitions, QueryError, Saved, Session, Settings,
+};
+use millman_records::{format1, stored_as};
 use millman_storage::Cause;
-use serde::{Deserialize, Serialize};
 
 pub(crate) use self::{
     entry::{Composer, Given, Progress},
     image::{Image, ImageReader},
 };
-use crate::{
-    Center, Now, Outgoing, Partitions, QueryError, Saved, Session, Settings, journal::Roster,
-};
+use crate::journal::{Roster, parse_stored};
 
 pub(crate) enum Input {
     Hello(Hello),
@@ -32,18 +33,18 @@ pub(crate) enum Input {
     Configure(Configuration),
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub(crate) struct Configuration {
     pub scenario: String,
     pub settings: Settings,
 }
 
 /// One call to one center's process.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Caller {
     /// Random, and new with each process.
     pub origin: u64,
-    /// Those that the process fuses.
+    /// The partitions that the process fuses.
     pub partitions: Partitions,
     pub ticket: u64,
 }
@@ -62,7 +63,7 @@ pub(crate) struct Replica {
 }
 
 /// What replicas have in common beside their centers.
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 struct Shared {
     progress: Progress,
     /// Who is at the other end of each session.
@@ -100,7 +101,7 @@ impl Replica {
                 let acted = self
                     .center
                     .handle_action(now, &sensor, action)
-                    .map(|time| (time, self.center.revision()));
+                    .map(|time| (time, self.center.ledger().revision));
                 self.replies.push_back((caller, Reply::Acted(acted)));
             }
             (Input::Configure(configuration), _) => {
@@ -115,15 +116,15 @@ impl Replica {
         now: Now,
         Configuration { scenario: text, settings }: Configuration,
     ) -> Result<(), Cause> {
-        let (scenario, mut roster) = (parse(&text)?, self.shared.roster.clone());
-        let model = roster.reconcile(&scenario, self.center.retirement())?;
+        let (scenario, mut roster) = (parse_stored(&text)?, self.shared.roster.clone());
+        let model = roster.reconcile(&scenario, self.center.ledger().retirement())?;
         if self.shared.roster.is_empty() {
             let partitions = self.center.partitions();
             self.center =
                 Center::new(now, model.into(), scenario.start, settings, Saved::default());
             self.center.restrict(partitions);
         } else {
-            self.center.reconfigure(model, settings);
+            self.center.reconfigure(&model, settings);
         }
         (self.shared.roster, self.shared.scenario) = (roster, text);
         Ok(())
@@ -146,7 +147,6 @@ impl Replica {
     }
 }
 
-fn parse(text: &str) -> Result<Scenario, Cause> {
-    Scenario::parse("its scenario", text, "".as_ref())
-        .map_err(|error| Cause::Damaged(error.to_string()))
-}
+stored_as!(struct Configuration => format1::Configuration { scenario, settings });
+stored_as!(struct Caller => format1::Caller { origin, partitions, ticket });
+stored_as!(struct Shared => format1::Shared { progress, lines, roster, scenario });

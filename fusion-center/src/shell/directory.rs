@@ -8,7 +8,9 @@ use tokio::{
 };
 
 use super::engine::Engine;
-use crate::{Center, Commit, journal::Directory};
+use millman_engine::center::{Center, Commit};
+
+use crate::journal::Directory;
 
 /// The least time from one commit to the next. Each costs a sync, however little it holds.
 const SPACING: Duration = Duration::from_millis(4);

@@ -12,11 +12,10 @@ use std::{
     time::Duration,
 };
 
+use millman_engine::center::{Center, Now, Outgoing, Partitions, Refusal};
 use millman_estimation::{Model, Time};
-use millman_proto::{
-    link::{Downlink, unix_now},
-    v1,
-};
+use millman_link::Downlink;
+use millman_proto::{transport::unix_now, v1};
 use tokio::{
     sync::{Notify, mpsc, oneshot, watch},
     task::spawn_blocking,
@@ -24,10 +23,7 @@ use tokio::{
 };
 use tonic::Status;
 
-use crate::{
-    Center, Now, Outgoing, Partitions, Refusal,
-    replica::{Caller, Given, Input, Replica, Reply},
-};
+use crate::replica::{Caller, Given, Input, Replica, Reply};
 
 const TICK: Duration = Duration::from_millis(20);
 /// Replays that are this small cost less than a change of thread: events times joint size.
@@ -195,7 +191,7 @@ impl Engine {
         if center.has_work(now) {
             self.work_due.notify_one();
         }
-        let marks = (center.revision(), center.durable_revision(), center.settled_before());
+        let marks = (center.ledger().revision, center.durable_revision(), center.settled_before());
         self.changes.send_if_modified(|old| std::mem::replace(old, marks) != marks);
         let notices: Vec<_> = std::iter::from_fn(|| center.poll_notice()).collect();
         drop(state);

@@ -27,21 +27,14 @@ struct Snapshot(Vec<(MetricType, &'static str, &'static str, Vec<Sample>)>);
 impl Snapshot {
     fn take(api: &Api) -> Self {
         use MetricType::{Counter, Gauge};
-        let (nodes, depth, window, undurable) = api.engine.with(|center, _| {
-            (
-                center.nodes(),
-                center.replay_depth(),
-                center.window_size(),
-                center.revision() - center.durable_revision(),
-            )
+        let (nodes, load, undurable) = api.engine.with(|center, _| {
+            (center.nodes(), center.load(), center.ledger().revision - center.durable_revision())
         });
-        let (replayed, targets, fused) = api.engine.with(|center, now| {
-            let live = || center.targets(now).filter(|target| !target.expired);
-            (
-                center.replayed(),
-                live().count(),
-                live().filter(|target| center.partitions().has(&target.name)).count(),
-            )
+        let (targets, fused) = api.engine.with(|center, now| {
+            let live = || {
+                center.targets(now).filter(|target| !target.expired && !target.name.is_unnamed())
+            };
+            (live().count(), live().filter(|target| center.partitions().has(&target.name)).count())
         });
         let nodes: Vec<_> = nodes.iter().map(node).collect();
         let label = |node: &v1::Node| ("sensor", node.name.clone());
@@ -107,12 +100,22 @@ impl Snapshot {
                 Counter,
                 "fused_events",
                 "Events that this center has fused, replays included",
-                one(replayed as f64),
+                one(load.replayed as f64),
             ),
             (Gauge, "targets", "Named targets that have not expired", one(targets as f64)),
             (Gauge, "fused_targets", "Those of them that this center fuses", one(fused as f64)),
-            (Gauge, "replay_depth", "Events in the last replay to the present", one(depth as f64)),
-            (Gauge, "window_events", "Events in the history window", one(window as f64)),
+            (
+                Gauge,
+                "replay_depth",
+                "Events in the last replay to the present",
+                one(load.replay_depth as f64),
+            ),
+            (
+                Gauge,
+                "window_events",
+                "Events in the history window",
+                one(load.window_events as f64),
+            ),
             (Gauge, "uncommitted_events", "Events that are not durable yet", one(undurable as f64)),
             (
                 Gauge,

@@ -10,9 +10,9 @@ mod web;
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
+use millman_engine::center::{Center, Now, Partitions, Saved, Settings};
 use millman_proto::{
-    link::unix_now,
-    transport::{Listener, MESSAGE_SIZE, Security, TransportError},
+    transport::{Listener, MESSAGE_SIZE, Security, TransportError, unix_now},
     v1::{
         admin_service_server, fusion_service_server, target_service_server, tracker_service_server,
     },
@@ -27,7 +27,7 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 pub use self::parent::Parent;
 use self::{api::Api, engine::Engine};
 use crate::{
-    Center, JetStreamOptions, Now, Partitions, Saved, Settings,
+    JetStreamOptions,
     journal::{Directory, jetstream::JetStream},
     replica::Replica,
 };

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use millman_engine::center::Moment;
 use millman_estimation::{Target, Time};
 use millman_proto::{
     transport::{Remote, explain},
@@ -15,7 +16,6 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, transport::Channel};
 
 use super::api::Api;
-use crate::Moment;
 
 const RETRY: Duration = Duration::from_secs(1);
 /// Numbers in one message, which keeps it well under the message size.
@@ -94,17 +94,13 @@ impl Parent {
         loop {
             rounds.tick().await;
             let Some((time, speed, targets)) = api.engine.with(|center, now| {
-                let time = center.newest().filter(|&time| Some(time) > *reported)?;
-                let since = std::mem::replace(&mut revision, center.revision());
+                let time = center.ledger().newest.filter(|&time| Some(time) > *reported)?;
+                let since = std::mem::replace(&mut revision, center.ledger().revision);
                 let changed = center.targets(now).filter(|target| {
                     target.revision > since && center.partitions().has(&target.name)
                 });
-                let only = center.model().targets().is_none().then(Target::default);
-                Some((
-                    time,
-                    center.speed(),
-                    changed.map(|target| target.name).chain(only).collect::<Vec<_>>(),
-                ))
+
+                Some((time, center.speed(), changed.map(|target| target.name).collect::<Vec<_>>()))
             }) else {
                 continue;
             };

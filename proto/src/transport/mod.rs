@@ -5,7 +5,9 @@ mod credentials;
 mod listener;
 mod rights;
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
+
+use millman_estimation::Time;
 
 pub use client::{Remote, explain};
 pub use credentials::Credentials;
@@ -25,3 +27,8 @@ const PING_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct TransportError(pub String);
+
+/// The system's clock, for the shells around the state machines.
+pub fn unix_now() -> Time {
+    Time::ZERO + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}

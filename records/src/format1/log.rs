@@ -1,16 +1,18 @@
 //! The messages of the logs. The `millman.v1` messages within them are type parameters.
 
+use std::fmt::Debug;
+
 use prost::Message;
 
 /// A row of a center's log, or a frame of a checkpoint.
 #[derive(Message)]
-pub struct Events<Report: Message + Default> {
+pub struct Events<Report: Message + Debug + Default> {
     #[prost(message, repeated, tag = "1")]
     pub events: Vec<Event<Report>>,
 }
 
 #[derive(Message)]
-pub struct Event<Report: Message + Default> {
+pub struct Event<Report: Message + Debug + Default> {
     #[prost(uint64, tag = "1")]
     pub serial: u64,
     #[prost(uint32, tag = "2")]
@@ -27,7 +29,7 @@ pub struct Event<Report: Message + Default> {
 
 /// A message of a JetStream journal's log.
 #[derive(Message)]
-pub struct Entry<Request: Message + Default> {
+pub struct Entry<Request: Message + Debug + Default> {
     #[prost(fixed64, tag = "1")]
     pub origin: u64,
     /// Rises from 1 within an origin.
@@ -41,7 +43,7 @@ pub struct Entry<Request: Message + Default> {
 
 /// At most one of the optional fields is set. With none, the caller's stream has ended.
 #[derive(Clone, Message)]
-pub struct Input<Request: Message + Default> {
+pub struct Input<Request: Message + Debug + Default> {
     #[prost(uint64, tag = "1")]
     pub ticket: u64,
     #[prost(message, optional, tag = "2")]

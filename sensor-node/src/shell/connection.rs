@@ -1,7 +1,7 @@
 //! Keeping a stream open to the center.
 
+use millman_link::Downlink;
 use millman_proto::{
-    link::Downlink,
     transport::{Remote, explain},
     wire::{self, ingest_service_client::IngestServiceClient},
 };
@@ -58,7 +58,7 @@ async fn converse(
     let mut responses =
         IngestServiceClient::new(channel).report(ReceiverStream::new(requests)).await?.into_inner();
     while let Some(response) = responses.message().await? {
-        let Some(message) = Downlink::decode(response) else { continue };
+        let Some(message) = millman_proto::decode_downlink(response) else { continue };
         if matches!(message, Downlink::Welcome(_)) {
             tracing::info!("reporting to {center}");
             backoff.succeeded();

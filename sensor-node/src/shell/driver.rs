@@ -1,23 +1,22 @@
 //! Readings from a gRPC driver.
 
+use millman_engine::node::Input;
 use millman_estimation::{Reading, Time};
+use millman_link::Resume;
 use millman_proto::{
-    link::{WHOLE_BACKLOG, unix_now},
-    transport::{Remote, explain},
+    transport::{Remote, explain, unix_now},
     v1::{self, driver_service_client::DriverServiceClient},
 };
 use tonic::{Status, transport::Channel};
 
 use super::{NodeError, backoff::Backoff, connection::is_final, source::Feed};
-use crate::Input;
 
 pub(super) struct Driver {
     pub remote: Remote,
     pub sensor: String,
     /// `sensor.time_offset`
     pub offset: Time,
-    /// The time of the last reading.
-    pub position: Option<Time>,
+    pub resume: Resume,
     pub feed: Feed,
 }
 
@@ -41,10 +40,10 @@ impl Driver {
     }
 
     async fn read(&mut self, channel: Channel, backoff: &mut Backoff) -> Result<(), Status> {
-        let since_ns = self.position.map(|time| match time {
-            WHOLE_BACKLOG => time.nanos(),
-            _ => time.nanos().saturating_sub(self.offset.nanos()),
-        });
+        let since_ns = match self.resume {
+            Resume::From(time) => Some(time.nanos().saturating_sub(self.offset.nanos())),
+            other => other.to_nanos(),
+        };
         let request = v1::ReadingsRequest { sensor: self.sensor.clone(), since_ns };
         let mut responses = DriverServiceClient::new(channel).readings(request).await?.into_inner();
         backoff.succeeded();
@@ -56,15 +55,13 @@ impl Driver {
             for wire in &response.readings {
                 let reading = wire.decoded(unix_now).map(|reading| self.tidied(reading));
                 // A driver that starts earlier than was asked has had its clock reset.
+                let reached = reading.as_ref().ok().map(|reading| Resume::From(reading.time));
                 if std::mem::take(&mut first)
-                    && (self.position == Some(WHOLE_BACKLOG)
-                        || reading
-                            .as_ref()
-                            .is_ok_and(|reading| Some(reading.time) == self.position))
+                    && (self.resume == Resume::WholeBacklog || reached == Some(self.resume))
                 {
                     self.feed.send(Input::Rewound).await;
                 }
-                self.position = reading.as_ref().ok().map(|reading| reading.time).or(self.position);
+                self.resume = reached.unwrap_or(self.resume);
                 self.feed
                     .send(reading.map_or_else(
                         |status| Input::Unusable(status.message().into()),

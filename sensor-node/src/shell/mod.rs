@@ -7,7 +7,9 @@ mod source;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use millman_proto::{link::Downlink, transport::Remote, wire};
+use millman_engine::node::{Commit, Input, Node, Saved, Settings};
+use millman_link::Downlink;
+use millman_proto::{transport::Remote, wire};
 use millman_scenario::{LogError, Scenario};
 use millman_storage::StorageError;
 use tokio::{
@@ -18,7 +20,7 @@ use tokio::{
 
 use self::connection::Event;
 pub use self::source::Source;
-use crate::{Commit, Input, Node, Saved, Settings, store::NodeStore};
+use crate::store::NodeStore;
 
 const TICK: Duration = Duration::from_millis(100);
 /// At shutdown, how long the node goes on handing over its reports.
@@ -70,7 +72,7 @@ pub async fn run(
     tasks.spawn(connection::maintain(center, events));
     let (inputs, mut from_source) = mpsc::channel(256);
     let (welcomed, welcome) = watch::channel(None);
-    source.start(scenario, sensor, node.position(), source::Feed { inputs, welcome }, &mut tasks);
+    source.start(scenario, sensor, node.resume(), source::Feed { inputs, welcome }, &mut tasks);
 
     let epoch = Instant::now();
     let mut ticks = tokio::time::interval(TICK);

@@ -2,11 +2,10 @@
 
 use std::time::{Duration, Instant};
 
+use millman_engine::node::Input;
 use millman_estimation::Time;
-use millman_proto::{
-    link::{Welcome, unix_now},
-    transport::Remote,
-};
+use millman_link::{Resume, Welcome};
+use millman_proto::transport::{Remote, unix_now};
 use millman_scenario::{Log, LogError, LogReader, LogSpec, Scenario};
 use tokio::{
     sync::{mpsc, watch},
@@ -14,7 +13,6 @@ use tokio::{
 };
 
 use super::{Arrival, TICK, driver::Driver};
-use crate::Input;
 
 /// A paced log does not sit out a longer wait for its first reading.
 const LONGEST_LEAD_IN: Duration = Duration::from_secs(86_400);
@@ -62,12 +60,11 @@ impl Source {
         matches!(self, Self::Log { speed: None, .. } | Self::Stdin { speed: None })
     }
 
-    /// `position` is the time of the last reading that the node has had.
     pub(super) fn start(
         self,
         scenario: &Scenario,
         sensor: usize,
-        position: Option<Time>,
+        resume: Resume,
         feed: Feed,
         tasks: &mut JoinSet<()>,
     ) {
@@ -84,7 +81,7 @@ impl Source {
             Self::Driver(remote) => {
                 let sensor = scenario.model.sensors()[sensor].name.clone();
                 tasks.spawn(
-                    Driver { remote: *remote, sensor, offset: spec.time_offset, position, feed }
+                    Driver { remote: *remote, sensor, offset: spec.time_offset, resume, feed }
                         .follow(),
                 );
             }

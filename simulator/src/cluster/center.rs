@@ -1,6 +1,6 @@
 //! The center's process and its disk.
 
-use millman_center::{Center, Commit, EventKind, Outgoing, Saved};
+use millman_engine::center::{Center, Commit, EventKind, Outgoing, Saved};
 
 use super::{Bug, Cluster, Occurrence, agenda::DiskStep, link::LinkEvent};
 
@@ -72,7 +72,7 @@ impl Cluster {
             _ if life != self.center.life => {}
             DiskStep::Written => {
                 let commit = self.center.writing.remove(0);
-                for event in commit.events().iter().filter(|_| self.conditions.traced) {
+                for event in commit.events.iter().filter(|_| self.conditions.traced) {
                     if let EventKind::Report(report) = &event.kind {
                         self.trace.journaled.push((event.sensor, report.reading.clone()));
                         self.trace.anchored |= report.anchor.is_some();

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use millman_center::Session;
-use millman_proto::link::{Downlink, Uplink};
+use millman_engine::center::Session;
+use millman_link::{Downlink, Uplink};
 use millman_scenario::FaultKind;
 
 use super::{Cluster, Occurrence};

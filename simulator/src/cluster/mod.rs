@@ -9,7 +9,7 @@ mod node;
 
 use std::{sync::Arc, time::Duration};
 
-use millman_center::{Center, Now};
+use millman_engine::center::{Center, Now};
 use millman_estimation::{Model, Reading, Time};
 use millman_scenario::{Fault, FaultKind, Scenario};
 
@@ -31,8 +31,8 @@ const EPOCH: Time = Time::from_nanos(2_000_000_000_000_000_000);
 /// What the network and the disks are like apart from the scenario's faults.
 #[derive(Clone, Debug, Default)]
 pub struct Conditions {
-    pub center: millman_center::Settings,
-    pub node: millman_node::Settings,
+    pub center: millman_engine::center::Settings,
+    pub node: millman_engine::node::Settings,
     /// Each message and each disk write takes up to this long.
     pub latency: Duration,
     /// The share of batches that arrive twice.

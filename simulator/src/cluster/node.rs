@@ -2,9 +2,9 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use millman_engine::node::{Commit, Input, Node, Saved};
 use millman_estimation::Reading;
-use millman_node::{Commit, Input, Node, Saved};
-use millman_proto::link::{Ack, Downlink, Uplink, Welcome};
+use millman_link::{Ack, Downlink, Uplink, Welcome};
 
 use super::{Bug, Cluster, Occurrence, agenda::DiskStep, link::LinkEvent};
 use crate::{corruption::sensor_clock, feed::Feed};
@@ -44,7 +44,7 @@ impl Cluster {
         );
         node.handle_started(self.agenda.now());
         node.handle_input(self.agenda.now(), Input::Rewound);
-        host.cursor = host.feed.resume(node.position());
+        host.cursor = host.feed.resume(node.resume());
         host.machine = Some(node);
         self.dial(sensor, Duration::ZERO);
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use millman_center::{Moment, NodeStatus};
+use millman_engine::center::{Moment, NodeStatus};
 use millman_estimation::Request;
 
 use super::{Experiment, Standing};

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use millman_proto::{
-    link::unix_now, transport::Remote, v1::fusion_service_client::FusionServiceClient,
+    transport::{Remote, unix_now},
+    v1::fusion_service_client::FusionServiceClient,
 };
 use millman_scenario::{Fault, FaultKind};
 use tonic::transport::Channel;

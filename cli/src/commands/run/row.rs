@@ -1,4 +1,4 @@
-use millman_center::Answer;
+use millman_engine::center::Answer;
 use millman_estimation::{CostValue, Matrix, Standing, Target, Time, Vector};
 use millman_proto::v1;
 

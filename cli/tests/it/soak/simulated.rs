@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use millman_center::{Loss, Moment};
+use millman_engine::center::{Loss, Moment};
 use millman_scenario::FaultKind;
 use millman_simulator::{Bug, Cluster, Conditions, Trace};
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};

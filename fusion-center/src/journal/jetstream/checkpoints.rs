@@ -4,26 +4,24 @@
 //! once cannot spoil each other's work, and a partition's checkpoint only ever moves on.
 
 use async_nats::jetstream::{message::PublishMessage, stream::LastRawMessageErrorKind};
+use millman_records::{Stored, format1, stored_as};
 use millman_storage::{Cause, decode, encode};
 use prost::bytes::Bytes;
-use serde::{Deserialize, Serialize};
 
 use super::{JetStream, unusable};
 
-#[derive(Clone, Default, Serialize, Deserialize)]
+#[derive(Clone, Default)]
 pub(crate) struct Manifest {
-    /// That of the last message of the log that the checkpoint has.
+    /// The position of the last message of the log that the checkpoint has.
     pub position: u64,
-    /// The weight of the log up to there.
+    /// The bytes of log up to there, with a small message counted as a kilobyte.
     pub weight: u64,
     pub bytes: u64,
     /// The numbers of its chunks in the stream.
     pub chunks: Vec<u64>,
     /// Its own number in the stream. Zero if the partition has no checkpoint.
-    #[serde(skip)]
     number: u64,
     /// Tells its chunks from those that others write meanwhile.
-    #[serde(skip)]
     attempt: u64,
 }
 
@@ -31,9 +29,10 @@ impl JetStream {
     pub async fn manifest(&self, partition: u32) -> Result<Manifest, Cause> {
         let subject = self.subject(format_args!("checkpoint.{partition}.manifest"));
         match self.checkpoints.get_last_raw_message_by_subject(&subject).await {
-            Ok(message) => {
-                Ok(Manifest { number: message.sequence, ..decode("manifest", &message.payload)? })
-            }
+            Ok(message) => Ok(Manifest {
+                number: message.sequence,
+                ..Manifest::from_record(decode("manifest", &message.payload)?)
+            }),
             Err(error) if error.kind() == LastRawMessageErrorKind::NoMessageFound => {
                 Ok(Manifest::default())
             }
@@ -68,7 +67,7 @@ impl JetStream {
     pub async fn complete(&self, partition: u32, manifest: &Manifest) -> Result<(), Cause> {
         let message = PublishMessage::build()
             .expected_last_subject_sequence(manifest.number)
-            .payload(encode(manifest)?.into());
+            .payload(encode(&manifest.to_record())?.into());
         self.store(partition, "manifest", message).await?;
         let earlier =
             self.checkpoints.purge().filter(self.subject(format_args!("checkpoint.{partition}.>")));
@@ -97,3 +96,7 @@ impl Manifest {
         Self { position, weight, number: self.number, attempt: rand::random(), ..Self::default() }
     }
 }
+
+stored_as!(struct Manifest => format1::Manifest {
+    position, weight, bytes, chunks,
+} except { number, attempt });

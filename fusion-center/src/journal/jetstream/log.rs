@@ -24,7 +24,7 @@ const SILENCE: Duration = Duration::from_millis(400);
 const RETRY: Duration = Duration::from_millis(20);
 
 /// A message of the log.
-pub(crate) struct Stored {
+pub(crate) struct LogMessage {
     /// From one, with no gaps.
     pub position: u64,
     /// The Unix time at which JetStream took it.
@@ -32,7 +32,7 @@ pub(crate) struct Stored {
     pub bytes: Bytes,
 }
 
-impl From<StreamMessage> for Stored {
+impl From<StreamMessage> for LogMessage {
     fn from(message: StreamMessage) -> Self {
         let time = Time::from_nanos(message.time.unix_timestamp_nanos() as i64);
         Self { position: message.sequence, time, bytes: message.payload }
@@ -88,7 +88,7 @@ impl Follower {
     }
 
     /// The next messages. An error means that the log no longer goes on from here.
-    pub async fn next(&mut self) -> Result<Vec<Stored>, Cause> {
+    pub async fn next(&mut self) -> Result<Vec<LogMessage>, Cause> {
         loop {
             let messages =
                 if self.is_behind() { self.catch_up().await? } else { self.listen().await? };
@@ -99,12 +99,12 @@ impl Follower {
         }
     }
 
-    async fn listen(&mut self) -> Result<Vec<Stored>, Cause> {
+    async fn listen(&mut self) -> Result<Vec<LogMessage>, Cause> {
         let Ok(message) = timeout(SILENCE, self.live.next()).await else {
             return self.fetch(self.position + 1).await;
         };
         let message = message.ok_or_else(|| unusable("the connection is closed"))?;
-        let Ok(stored) = StreamMessage::try_from(message).map(Stored::from) else {
+        let Ok(stored) = StreamMessage::try_from(message).map(LogMessage::from) else {
             return Ok(Vec::new());
         };
         if stored.position <= self.position && Some(stored.time) > self.time {
@@ -114,7 +114,7 @@ impl Follower {
         Ok(if stored.position == self.position + 1 { vec![stored] } else { Vec::new() })
     }
 
-    async fn catch_up(&mut self) -> Result<Vec<Stored>, Cause> {
+    async fn catch_up(&mut self) -> Result<Vec<LogMessage>, Cause> {
         let messages = self.fetch(self.newest.min(self.position + WINDOW)).await?;
         if messages.is_empty() {
             if self.journal.extent().await.is_ok_and(|(first, _)| first > self.position + 1) {
@@ -126,9 +126,9 @@ impl Follower {
     }
 
     /// The next messages up to `last`, as far as they can be had without a gap.
-    async fn fetch(&self, last: u64) -> Result<Vec<Stored>, Cause> {
+    async fn fetch(&self, last: u64) -> Result<Vec<LogMessage>, Cause> {
         let get =
-            async |position| self.journal.log.direct_get(position).await.ok().map(Stored::from);
+            async |position| self.journal.log.direct_get(position).await.ok().map(LogMessage::from);
         let (known, onward) = tokio::join!(
             async { get(self.time.and(Some(self.position))?).await },
             join_all((self.position + 1..=last).map(get))

@@ -16,7 +16,7 @@ use millman_storage::Cause;
 
 pub(crate) use self::{
     checkpoints::Manifest,
-    log::{Follower, Stored},
+    log::{Follower, LogMessage},
 };
 
 /// Room for a message's headers.

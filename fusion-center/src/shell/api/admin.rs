@@ -8,7 +8,7 @@ use millman_proto::{
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
-use super::Api;
+use super::{Api, status::failed};
 use crate::replica::{Input, Reply};
 
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -57,7 +57,7 @@ impl Api {
                 "the journal does not answer, so the decision may or may not take effect",
             ));
         };
-        let (time, revision) = acted?;
+        let (time, revision) = acted.map_err(failed)?;
         let durable =
             timeout(COMMIT_TIMEOUT, changes.wait_for(|&(_, durable, _)| durable >= revision))
                 .await

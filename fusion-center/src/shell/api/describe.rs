@@ -1,10 +1,9 @@
 //! Answers and statuses as protobuf messages.
 
+use millman_engine::center::{Answer, NodeStatus};
 use millman_estimation::{Caveat, Model, Request, Standing, Target, Time};
 use millman_proto::v1;
 use millman_scenario::Frame;
-
-use crate::{Answer, NodeStatus};
 
 fn standing(standing: Standing) -> v1::Standing {
     match standing {
@@ -103,7 +102,7 @@ pub(in crate::shell) fn node(status: &NodeStatus) -> v1::Node {
         rate: status.rate,
         lag_ns: status.lag.as_nanos() as u64,
         backlog: status.backlog,
-        innovation: status.innovation,
+        innovation: status.nis,
         reports: status.reports,
         losses: status.losses.iter().map(|(loss, count)| (loss.name(), *count)).collect(),
         isolations: status.health.as_ref().map_or(0, |health| health.isolations),

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use async_nats::{Request, RequestErrorKind};
 use futures_util::{StreamExt, stream::select_all};
+use millman_engine::center::{Moment, Range, limits, partition_of};
 use millman_estimation::Time;
 use millman_proto::v1::{self, get_estimate_request::When};
 use prost::Message;
 use tonic::{Code, Status};
 
-use super::{Api, Question, Range, question};
-use crate::{Moment, limits, partition_of};
+use super::{Api, Question, question, range};
 
 /// How long another center has for one moment, and for one page.
 const TIMEOUTS: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(30));
@@ -81,8 +81,11 @@ impl Api {
         question: &Question,
         range: Range,
     ) -> Result<(Vec<v1::Estimate>, Option<Time>), Status> {
-        let ask =
-            Ask { queries: question.queries.clone(), moment: None, range: Some(range.into()) };
+        let ask = Ask {
+            queries: question.queries.clone(),
+            moment: None,
+            range: Some(range::encode(range)),
+        };
         let told = self.forward(question, &ask, TIMEOUTS.1).await?;
         Ok((told.estimates, told.next_ns.map(Time::from_nanos)))
     }
@@ -152,7 +155,7 @@ impl Api {
         if !self.engine.partitions.has(&question.target) {
             return Err(Status::internal("the question has reached the wrong center"));
         }
-        let Some(range) = ask.range.as_ref().map(Range::from) else {
+        let Some(range) = ask.range.as_ref().map(range::decode) else {
             let moment = question::when(ask.moment.and_then(|moment| moment.when))?;
             return Ok(Told {
                 estimates: self.answer_at(&question, moment).await?,

@@ -2,7 +2,7 @@ use millman_estimation::{Rule, Time};
 use millman_proto::v1::{self, fusion_service_server::FusionService};
 use tonic::{Request, Response, Status};
 
-use super::{Api, Range, Stream, describe, question};
+use super::{Api, Stream, describe, question, range};
 
 #[tonic::async_trait]
 impl FusionService for Api {
@@ -66,7 +66,7 @@ impl Api {
         &self,
         wire: v1::GetHistoryRequest,
     ) -> Result<Stream<v1::GetHistoryResponse>, Status> {
-        let (place, range) = (self.reserve_stream()?, Range::from(&wire));
+        let (place, range) = (self.reserve_stream()?, range::decode(&wire));
         let question = self.question(vec![wire.query.unwrap_or_default()])?;
         let mut pages = self.pages(question, range)?;
         Ok(self.stream(1, |api, sender| async move {
@@ -91,7 +91,7 @@ impl Api {
                     .map(|sensor| sensor.name.clone())
                     .collect(),
                 rules: Rule::fusing(model).iter().map(Rule::to_string).collect(),
-                start_ns: center.start().map(Time::nanos),
+                start_ns: center.ledger().start.map(Time::nanos),
                 step: model.dynamics().step,
                 history_from_ns: center.history_from().map(Time::nanos),
                 settled_before_ns: Some(center.settled_before())

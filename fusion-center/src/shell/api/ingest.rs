@@ -1,16 +1,16 @@
 use std::time::Duration;
 
+use millman_engine::center::{Outgoing, Refusal};
+use millman_link::Uplink;
 use millman_proto::{
-    link::Uplink,
     transport::{Peer, Right},
     v1,
     wire::{self, ingest_service_server::IngestService},
 };
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status, Streaming};
 
-use super::{Api, Stream};
+use super::{Api, Stream, status::refused};
 use crate::{
-    Outgoing, Refusal,
     replica::{Input, Reply},
     shell::engine::{Line, Responses},
 };
@@ -73,24 +73,9 @@ pub(super) async fn ending(api: &Api, line: &mut Line) -> Status {
     tokio::select! {
         biased;
         last = line.last() => match last {
-            Some(Reply::Stream(Outgoing::Close(refusal))) => refusal.into(),
-            _ => Refusal::Superseded.into(),
+            Some(Reply::Stream(Outgoing::Close(refusal))) => refused(refusal),
+            _ => refused(Refusal::Superseded),
         },
         status = api.engine.cut_off() => status,
-    }
-}
-
-impl From<Refusal> for Status {
-    fn from(refusal: Refusal) -> Self {
-        let code = match refusal {
-            Refusal::UnknownSensor(_) => Code::NotFound,
-            Refusal::OtherModel(_) => Code::FailedPrecondition,
-            Refusal::NameTaken(_) => Code::AlreadyExists,
-            Refusal::Superseded => Code::Aborted,
-            Refusal::Silent => Code::DeadlineExceeded,
-            Refusal::Malformed(_) => Code::InvalidArgument,
-            Refusal::Overrun => Code::ResourceExhausted,
-        };
-        Self::new(code, refusal.to_string())
     }
 }

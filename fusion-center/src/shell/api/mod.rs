@@ -7,6 +7,7 @@ mod fusion;
 mod ingest;
 mod question;
 mod range;
+mod status;
 mod subscription;
 mod targets;
 mod tracker;
@@ -16,15 +17,16 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
+use millman_engine::center::limits;
 use millman_proto::transport::{Peer, Right};
 use millman_scenario::Scenario;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Status};
 
-pub(super) use self::{describe::node, question::Question, range::Range};
+pub(super) use self::{describe::node, question::Question};
 use super::{cores, engine::Engine};
-use crate::{journal::jetstream::JetStream, limits};
+use crate::journal::jetstream::JetStream;
 
 pub(super) type Stream<T> = ReceiverStream<Result<T, Status>>;
 

@@ -2,13 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use millman_estimation::{Cost, CostMethod, Error, Predictor, Request, Rule, Target, Time};
+use millman_engine::center::{AnswerJob, Moment, limits};
+use millman_estimation::{Cost, CostMethod, Predictor, Request, Rule, Target, Time};
 use millman_proto::v1::{self, get_estimate_request::When};
 use millman_scenario::parse_formula;
-use tonic::{Code, Status};
+use tonic::Status;
 
-use super::{Api, describe};
-use crate::{AnswerJob, Moment, QueryError, limits, shell::engine::is_cheap};
+use super::{Api, describe, status::failed};
+use crate::shell::engine::is_cheap;
 
 /// Bytes in the name of a query's cost.
 const NAME_LENGTH: usize = 2000;
@@ -49,7 +50,7 @@ impl Api {
         let model = self.engine.with(|center, _| center.model().clone());
         let rule =
             if query.rule.is_empty() { Ok(Rule::default_for(&model)) } else { query.rule.parse() };
-        let mut request = Request::new(rule.map_err(QueryError::from)?);
+        let mut request = Request::new(rule.map_err(failed)?);
         request.lead = lead(query.lead_ns)?;
         if known::<v1::Predictor>(query.predictor, "predictor")? == v1::Predictor::Flp {
             request.predictor = Predictor::Flp;
@@ -64,11 +65,10 @@ impl Api {
             let formula = parse_formula(text, &model.state().names)
                 .map_err(|error| Status::invalid_argument(error.to_string()))?;
             request.costs.push(
-                Cost::new(if name.is_empty() { text } else { name }, &formula)
-                    .map_err(QueryError::from)?,
+                Cost::new(if name.is_empty() { text } else { name }, &formula).map_err(failed)?,
             );
         }
-        request.check(&model).map_err(QueryError::from)?;
+        request.check(&model).map_err(failed)?;
         Ok(request)
     }
 
@@ -95,7 +95,7 @@ impl Api {
                 for request in requests.iter() {
                     let answer = match job.answer(request) {
                         Err(error) if is_range && error.is_absence(request) => continue,
-                        answer => answer?,
+                        answer => answer.map_err(failed)?,
                     };
                     estimates.push(describe::estimate(
                         &answer,
@@ -134,7 +134,10 @@ impl Api {
         if !self.engine.partitions.has(&question.target) {
             return self.forward_moment(question, moment).await;
         }
-        let job = self.engine.with(|center, now| center.ask(now, &question.target, moment))?;
+        let job = self
+            .engine
+            .with(|center, now| center.ask(now, &question.target, moment))
+            .map_err(failed)?;
         let (job, estimates) = self.answer(job, question.requests.clone(), 1, false).await?;
         self.engine.with(|center, _| center.handle_answered(job));
         Ok(estimates)
@@ -181,20 +184,4 @@ fn known<T: TryFrom<i32>>(value: i32, what: &str) -> Result<T, Status> {
     T::try_from(value).map_err(|_| {
         Status::invalid_argument(format!("there is no {what} with the number {value}"))
     })
-}
-
-impl From<QueryError> for Status {
-    fn from(error: QueryError) -> Self {
-        let code = match &error {
-            QueryError::NotStarted
-            | QueryError::NothingSettled
-            | QueryError::Estimation(Error::NoEstimate) => Code::Unavailable,
-            QueryError::UnknownSensor(_)
-            | QueryError::UnknownTarget(_)
-            | QueryError::Estimation(Error::Absent) => Code::NotFound,
-            QueryError::Estimation(Error::Request(_)) => Code::InvalidArgument,
-            _ => Code::OutOfRange,
-        };
-        Self::new(code, error.to_string())
-    }
 }

@@ -2,45 +2,33 @@
 
 use std::time::Duration;
 
+use millman_engine::center::{AnswerJob, Range, limits};
 use millman_estimation::Time;
 use millman_proto::v1;
 use tonic::Status;
 
-use super::{Api, Question, question::within};
-use crate::{AnswerJob, limits};
+use super::{Api, Question, question::within, status::failed};
 
 /// Numbers in one page, which keeps it well under the size of a message.
 const PAGE_NUMBERS: usize = 20_000;
 
-/// As in a `GetHistoryRequest`.
-#[derive(Clone, Copy)]
-pub(in crate::shell) struct Range {
-    pub from: Option<Time>,
-    pub to: Option<Time>,
-    pub step: Option<Duration>,
-    pub most: usize,
-}
-
-impl From<&v1::GetHistoryRequest> for Range {
-    fn from(wire: &v1::GetHistoryRequest) -> Self {
-        Self {
-            from: wire.from_ns.map(Time::from_nanos),
-            to: wire.to_ns.map(Time::from_nanos),
-            step: Some(Duration::from_nanos(wire.step_ns)).filter(|step| !step.is_zero()),
-            most: if wire.limit == 0 { usize::MAX } else { wire.limit as usize },
-        }
+pub(super) fn decode(wire: &v1::GetHistoryRequest) -> Range {
+    Range {
+        from: wire.from_ns.map(Time::from_nanos),
+        to: wire.to_ns.map(Time::from_nanos),
+        step: Some(Duration::from_nanos(wire.step_ns)).filter(|step| !step.is_zero()),
+        most: if wire.limit == 0 { usize::MAX } else { wire.limit as usize },
     }
 }
 
-impl From<Range> for v1::GetHistoryRequest {
-    fn from(range: Range) -> Self {
-        Self {
-            query: None,
-            from_ns: range.from.map(Time::nanos),
-            to_ns: range.to.map(Time::nanos),
-            step_ns: range.step.map_or(0, |step| step.as_nanos() as u64),
-            limit: range.most.try_into().unwrap_or(0),
-        }
+/// A request with no query.
+pub(super) fn encode(range: Range) -> v1::GetHistoryRequest {
+    v1::GetHistoryRequest {
+        query: None,
+        from_ns: range.from.map(Time::nanos),
+        to_ns: range.to.map(Time::nanos),
+        step_ns: range.step.map_or(0, |step| step.as_nanos() as u64),
+        limit: range.most.try_into().unwrap_or(0),
     }
 }
 
@@ -65,13 +53,11 @@ impl Api {
     }
 
     pub fn pages(&self, question: Question, range: Range) -> Result<Pages, Status> {
-        let Range { from, to, step, most } = range;
         let rest = if self.engine.partitions.has(&question.target) {
             Rest::Here(
                 self.engine
-                    .with(|center, now| {
-                        center.ask_history(now, &question.target, from, to, step, most)
-                    })?
+                    .with(|center, now| center.ask_history(now, &question.target, range))
+                    .map_err(failed)?
                     .into(),
             )
         } else {

@@ -5,6 +5,7 @@
 
 use std::time::Duration;
 
+use millman_engine::center::{Moment, limits};
 use millman_estimation::Time;
 use millman_proto::v1;
 use tokio::{
@@ -14,7 +15,6 @@ use tokio::{
 use tonic::{Code, Status};
 
 use super::{Api, Question, Stream, question};
-use crate::{Moment, limits};
 
 const DEFAULT_RATE: f64 = 10.0;
 /// How often a subscription that waits for news looks whether its estimate has gone stale.

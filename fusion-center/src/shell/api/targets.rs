@@ -1,8 +1,8 @@
+use millman_engine::center::{TargetStatus, limits, partition_of};
 use millman_proto::v1::{self, target_service_server::TargetService};
 use tonic::{Request, Response, Status};
 
 use super::Api;
-use crate::{TargetStatus, limits, partition_of};
 
 #[tonic::async_trait]
 impl TargetService for Api {
@@ -17,6 +17,7 @@ impl TargetService for Api {
 impl Api {
     pub fn targets(&self, wire: &v1::ListTargetsRequest) -> v1::ListTargetsResponse {
         let is_wanted = |target: &TargetStatus| {
+            // An only target has no name, and so none that is after any other.
             target.name.as_str().starts_with(&wire.prefix) && *target.name.as_str() > *wire.after
         };
         let mut targets: Vec<_> =

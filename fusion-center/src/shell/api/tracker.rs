@@ -3,10 +3,11 @@
 
 use std::{collections::VecDeque, time::Duration};
 
+use millman_engine::center::Refusal;
 use millman_estimation::Time;
+use millman_link::{Batch, Downlink, HEARTBEAT, Hello, IN_FLIGHT, Numbered};
 use millman_proto::{
-    link::{Batch, Downlink, HEARTBEAT, Hello, IN_FLIGHT, Numbered, unix_now},
-    transport::{Peer, Right},
+    transport::{Peer, Right, unix_now},
     v1::{self, tracker_service_server::TrackerService},
 };
 use tokio::{sync::mpsc, time::timeout};
@@ -15,8 +16,9 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{
     Api, Stream,
     ingest::{DOWNLINK, ending, first_message},
+    status::refused,
 };
-use crate::{Refusal, replica::Input};
+use crate::replica::Input;
 
 /// How long after its requests a cancelled call may close its responses.
 const CANCELLATION: Duration = Duration::from_millis(100);
@@ -100,7 +102,7 @@ async fn converse(
             biased;
             status = ending(&api, &mut line) => return Err(status),
             Some(Ok(response)) = heard.recv() => {
-                let (sequence, refusal, finished) = match Downlink::decode(response) {
+                let (sequence, refusal, finished) = match millman_proto::decode_downlink(response) {
                     Some(Downlink::Ack(ack)) => (ack.sequence, ack.refusal, ack.finished),
                     Some(Downlink::Welcome(welcome)) if welcome.acknowledged > 0 => (welcome.acknowledged, None, false),
                     _ => continue,
@@ -134,8 +136,9 @@ impl Api {
     fn hello(&self, first: &v1::TrackRequest) -> Result<Hello, Status> {
         let model = self.engine.with(|center, _| center.model().clone());
         let name = first.sensor.clone();
-        let sensor =
-            model.sensor_index(&name).ok_or_else(|| Refusal::UnknownSensor(name.clone()))?;
+        let sensor = model
+            .sensor_index(&name)
+            .ok_or_else(|| refused(Refusal::UnknownSensor(name.clone())))?;
         if !model.sensors()[sensor].outside {
             return Err(Status::failed_precondition(format!(
                 "sensor `{name}` does not have `model = \"tracker\"`"

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use millman_engine::center::{Center, Partitions, Saved, Settings};
 use millman_estimation::Model;
 use millman_scenario::Scenario;
 use millman_storage::Cause;
@@ -9,7 +10,6 @@ use tokio::{task::spawn_blocking, time::sleep};
 
 use super::Engine;
 use crate::{
-    Center, Partitions, Saved, Settings,
     journal::jetstream::{Follower, JetStream, Manifest, unusable},
     replica::{Image, ImageReader, Progress, Replica},
 };

@@ -5,6 +5,7 @@ mod relay;
 
 use std::{sync::Arc, time::Duration};
 
+use millman_engine::center::{Partitions, Settings};
 use millman_scenario::Scenario;
 use millman_storage::Cause;
 use tokio::{
@@ -15,7 +16,7 @@ use tokio::{
 
 use super::engine::{Engine, Outlets};
 use crate::{
-    JetStreamOptions, Partitions, Settings,
+    JetStreamOptions,
     journal::jetstream::{Follower, JetStream, unusable},
     replica::{Composer, Configuration, Given, Input, Reply},
 };

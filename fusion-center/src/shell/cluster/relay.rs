@@ -5,7 +5,8 @@
 use std::sync::Arc;
 
 use futures_util::StreamExt;
-use millman_proto::{link::Downlink, v1};
+use millman_link::Downlink;
+use millman_proto::v1;
 use millman_storage::Cause;
 use prost::Message;
 use tokio::sync::mpsc;
@@ -58,7 +59,9 @@ pub(super) async fn receive(
             let Relayed { tickets, responses } =
                 Relayed::decode(message.payload).unwrap_or_default();
             for (ticket, response) in tickets.into_iter().zip(responses) {
-                if let Some(guidance @ Downlink::Guidance(_)) = Downlink::decode(response) {
+                if let Some(guidance @ Downlink::Guidance(_)) =
+                    millman_proto::decode_downlink(response)
+                {
                     engine.relay(ticket, guidance);
                 }
             }

@@ -9,16 +9,14 @@ use axum::{
     response::{IntoResponse, Response, Sse, sse::Event},
     routing::get,
 };
+use millman_engine::center::{Moment, Range};
 use millman_estimation::{Rule, Time};
 use millman_proto::{json, v1};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tonic::Status;
 
-use crate::{
-    Moment,
-    shell::api::{Api, Range, node},
-};
+use crate::shell::api::{Api, node};
 
 const FILES: [(&str, &str, &str); 5] = [
     ("/", "text/html; charset=utf-8", include_str!("assets/index.html")),
@@ -104,15 +102,16 @@ async fn events(State(api): State<Api>, Query(Choice { rule, target }): Query<Ch
     Sse::new(stream).into_response()
 }
 
-/// Of many targets, a page that has chosen none gets the first. False while there is none.
+/// A page that has chosen no target gets the first. False while there is none.
 fn choose_target(api: &Api, query: &mut v1::Query) -> bool {
-    if api.scenario.model.targets().is_none() || !query.target.is_empty() {
+    if !query.target.is_empty() {
         return true;
     }
     let first = api
         .engine
         .with(|center, now| center.targets(now).map(|target| (target.expired, target.name)).min());
-    first.map(|(_, name)| query.target = name.to_string()).is_some()
+    let first = first.map(|(_, name)| name).or(api.scenario.model.initial_targets().next());
+    first.map(|name| query.target = name.to_string()).is_some()
 }
 
 /// The time between points of a prediction: a step, or about as long as the sensors take.

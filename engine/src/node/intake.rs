@@ -1,0 +1,165 @@
+//! From readings to reports.
+
+use std::{sync::Arc, time::Duration};
+
+use millman_estimation::{Outcome, Reading, Report, Skip, Time};
+use millman_link::Numbered;
+
+use super::{Node, Notice};
+
+/// So many readings in a row from before the filter's time mean that the clock has jumped.
+const BACKWARD_READINGS: u32 = 3;
+/// Seconds. A smaller step back is waited out.
+const CLOCK_JUMP: f64 = 1.0;
+/// Seconds between the prior and the first reading that suggest two different clocks: 3 years.
+const DISTANT_START: f64 = 1e8;
+
+impl Node {
+    pub(super) fn rewind(&mut self) {
+        self.rewinds = true;
+        self.repeats = self
+            .pending
+            .iter()
+            .fold(self.state.position, |position, reading| Some(advanced(position, reading.time)));
+    }
+
+    pub(super) fn queue(&mut self, reading: Reading) {
+        match &mut self.repeats {
+            Some((time, _)) if reading.time < *time => {}
+            Some((time, count @ 1..)) if reading.time == *time => *count -= 1,
+            _ => {
+                self.repeats = None;
+                self.pending.push_back(reading);
+            }
+        }
+    }
+
+    pub(super) fn skip(&mut self, why: String) {
+        self.state.skipped += 1;
+        self.notices.push(Notice::Skipped(why));
+    }
+
+    /// Filters readings until one has to wait.
+    pub(super) fn filter_pending(&mut self, now: Duration) {
+        self.link.wants_guidance = None;
+        while !self.is_held_back(now) {
+            let Some(reading) = self.pending.pop_front() else { return };
+            let time = reading.time;
+            if self.rewinds && Some(time) <= self.inherited {
+                continue;
+            }
+            if let Err(why) = self.admit(&reading) {
+                self.skip(format!("at {time}, {why}"));
+            } else if !self.filters.open(&self.model, self.sensor, &reading.target, time) {
+                self.skip(format!(
+                    "at {time}, its target `{}` is past `targets.limit`",
+                    reading.target
+                ));
+            } else if self.awaits_guidance(now, &reading) {
+                self.link.wants_guidance = Some(reading.target.clone());
+                return self.pending.push_front(reading);
+            } else {
+                self.filter(reading);
+            }
+            self.state.position = Some(advanced(self.state.position, time));
+        }
+    }
+
+    fn is_held_back(&self, now: Duration) -> bool {
+        // The welcome tells where an earlier incarnation stopped.
+        let early =
+            self.state.sequence == 0 && !self.link.is_welcomed() && !self.link.has_timed_out(now);
+        self.state.start.is_none()
+            || early
+            || self.settings.replay && self.outbox.len() >= self.settings.outbox
+    }
+
+    /// Checks a reading, and restarts the filters for it if that is due.
+    fn admit(&mut self, reading: &Reading) -> Result<(), Skip> {
+        let start = self.state.start.ok_or(Skip::BeforeStart)?;
+        self.model.check_reading(self.sensor, reading)?;
+        let reached = self.state.reached.unwrap_or(start);
+        if reading.time < reached {
+            let has_jumped = reached.seconds_since(reading.time) > CLOCK_JUMP;
+            self.backward += u32::from(has_jumped);
+            if !has_jumped || self.backward < BACKWARD_READINGS {
+                return Err(Skip::OutOfOrder);
+            }
+            self.notices.push(Notice::ClockWentBack { from: reached, to: reading.time });
+            self.filters.restart(&self.model, |_| reading.time);
+            self.state.reached = Some(reading.time);
+        } else if self.rejoin {
+            // A filter that is still at the prior has nothing worth predicting.
+            self.filters
+                .restart(&self.model, |time| if time == start { reading.time } else { time });
+        }
+        (self.backward, self.rejoin) = (0, false);
+        Ok(())
+    }
+
+    /// A replay has no need to hurry, so it waits for guidance that has every earlier reading.
+    fn awaits_guidance(&mut self, now: Duration, reading: &Reading) -> bool {
+        if !self.settings.replay || self.link.has_timed_out(now) {
+            return false;
+        }
+        self.filters.of(&self.model, reading).is_some_and(|(filter, guidance)| {
+            guidance.is_none_or(|guidance| guidance.current_until < reading.time)
+                && filter.prepare(&self.model, reading.time)
+        })
+    }
+
+    fn filter(&mut self, reading: Reading) {
+        let start = self.model.birth(reading.time);
+        if self.state.sequence == 0 && reading.time.seconds_since(start) > DISTANT_START {
+            self.notices.push(Notice::DistantStart { start, first: reading.time });
+        }
+        let Some((filter, guidance)) = self.filters.of(&self.model, &reading) else { return };
+        let report = match filter.absorb(&self.model, reading, guidance) {
+            Ok(report) => report,
+            Err(why) => return self.skip(why.to_string()),
+        };
+        self.state.reached = Some(report.reading.time);
+        self.give_notices(&report);
+        self.state.sequence += 1;
+        self.outbox.push(
+            Numbered { sequence: self.state.sequence, report: Arc::new(report) },
+            !self.settings.durable,
+        );
+        if let Some(oldest) =
+            self.outbox.oldest().filter(|_| self.outbox.len() > self.settings.outbox)
+        {
+            self.release(oldest);
+            self.notices.push(Notice::Dropped);
+            self.link.dropped = true;
+        }
+    }
+
+    pub(super) fn release(&mut self, through: u64) {
+        self.state.acknowledged = self.state.acknowledged.max(through.min(self.state.sequence));
+        self.outbox.release(through);
+    }
+
+    fn give_notices(&mut self, report: &Report) {
+        let time = report.reading.time;
+        if std::mem::replace(&mut self.notices.unguided, report.unguided) != report.unguided {
+            self.notices.push(if report.unguided {
+                Notice::Unguided(time)
+            } else {
+                Notice::Guided(time)
+            });
+        }
+        if report.anchor.is_some() {
+            self.notices.push(Notice::Anchored(time));
+        }
+        match report.outcome {
+            Outcome::Recovered => self.notices.push(Notice::Recovered(time)),
+            Outcome::Undefined => self.notices.push(Notice::Undefined(time)),
+            Outcome::Uncontracted => self.notices.push(Notice::Uncontracted(time)),
+            _ => {}
+        }
+    }
+}
+
+fn advanced(position: Option<(Time, u64)>, time: Time) -> (Time, u64) {
+    (time, 1 + position.filter(|(last, _)| *last == time).map_or(0, |(_, count)| count))
+}

@@ -1,0 +1,69 @@
+use std::collections::VecDeque;
+
+use millman_link::Numbered;
+
+/// The reports that the center has not acknowledged, in order.
+///
+/// A report is sent only once it is durable. Otherwise a crash could give its sequence number
+/// to another reading, which the center would then take for a repeat.
+#[derive(Clone)]
+pub(super) struct Outbox {
+    reports: VecDeque<Numbered>,
+    /// The last report that is durable.
+    durable: u64,
+    /// The last report of the commit that is under way.
+    pub committing: Option<u64>,
+}
+
+impl Outbox {
+    pub fn new(reports: VecDeque<Numbered>, durable: u64) -> Self {
+        Self { reports, durable, committing: None }
+    }
+
+    pub fn len(&self) -> usize {
+        self.reports.len()
+    }
+
+    /// Without a disk, a report is as `durable` as it will ever be.
+    pub fn push(&mut self, numbered: Numbered, durable: bool) {
+        if durable {
+            self.durable = numbered.sequence;
+        }
+        self.reports.push_back(numbered);
+    }
+
+    pub fn oldest(&self) -> Option<u64> {
+        self.reports.front().map(|numbered| numbered.sequence)
+    }
+
+    pub fn release(&mut self, through: u64) {
+        self.reports.drain(..self.index_after(through));
+    }
+
+    fn index_after(&self, sequence: u64) -> usize {
+        self.reports.partition_point(|numbered| numbered.sequence <= sequence)
+    }
+
+    pub fn has_any_after(&self, sequence: u64) -> bool {
+        self.reports.back().is_some_and(|last| last.sequence > sequence)
+    }
+
+    /// The durable reports after `sequence`.
+    pub fn sendable(&self, sequence: u64) -> impl Iterator<Item = &Numbered> {
+        self.reports
+            .range(self.index_after(sequence)..)
+            .take_while(|numbered| numbered.sequence <= self.durable)
+    }
+
+    pub fn begin_commit(&mut self) -> Option<Vec<Numbered>> {
+        if self.committing.is_some() || !self.has_any_after(self.durable) {
+            return None;
+        }
+        self.committing = self.reports.back().map(|last| last.sequence);
+        Some(self.reports.range(self.index_after(self.durable)..).cloned().collect())
+    }
+
+    pub fn end_commit(&mut self) {
+        self.durable = self.committing.take().unwrap_or(self.durable);
+    }
+}

@@ -1,0 +1,58 @@
+//! Small scenarios, and shorthand for times and requests.
+
+use std::path::Path;
+
+use millman_estimation::{Request, Time};
+use millman_scenario::Scenario;
+
+pub fn parse(text: &str) -> Scenario {
+    Scenario::parse("test", text, Path::new("")).unwrap()
+}
+
+/// A random walk `x` that sensors `a`, `b`, … read with variance 1, ten times a second.
+pub fn walk(sensors: usize) -> String {
+    let head = "[state]\nnames = ['x']\nmean = [0]\ncovariance = 4\ntime = 0\n[dynamics]\nmodel = 'random-walk'\nnoise = 0.1\n";
+    head.to_owned() + &positions(sensors)
+}
+
+/// The same sensors on a target in a plane, whose velocity wanders.
+pub fn plane(sensors: usize) -> String {
+    let head = "[state]\nnames = ['x', 'y', 'vx', 'vy']\nmean = [0, 0, 3, 1]\ncovariance = [25, 25, 1, 1]\ntime = 0\n\
+        [dynamics]\nmodel = 'constant-velocity'\nnoise = 0.5\n";
+    head.to_owned() + &positions(sensors)
+}
+
+/// So many targets like that of [`plane`], which expire after five seconds.
+pub fn crowd(sensors: usize, targets: usize) -> String {
+    plane(sensors) + &format!("[targets]\nidle = 5\n[simulation]\ntargets = {targets}\n")
+}
+
+fn positions(sensors: usize) -> String {
+    ('a'..)
+        .take(sensors)
+        .map(|name| {
+            format!("[[sensor]]\nname = '{name}'\nmodel = 'position'\nnoise = 1\nperiod = 0.1\n")
+        })
+        .collect()
+}
+
+/// A log for [`walk`], from one tenth of a second to another.
+pub fn lines(from: u32, to: u32) -> String {
+    (from..=to)
+        .map(|tenth| format!("{},{}\n", f64::from(tenth) / 10.0, f64::from(tenth).sin()))
+        .collect()
+}
+
+pub fn fault(kind: &str, subject: &str, (start, end): (f64, f64), details: &str) -> String {
+    format!(
+        "[[fault]]\nkind = '{kind}'\nsubject = '{subject}'\nstart = {start}\nend = {end}\n{details}\n"
+    )
+}
+
+pub fn at(seconds: f64) -> Time {
+    Time::from_seconds(seconds)
+}
+
+pub fn ask(rule: &str) -> Request {
+    Request::new(rule.parse().unwrap())
+}
