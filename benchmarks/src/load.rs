@@ -7,11 +7,14 @@ use std::{
 };
 
 use millman_benchmarks::{Outcome, scenario, simulated};
-use millman_engine::node::{Input, Node};
+use millman_engine::{
+    Engine,
+    node::{Input, Node},
+};
 use millman_estimation::{Reading, Request, Rule};
 use millman_link::IN_FLIGHT;
 use millman_scenario::Scenario;
-use millman_simulator::{Playback, Sample};
+use millman_simulator::Sample;
 use serde_json::{Value, json};
 
 use crate::traffic::{Nodes, settled, subscribe};
@@ -54,9 +57,9 @@ pub async fn ingest(address: &str, one_behind: bool) -> Outcome<Value> {
     nodes.exchange(Node::is_done).await?;
     let (estimate, seconds) = (settled(&mut client, "").await?, began.elapsed().as_secs_f64());
 
-    let mut offline = Playback::new(&scenario.model, scenario.model.start());
-    scans.iter().for_each(|scan| offline.absorb(scan.time, scan.readings.clone()));
-    let right = offline.answer(&Request::new(Rule::Matrix))?.estimate.mean[..] == estimate.mean;
+    let mut offline = Engine::from_model(&scenario.model).with_window(Duration::ZERO);
+    offline.absorb_all(scans.iter().flat_map(|scan| scan.readings.clone()))?;
+    let right = offline.estimate(&Request::new(Rule::Matrix))?.estimate.mean[..] == estimate.mean;
     Ok(
         json!({"value": 16.0 * scans.len() as f64 / seconds, "right": right, "updates": updates.load(Ordering::Relaxed) as f64 / seconds}),
     )
@@ -120,7 +123,7 @@ pub async fn crowd(
     let (mut samples, mut nodes) =
         (simulated(&scenario, 10 * (filling + live))?, Nodes::connect(&scenario, address).await?);
     let (mut offline, chosen) =
-        (Playback::new(&scenario.model, scenario.model.start()), format!("t{count}"));
+        (Engine::from_model(&scenario.model).with_window(Duration::ZERO), format!("t{count}"));
     let (mut client, _) = subscribe(address, &chosen, 10.0).await?;
     let (mut marks, mut began, mut lag, mut right) =
         (vec![processor_seconds(processes)?], Instant::now(), 0_f64, true);
@@ -143,7 +146,7 @@ pub async fn crowd(
             last = Some(sample);
         }
         let Sample { time, target, readings, .. } = last.ok_or("the simulation ended early")?;
-        offline.absorb(time, readings);
+        offline.absorb_all(readings)?;
         nodes.tell_all(&Input::Progress(time + Duration::from_nanos(1)));
         if second + 1 < filling {
             if count >= 250 || (second as usize).is_multiple_of(250 / count) {
@@ -159,7 +162,7 @@ pub async fn crowd(
                 _ => tokio::time::sleep(Duration::from_millis(2)).await,
             }
         };
-        right &= offline.answer_at(&target, time, &Request::new(Rule::Matrix))?.estimate.mean[..]
+        right &= offline.estimate_at(&target, time, &Request::new(Rule::Matrix))?.estimate.mean[..]
             == estimate.mean;
         if second >= filling {
             lag = lag.max(due.elapsed().as_secs_f64());

@@ -10,14 +10,14 @@ mod draw;
 pub mod experiment;
 mod feed;
 pub mod fleet;
-mod playback;
+
 mod samples;
 mod score;
 mod service;
 mod world;
 
 pub use cluster::{Bug, Cluster, Conditions, Trace};
-pub use playback::Playback;
+
 pub use samples::{Origin, Sample, Samples};
 pub use score::{Miss, Score};
 pub use service::{Pace, serve};
@@ -27,6 +27,8 @@ pub use service::{Pace, serve};
 pub enum RunError {
     #[error(transparent)]
     Log(#[from] millman_scenario::LogError),
+    #[error(transparent)]
+    Engine(#[from] millman_engine::Error),
     #[error(transparent)]
     Scenario(#[from] millman_scenario::ScenarioError),
     #[error(transparent)]

@@ -1,9 +1,10 @@
 //! What all sensors read, instant by instant, from a simulation or from recorded logs.
 
-use std::{collections::VecDeque, iter::Peekable, time::Duration};
+use std::time::Duration;
 
+use millman_engine::{Epoch, Epochs, Source};
 use millman_estimation::{Reading, Target, Time, Vector};
-use millman_scenario::{Log, Readings, Scenario, Truth};
+use millman_scenario::{Log, Scenario};
 
 use crate::{RunError, corruption::Corruption, world::worlds};
 
@@ -67,13 +68,17 @@ impl Samples {
                 (worlds(scenario, seed, *duration)?, (0..scenario.model.declared()).collect())
             }
             Origin::Recorded(logs) => {
-                let truth = scenario.open_truth()?.filter(|_| scenario.model.targets().is_none());
+                let mut truth =
+                    scenario.open_truth()?.filter(|_| scenario.model.targets().is_none());
                 let known = truth.as_ref().map_or(Vec::new(), |truth| truth.states().to_vec());
-                let open = |(sensor, log): (usize, &Option<Log>)| {
-                    Some(log.as_ref()?.readings().map(|readings| (sensor, readings.peekable())))
+                let epochs =
+                    Epochs::new(logs.iter().map(|log| Some(log.as_ref()? as &dyn Source)), start)?;
+                let sample = move |epoch| {
+                    let Epoch { time, target, readings, .. } = epoch?;
+                    let truth = truth.as_mut().map(|truth| truth.at(time)).transpose()?.flatten();
+                    Ok(Sample { time, target, truth, readings })
                 };
-                let logs = logs.iter().enumerate().filter_map(open).collect::<Result<_, _>>()?;
-                (Box::new(Recording { logs, truth, start, pending: VecDeque::new() }), known)
+                (Box::new(epochs.map(sample)), known)
             }
         };
         Ok(Self { source, corruption: None, start, known })
@@ -111,53 +116,5 @@ impl Iterator for Samples {
             sample.readings = readings.collect();
         }
         Some(next)
-    }
-}
-
-/// Logs merged by time, from the start on.
-struct Recording {
-    logs: Vec<(usize, Peekable<Readings>)>,
-    truth: Option<Truth>,
-    start: Time,
-    /// The samples of one instant that are still to be handed out.
-    pending: VecDeque<Sample>,
-}
-
-impl Recording {
-    fn read_instant(&mut self, time: Time) -> Result<(), RunError> {
-        let mut readings = Vec::new();
-        for (sensor, log) in &mut self.logs {
-            while let Some(row) =
-                log.next_if(|row| row.as_ref().map_or(true, |(_, reading)| reading.time == time))
-            {
-                readings.push((*sensor, row?.1));
-            }
-        }
-        let truth = self.truth.as_mut().map(|truth| truth.at(time)).transpose()?.flatten();
-        readings.sort_by(|(_, a), (_, b)| a.target.cmp(&b.target));
-        while let Some((_, last)) = readings.last().filter(|_| time >= self.start) {
-            let target = last.target.clone();
-            let readings = readings
-                .split_off(readings.partition_point(|(_, reading)| reading.target < target));
-            self.pending.push_front(Sample { time, target, truth: truth.clone(), readings });
-        }
-        Ok(())
-    }
-}
-
-impl Iterator for Recording {
-    type Item = Result<Sample, RunError>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        while self.pending.is_empty() {
-            let heads = self.logs.iter_mut().filter_map(|(_, log)| log.peek());
-            let time = heads
-                .map(|row| row.as_ref().map_or(Time::MIN, |(_, reading)| reading.time))
-                .min()?;
-            if let Err(error) = self.read_instant(time) {
-                return Some(Err(error));
-            }
-        }
-        self.pending.pop_front().map(Ok)
     }
 }

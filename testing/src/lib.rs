@@ -20,3 +20,8 @@ pub fn assert_says(text: &str, phrase: &str) {
 pub fn assert_within(value: f64, low: f64, high: f64) {
     assert!((low..=high).contains(&value), "{value} is not within {low} to {high}");
 }
+
+/// That of the first state.
+pub fn variance(estimate: &millman_estimation::Estimate) -> f64 {
+    estimate.covariance.as_ref().unwrap()[(0, 0)]
+}

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use millman_estimation::{Request, Time};
+use millman_estimation::{Reading, Request, Time};
 use millman_scenario::Scenario;
 
 pub fn parse(text: &str) -> Scenario {
@@ -55,4 +55,11 @@ pub fn at(seconds: f64) -> Time {
 
 pub fn ask(rule: &str) -> Request {
     Request::new(rule.parse().unwrap())
+}
+
+/// A reading of a named target, for [`crowd`].
+pub fn sighting(target: &str, seconds: f64, value: f64) -> Reading {
+    let mut reading = Reading::new(at(seconds), [value, -value]);
+    reading.target = target.parse().unwrap();
+    reading
 }

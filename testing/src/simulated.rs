@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use millman_engine::center::{Answer, Moment, NodeStatus};
+use millman_engine::{
+    Engine, Row,
+    center::{Answer, Moment, NodeStatus},
+};
 use millman_estimation::{Reading, Request, Rule};
 use millman_scenario::Scenario;
-use millman_simulator::{Cluster, Conditions, Miss, Origin, Playback, Sample, Samples, Score};
+use millman_simulator::{Cluster, Conditions, Miss, Origin, Sample, Samples, Score};
 
 use crate::{ask, at, parse};
 
@@ -18,24 +21,29 @@ pub fn samples(
     Samples::with_faults(scenario, &origin, seed).unwrap().map(Result::unwrap)
 }
 
+/// For readings in order.
+pub fn engine(scenario: &Scenario) -> Engine {
+    Engine::from_model(&scenario.model).with_window(Duration::ZERO)
+}
+
 /// Each sample with the answers to the requests just after it.
 pub fn play<'a>(
     scenario: &Scenario,
     samples: impl Iterator<Item = Sample> + 'a,
     requests: &'a [Request],
-) -> impl Iterator<Item = (Sample, Vec<Answer>)> + 'a {
-    let mut playback = Playback::new(&scenario.model, scenario.model.start());
+) -> impl Iterator<Item = (Sample, Vec<Row>)> + 'a {
+    let mut engine = engine(scenario);
     samples.map(move |sample| {
-        playback.absorb(sample.time, sample.readings.clone());
+        engine.absorb_all(sample.readings.clone()).unwrap();
         let answers = requests
             .iter()
-            .map(|request| playback.answer_at(&sample.target, sample.time, request).unwrap())
+            .map(|request| engine.estimate_at(&sample.target, sample.time, request).unwrap())
             .collect();
         (sample, answers)
     })
 }
 
-pub fn miss(scenario: &Scenario, states: &[usize], sample: &Sample, answer: &Answer) -> Miss {
+pub fn miss(scenario: &Scenario, states: &[usize], sample: &Sample, answer: &Row) -> Miss {
     let estimate = &answer.estimate;
     Miss::new(
         &scenario.model,
@@ -117,8 +125,4 @@ impl Live {
     pub fn log(&self) -> String {
         self.cluster.trace().log.join("\n")
     }
-}
-
-pub fn variance(answer: &Answer) -> f64 {
-    answer.estimate.covariance.as_ref().unwrap()[(0, 0)]
 }

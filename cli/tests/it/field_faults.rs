@@ -172,8 +172,8 @@ fn a_report_counts_once_and_a_second_one_at_a_queried_time_counts_too() {
     bench.send(0, batch(&sent[1..]));
     let second = bench.answer(at(10.0), "matrix");
     assert!(
-        (variance(&first) - 1.0 / 1.2).abs() < 1e-12
-            && (variance(&second) - 1.0 / 2.2).abs() < 1e-12
+        (variance(&first.estimate) - 1.0 / 1.2).abs() < 1e-12
+            && (variance(&second.estimate) - 1.0 / 2.2).abs() < 1e-12
     );
     assert!(!first.settled && second.revision > first.revision);
 }
@@ -227,7 +227,7 @@ fn a_wrong_clock_is_named_and_contained_and_recovers() {
         assert!(
             during.estimate.time == at(99.0)
                 && (during.estimate.mean[0] - truth).abs() < 1.5
-                && variance(&during) < 0.11
+                && variance(&during.estimate) < 0.11
         );
         assert!(live.node(0).backlog < 5 && live.node(1).losses.is_empty());
 
@@ -236,7 +236,8 @@ fn a_wrong_clock_is_named_and_contained_and_recovers() {
         let after = live.answer(Moment::Settled);
         assert!(
             after.estimate.time > at(109.0)
-                && variance(&after) < 1.05 * variance(&live.answer(Moment::At(at(59.0))))
+                && variance(&after.estimate)
+                    < 1.05 * variance(&live.answer(Moment::At(at(59.0))).estimate)
         );
     }
 }
@@ -254,7 +255,10 @@ fn when_all_nodes_stop_the_estimate_is_stale_and_its_covariance_grows() {
     assert!(
         !fresh.stale && old.stale && older.age.as_secs_f64() == 20.0 && older.awaited == [0, 1]
     );
-    assert!(10.0 * variance(&fresh) < variance(&old) && variance(&old) < variance(&older));
+    assert!(
+        10.0 * variance(&fresh.estimate) < variance(&old.estimate)
+            && variance(&old.estimate) < variance(&older.estimate)
+    );
 }
 
 #[test]
@@ -315,9 +319,7 @@ fn two_sensors_that_conflict_are_flagged_and_neither_is_blamed() {
             assert!(
                 answer.estimate.caveats.iter().any(|caveat| matches!(caveat, Caveat::Conflict(_)))
             );
-            assert!(
-                (0..2).all(|sensor| answer.fusion.health(sensor).standing == Standing::Healthy)
-            );
+            assert!((0..2).all(|sensor| answer.health[sensor].standing == Standing::Healthy));
         }
     }
 }
@@ -333,12 +335,12 @@ fn a_node_that_is_cut_off_beyond_the_window_or_loses_its_disk_rejoins_by_anchori
     ] {
         let mut live = Live::new(&(plane(2) + &plan), conditions.clone());
         live.run_to(9.0);
-        let before = variance(&live.answer(Moment::Now));
+        let before = variance(&live.answer(Moment::Now).estimate);
         let truth = live.run_to(50.0);
         let (after, node) = (live.answer(Moment::Now), live.node(0));
         assert_says(&live.log(), "a: anchored");
         assert!(
-            (variance(&after) / before - 1.0).abs() < 0.01
+            (variance(&after.estimate) / before - 1.0).abs() < 0.01
                 && (after.estimate.mean[0] - truth).abs() < 4.0 * before.sqrt()
         );
         assert!(

@@ -7,7 +7,7 @@ use millman_estimation::{Cost, Estimate, Gaussian, Matrix, Reading, Request, Rul
 use millman_link::Uplink;
 use millman_proto::{v1, wire};
 use millman_scenario::{Columns, LogReader, LogSpec, Scenario, parse_formula};
-use millman_simulator::{Playback, builtin};
+use millman_simulator::builtin;
 use proptest::{prelude::*, sample::Index};
 use prost::Message;
 
@@ -60,21 +60,17 @@ fn requests(scenario: &Scenario) -> impl Iterator<Item = Request> {
 /// Reads a scenario and, if it is accepted, fuses a few readings under every rule.
 fn exercise(text: &str, values: &[f64]) {
     let Ok(scenario) = Scenario::parse("fuzz", text, Path::new("")) else { return };
-    let (model, mut playback) =
-        (&scenario.model, Playback::new(&scenario.model, scenario.model.start()));
+    let (model, mut engine) = (&scenario.model, engine(&scenario));
     for (step, &value) in (1..).zip(values) {
         let time = model.start()
             + std::time::Duration::from_secs_f64(
                 model.dynamics().step.unwrap_or(0.01) * f64::from(step),
             );
-        playback.absorb(
-            time,
-            model.sensors().iter().enumerate().map(|(index, sensor)| {
-                (index, Reading::new(time, &vec![value; sensor.size()][..]))
-            }),
-        );
+        for (index, sensor) in model.sensors().iter().enumerate() {
+            engine.absorb_all([(index, Reading::new(time, &vec![value; sensor.size()][..]))]).ok();
+        }
         requests(&scenario)
-            .filter_map(|request| playback.answer(&request).ok())
+            .filter_map(|request| engine.estimate_at(&Default::default(), time, &request).ok())
             .for_each(|answer| assert_finite(&answer.estimate));
     }
 }

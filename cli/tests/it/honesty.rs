@@ -18,17 +18,17 @@ fn final_scores(scenario: &Scenario, requests: &[Request], runs: u64, seconds: f
     );
     for seed in 0..runs {
         let all: Vec<_> = samples(scenario, seconds, seed).collect();
-        let mut playback = millman_simulator::Playback::new(&scenario.model, at(0.0));
+        let mut engine = engine(scenario);
         let lead = requests[0].lead;
         all.iter()
             .filter(|sample| sample.time + lead <= at(seconds))
-            .for_each(|sample| playback.absorb(sample.time, sample.readings.clone()));
+            .for_each(|sample| engine.absorb_all(sample.readings.clone()).unwrap());
         for (score, request) in scores.iter_mut().zip(requests) {
             score.add(&miss(
                 scenario,
                 &states,
                 &all[all.len() - 1],
-                &playback.answer_at(&Default::default(), at(seconds) - lead, request).unwrap(),
+                &engine.estimate_at(&Default::default(), at(seconds) - lead, request).unwrap(),
             ));
         }
     }

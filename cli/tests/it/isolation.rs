@@ -6,7 +6,7 @@ use millman_engine::center::Moment;
 use millman_estimation::{Action, Standing};
 use millman_scenario::Scenario;
 use millman_simulator::{
-    Conditions, Origin, Playback, builtin,
+    Conditions, Origin, builtin,
     experiment::{Experiment, Summary},
 };
 use rayon::prelude::*;
@@ -96,18 +96,13 @@ fn sound_sensors_are_isolated_less_than_once_in_100_000_reports() {
         (named("harbour"), 10, 1500.0),
     ] {
         let run = |seed| {
-            let (mut playback, mut reports) = (Playback::new(&scenario.model, at(0.0)), 0);
+            let (mut engine, mut reports) = (engine(&scenario), 0);
             for sample in samples(&scenario, seconds, seed) {
                 reports += sample.readings.len() as u64;
-                playback.absorb(sample.time, sample.readings);
+                engine.absorb_all(sample.readings).unwrap();
             }
-            let fusion = playback.answer(&ask("matrix")).unwrap().fusion;
-            (
-                (0..scenario.sources.len())
-                    .map(|sensor| fusion.health(sensor).isolations)
-                    .sum::<u64>(),
-                reports,
-            )
+            let health = engine.estimate(&ask("matrix")).unwrap().health;
+            (health.iter().map(|health| health.isolations).sum::<u64>(), reports)
         };
         let (isolations, reports) =
             (0..runs).into_par_iter().map(run).reduce(|| (0, 0), |a, b| (a.0 + b.0, a.1 + b.1));
@@ -129,7 +124,7 @@ fn a_wrong_prior_is_not_blamed_on_a_sensor() {
         let filter = world.with("state.mean", mean).unwrap();
         let (_, answers) =
             play(&filter, samples(&world, 30.0, 1), &[ask("matrix")]).last().unwrap();
-        assert!((0..4).all(|sensor| answers[0].fusion.health(sensor).isolations == 0), "{mean}");
+        assert!((0..4).all(|sensor| answers[0].health[sensor].isolations == 0), "{mean}");
     }
 }
 
@@ -160,10 +155,7 @@ fn the_centralized_filter_forgets_a_fault_from_its_onset() {
     ));
     let gaps: Vec<_> = both
         .map(|((_, a), (_, b))| {
-            (
-                a[0].fusion.health(4).is_isolated(),
-                (a[0].estimate.mean[0] - b[0].estimate.mean[0]).abs(),
-            )
+            (a[0].health[4].is_isolated(), (a[0].estimate.mean[0] - b[0].estimate.mean[0]).abs())
         })
         .collect();
     let first = gaps.iter().position(|(isolated, _)| *isolated).unwrap();

@@ -8,12 +8,6 @@ use proptest::prelude::*;
 
 use crate::support::*;
 
-fn sighting(target: &str, seconds: f64, value: f64) -> Reading {
-    let mut reading = Reading::new(at(seconds), [value, -value]);
-    reading.target = target.parse().unwrap();
-    reading
-}
-
 #[test]
 fn a_target_is_fused_as_a_scenario_of_its_own_with_the_sensors_that_see_it() {
     let requests = ["matrix", "scalar", "least-squares", "centralized", "intersection"].map(ask);
@@ -88,7 +82,7 @@ fn a_sensor_that_first_sees_a_target_after_days_spoils_nothing() {
         .iter()
         .for_each(|(sample, answers)| score.add(&miss(&scenario, &[0, 1], sample, &answers[0])));
     assert_within(score.nees().unwrap(), 0.7, 1.3);
-    assert_within(variance(&joined[200].1[0]), 0.49, 0.51);
+    assert_within(variance(&joined[200].1[0].estimate), 0.49, 0.51);
 }
 
 #[test]
@@ -114,18 +108,6 @@ fn an_idle_target_expires_and_starts_afresh_but_an_operators_isolation_holds() {
             (&before.mean, Standing::Isolated)
         );
     }
-}
-
-#[test]
-fn a_time_that_was_crowded_out_is_too_old_even_if_the_target_has_expired_since() {
-    let scenario = parse(&crowd(1, 1));
-    let mut playback = millman_simulator::Playback::new(&scenario.model, at(0.0));
-    for step in 0..400 {
-        playback
-            .absorb(at(10.0 * f64::from(step)), [(0, sighting("x", 10.0 * f64::from(step), 1.0))]);
-    }
-    let error = playback.answer_at(&"x".parse().unwrap(), at(10.0), &ask("matrix")).unwrap_err();
-    assert_says(&error.to_string(), "before the center's history");
 }
 
 #[test]
@@ -156,7 +138,7 @@ fn a_sensor_that_lies_about_one_target_is_isolated_for_that_one_alone() {
     });
     let last = play(&scenario, lied, &requests).filter(|(sample, _)| sample.time == at(20.0));
     assert_eq!(
-        last.map(|(_, answers)| answers[0].fusion.health(3).is_isolated()).collect::<Vec<_>>(),
+        last.map(|(_, answers)| answers[0].health[3].is_isolated()).collect::<Vec<_>>(),
         [true, false]
     );
 }

@@ -110,13 +110,19 @@ impl AnswerJob {
         &self.question.target
     }
 
+    /// The fusion at the first of the remaining times.
+    pub fn fusion(&mut self) -> Result<Arc<Fusion>, QueryError> {
+        let time = *self.question.times.front().ok_or(QueryError::NotStarted)?;
+        Ok(self.replay.advance(&self.model, just_after(time)).clone())
+    }
+
     /// The answer for the first of the remaining times.
     pub fn answer(&mut self, request: &Request) -> Result<Answer, QueryError> {
         let time = *self.question.times.front().ok_or(QueryError::NotStarted)?;
         if request.lead > limits::LEAD {
             return Err(past_lead_limit(request.lead));
         }
-        let fusion = self.replay.advance(&self.model, just_after(time)).clone();
+        let fusion = self.fusion()?;
         let settled = time < self.question.settled_before;
         Ok(Answer {
             estimate: fusion.estimate(&self.model, time, request)?,

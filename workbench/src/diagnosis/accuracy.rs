@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use millman_engine::Engine;
 use millman_estimation::{Request, Rule};
 use millman_scenario::{Log, Scenario};
-use millman_simulator::{Origin, Playback, RunError, Samples};
+use millman_simulator::{Origin, RunError, Samples};
 
 use super::Part;
 use crate::figure::{Table, short};
@@ -31,7 +32,8 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
     let origin =
         logs.map_or(Origin::Simulated { duration }, |logs| Origin::Recorded(logs.to_vec()));
     let samples = Samples::new(scenario, &origin, 0)?;
-    let mut playback = Playback::new(model, samples.start);
+    let mut engine =
+        Engine::from_model(&model.starting_at(samples.start)).with_window(Duration::ZERO);
     // Of many targets, the first stands for all.
     let mut first = None;
     let samples = samples.filter(|sample| {
@@ -46,12 +48,12 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
     let (count, looks) =
         (samples.len(), (INSTANTS.1 * 16 / model.sensors().len().pow(2)).clamp(3, INSTANTS.1));
     for (index, sample) in samples.into_iter().enumerate() {
-        playback.absorb(sample.time, sample.readings);
+        engine.absorb_all(sample.readings).ok();
         if index >= count / 2 && (count - 1 - index) % count.div_ceil(2 * looks) == 0 {
             for (request, variances) in &mut tracks {
                 variances.extend(
-                    playback
-                        .answer_at(&sample.target, sample.time, request)
+                    engine
+                        .estimate_at(&sample.target, sample.time, request)
                         .ok()
                         .and_then(|answer| Some(answer.estimate.covariance?.diagonal())),
                 );

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use millman_engine::Engine;
 use millman_estimation::{Estimate, Request, Rule, Vector};
 use millman_scenario::Scenario;
-use millman_simulator::{Origin, Playback, RunError, Samples, builtin};
+use millman_simulator::{Origin, RunError, Samples, builtin};
 use rayon::prelude::*;
 
 use super::Figure;
-use crate::failure;
 
 /// A quantity over time.
 #[derive(Clone, Default)]
@@ -72,15 +72,16 @@ pub fn track(
         &Origin::Simulated { duration: world.simulation.duration },
         seed,
     )?;
-    let mut playback = Playback::new(&filter.model, samples.start);
+    let mut engine =
+        Engine::from_model(&filter.model.starting_at(samples.start)).with_window(Duration::ZERO);
     let sensors = filter.model.sensors().len();
     let step = |sample: Result<millman_simulator::Sample, RunError>| {
         let sample = sample?;
-        playback.absorb(
-            sample.time,
-            sample.readings.into_iter().filter(|(sensor, _)| *sensor < sensors),
-        );
-        Ok((sample.truth.unwrap_or_default(), playback.answer(request).map_err(failure)?.estimate))
+        engine.absorb_all(sample.readings.into_iter().filter(|(sensor, _)| *sensor < sensors))?;
+        Ok((
+            sample.truth.unwrap_or_default(),
+            engine.estimate_at(&sample.target, sample.time, request)?.estimate,
+        ))
     };
     samples.map(step).collect()
 }

@@ -1,17 +1,15 @@
 use std::{hint::black_box, time::Instant};
 
+use millman_engine::Engine;
 use millman_estimation::{Predictor, Request, Rule};
 use millman_scenario::Scenario;
-use millman_simulator::{Origin, Playback, RunError, Samples};
+use millman_simulator::{Origin, RunError, Samples};
 
 use super::{
     Experiment, Findings, Paper, Runs,
     harness::{Curve, ask, excess, final_variances, scenario, variance},
 };
-use crate::{
-    failure,
-    figure::{Chart, Table, short},
-};
+use crate::figure::{Chart, Table, short};
 
 pub const PAPER: Paper = Paper {
     name: "fusion-prediction",
@@ -123,16 +121,16 @@ fn timing(cases: &[(&str, Scenario)]) -> Result<Experiment, RunError> {
     ]);
     let mut rows = Vec::new();
     for (name, scenario) in cases {
-        let mut playback = Playback::new(&scenario.model, scenario.model.start());
+        // Only the fusion is timed, so it is taken out of the engine.
+        let mut engine = Engine::from_model(&scenario.model);
         for sample in Samples::new(
             scenario,
             &Origin::Simulated { duration: scenario.simulation.duration },
             0,
         )? {
-            let sample = sample?;
-            playback.absorb(sample.time, sample.readings);
+            engine.absorb_all(sample?.readings)?;
         }
-        let fusion = playback.answer(&ask(Rule::Matrix, 0.0)).map_err(failure)?.fusion;
+        let fusion = engine.fusion(&Default::default())?;
         for lead in [0.1, 0.2, 0.3, 0.4, 0.5] {
             // The fastest of several batches is the one that was disturbed least.
             let microseconds = predictors(lead).map(|request| {

@@ -1,20 +1,19 @@
 //! `run`: recorded logs in, a table out.
 
 mod network;
-mod offline;
+
 mod output;
 mod remarks;
 mod report;
 mod row;
 mod scoreboard;
 
-use std::{io::IsTerminal, path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
 
 use clap::Args;
 use indicatif::ProgressBar;
-use millman_estimation::{Request, Rule, Skip, Target, Time};
+use millman_estimation::{Request, Rule, Target, Time};
 use millman_scenario::{Log, Scenario};
-use millman_simulator::Origin;
 
 pub use self::{network::history, row::Row, scoreboard::table as score_table};
 use self::{
@@ -29,9 +28,6 @@ use crate::{
     lifetime::interruptible,
     terminal::{layout, progress, say},
 };
-
-/// Rows that a regular grid may have.
-const GRID_ROWS: f64 = 1e8;
 
 #[derive(Args)]
 pub struct Run {
@@ -67,21 +63,10 @@ pub struct Run {
 /// What a run is to do.
 struct Job {
     scenario: Scenario,
-    logs: Vec<Option<Log>>,
-    start: Time,
-    /// The first row's time and the last reading's.
-    span: Option<(Time, Time)>,
+    run: millman_engine::Run,
     every: Option<Duration>,
-    /// Empty for all.
-    targets: Vec<Target>,
     /// The one that is printed, then those that are only scored.
     requests: Vec<Request>,
-}
-
-impl Job {
-    fn wants(&self, target: &Target) -> bool {
-        self.targets.is_empty() || self.targets.contains(target)
-    }
 }
 
 /// Where a run's rows go.
@@ -116,11 +101,27 @@ impl Sink {
     }
 }
 
+impl millman_engine::Sink for Sink {
+    type Error = Box<dyn std::error::Error + Send + Sync>;
+
+    fn row(&mut self, request: usize, row: millman_engine::Row) -> Outcome {
+        self.push(request, &row.into())
+    }
+
+    fn note(&mut self, note: millman_engine::Note) {
+        self.remarks.note(note.to_string());
+    }
+
+    fn losses(&mut self, sensor: &str, losses: BTreeMap<String, u64>) {
+        self.remarks.losses(sensor, losses);
+    }
+}
+
 impl Run {
     pub fn run(self) -> Outcome {
         let mut remarks = Remarks::default();
         let job = self.job(&mut remarks)?;
-        let (first, last) = job.span.unwrap_or_default();
+        let (first, last) = job.run.span().unwrap_or_default();
         // Rows on the same terminal would be progress enough, and would tear the bar.
         let bar = if std::io::stdout().is_terminal() {
             ProgressBar::hidden()
@@ -135,15 +136,15 @@ impl Run {
             remarks,
             bar,
             first,
-            unseen: job.targets.clone(),
+            unseen: self.targets.clone(),
         };
-        match job.span {
+        match job.run.span() {
             None => {}
-            Some(_) if self.smooth => offline::smooth(&job, &mut sink)?,
+            Some(_) if self.smooth => job.run.smooth(&mut sink)?,
             Some(_) if self.network => {
                 interruptible(network::run(&job, self.scenario.fleet()?, &mut sink))?
             }
-            Some(_) => offline::filter(&job, &mut sink)?,
+            Some(_) => job.run.filter(&job.requests, &mut sink)?,
         }
         sink.bar.finish_and_clear();
         sink.output.finish()?;
@@ -186,44 +187,13 @@ impl Run {
             }
         }
         let logs = open_logs(&scenario, |note| remarks.note(note))?;
-        let origin = Origin::Recorded(logs.clone());
-        let start = origin.start(&scenario);
-        let mut first = None;
-        for (sensor, log) in logs.iter().enumerate() {
-            let own = log
-                .as_ref()
-                .map(|log| first_usable(&scenario, sensor, log, start, remarks))
-                .transpose()?
-                .flatten();
-            first = first.into_iter().chain(own).min();
+        let mut run = millman_engine::Run::new(&scenario, logs)?.only(self.targets.clone());
+        run.skipped().iter().for_each(|note| remarks.note(note.clone()));
+        if let Some(step) = self.every {
+            run =
+                run.every(step).map_err(|error| error.to_string().replace("a grid", "--every"))?;
         }
-        let mut span = first.zip(origin.span(&scenario)).map(|(first, (_, last))| (first, last));
-        if let (Some(step), Some((first, last))) = (self.every, &mut span) {
-            scenario
-                .model
-                .check_lead(step)
-                .map_err(|error| error.to_string().replace("a lead", "--every"))?;
-            if last.seconds_since(*first) / step.as_secs_f64() > GRID_ROWS {
-                return Err(format!(
-                    "--every would print more than the limit of {GRID_ROWS:e} rows"
-                )
-                .into());
-            }
-            // Discrete steps count from the start. Otherwise round times are handier.
-            let origin = if scenario.model.dynamics().step.is_some() { start } else { Time::ZERO };
-            let behind = (i128::from(origin.nanos()) - i128::from(first.nanos()))
-                .rem_euclid(step.as_nanos() as i128);
-            *first = *first + Duration::from_nanos(behind as u64);
-        }
-        Ok(Job {
-            scenario,
-            logs,
-            start,
-            span,
-            every: self.every,
-            targets: self.targets.clone(),
-            requests,
-        })
+        Ok(Job { scenario, run, every: self.every, requests })
     }
 }
 
@@ -245,38 +215,4 @@ pub fn open_logs(scenario: &Scenario, mut note: impl FnMut(String)) -> Outcome<V
         }
     }
     Ok(logs)
-}
-
-/// The time of a log's first reading from the start on. Refuses readings between discrete steps
-/// before anything is printed, and notes those before the start.
-fn first_usable(
-    scenario: &Scenario,
-    sensor: usize,
-    log: &Log,
-    start: Time,
-    remarks: &mut Remarks,
-) -> Outcome<Option<Time>> {
-    let (path, first) = (log.spec().path.display(), log.survey().span.map(|(first, _)| first));
-    if scenario.model.dynamics().step.is_none() && first >= Some(start) {
-        return Ok(first);
-    }
-    let (model, mut first, mut early) = (scenario.model.starting_at(start), None, None);
-    for row in log.readings()? {
-        let (line, reading) = row?;
-        match model.check_reading(sensor, &reading) {
-            Err(Skip::BeforeStart) => early.get_or_insert((line, 0)).1 += 1,
-            Err(why) => {
-                return Err(format!(
-                    "{path}, line {line}: the reading at {} cannot be used, because {why}",
-                    reading.time
-                )
-                .into());
-            }
-            Ok(()) => first = first.or(Some(reading.time)),
-        }
-    }
-    if let Some((line, count)) = early {
-        remarks.note(format!("{path}: {count} readings from before `state.time` = {start} are skipped, starting at line {line}"));
-    }
-    Ok(first)
 }

@@ -14,7 +14,7 @@ const PAGE: u32 = 50_000;
 
 pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
     let sensors = job.scenario.model.sensors();
-    let start = format!("--set=state.time={}", job.start);
+    let start = format!("--set=state.time={}", job.run.start());
     // The rows are read at the end, so the center keeps the whole history.
     let mut keep_all = vec![
         start.clone(),
@@ -26,9 +26,9 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
     let (mut center, address) = fleet.listen("center", &keep_all).await?;
     let connection = Connection::open(Remote::new("center", &address, None)?).await?;
     let mut nodes = Vec::new();
-    for (index, (sensor, log)) in sensors.iter().zip(&job.logs).enumerate() {
+    for (index, (sensor, source)) in sensors.iter().zip(&job.scenario.sources).enumerate() {
         let mut arguments = vec![start.clone(), "--speed=max".into()];
-        if log.is_none() {
+        if !source.has_log() {
             std::fs::write(fleet.path("empty.csv"), "")?;
             arguments.push(format!("--log={}", fleet.path("empty.csv").display()));
         }
@@ -75,16 +75,17 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
 
 /// The rows of one of the job's requests, in the order of their times and then of their targets.
 async fn read(job: &Job, connection: &Connection, index: usize, sink: &mut Sink) -> Outcome {
-    let ((first, last), request) = (job.span.unwrap_or_default(), &job.requests[index]);
-    if job.scenario.model.targets().is_none() {
-        return history(connection, &Target::default(), request, first..=last, job.every, |row| {
+    let ((first, last), request) = (job.run.span().unwrap_or_default(), &job.requests[index]);
+    // An only target's rows need no sorting, and so are not held in memory.
+    if let Some(only) = job.scenario.model.initial_targets().next() {
+        return history(connection, &only, request, first..=last, job.every, |row| {
             sink.push(index, &row)
         })
         .await;
     }
     let mut rows = Vec::new();
     for target in connection.targets("").await? {
-        if let Some(target) = target.name.parse().ok().filter(|target| job.wants(target)) {
+        if let Some(target) = target.name.parse().ok().filter(|target| job.run.wants(target)) {
             let keep = |row| {
                 rows.push(row);
                 Ok(())

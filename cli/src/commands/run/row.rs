@@ -1,5 +1,4 @@
-use millman_engine::center::Answer;
-use millman_estimation::{CostValue, Matrix, Standing, Target, Time, Vector};
+use millman_estimation::{CostValue, Matrix, Target, Time, Vector};
 use millman_proto::v1;
 
 /// One estimate, whether it came from this process or over the network.
@@ -16,28 +15,6 @@ pub struct Row {
 }
 
 impl Row {
-    pub fn of_answer(
-        target: Target,
-        Answer { estimate, fusion, .. }: Answer,
-        sensors: usize,
-    ) -> Self {
-        Self {
-            time: estimate.time,
-            target,
-            mean: estimate.mean,
-            covariance: estimate.covariance,
-            costs: estimate.costs,
-            caveats: estimate
-                .caveats
-                .iter()
-                .map(|caveat| (caveat.code().into(), caveat.to_string()))
-                .collect(),
-            isolated: (0..sensors)
-                .filter(|&sensor| fusion.health(sensor).standing == Standing::Isolated)
-                .collect(),
-        }
-    }
-
     /// The states and then the costs, each with its variance.
     pub fn quantities(&self) -> impl Iterator<Item = (Option<f64>, Option<f64>)> {
         let states =
@@ -49,6 +26,25 @@ impl Row {
                 .iter()
                 .map(|cost| (cost.map(|cost| cost.mean), cost.and_then(|cost| cost.variance))),
         )
+    }
+}
+
+impl From<millman_engine::Row> for Row {
+    fn from(row: millman_engine::Row) -> Self {
+        let (isolated, estimate) = (row.isolated().collect(), row.estimate);
+        Self {
+            time: estimate.time,
+            target: row.target,
+            mean: estimate.mean,
+            covariance: estimate.covariance,
+            costs: estimate.costs,
+            caveats: estimate
+                .caveats
+                .iter()
+                .map(|caveat| (caveat.code().into(), caveat.to_string()))
+                .collect(),
+            isolated,
+        }
     }
 }
 

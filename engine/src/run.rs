@@ -1,0 +1,323 @@
+//! Going through recorded readings, and giving a row for each time.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use millman_estimation::{Estimate, Model, Request, Skip, Smoother, Target, Time};
+use millman_scenario::Scenario;
+
+use crate::{Engine, Epoch, Epochs, Error, Note, Row, Source};
+
+/// Rows that a regular grid may have.
+const GRID_ROWS: f64 = 1e8;
+
+/// Where a [`Run`] puts its results. A `Vec<Row>` is one, which keeps the first request's rows.
+pub trait Sink {
+    /// Why it may refuse a row, or why the run may fail.
+    type Error: From<Error>;
+
+    /// Takes the next row of the request with this index. An error ends the run.
+    fn row(&mut self, request: usize, row: Row) -> Result<(), Self::Error>;
+
+    /// Takes a warning.
+    fn note(&mut self, _note: Note) {}
+
+    /// At the end, takes one sensor's [losses](Engine::losses).
+    fn losses(&mut self, _sensor: &str, _losses: BTreeMap<String, u64>) {}
+}
+
+impl Sink for Vec<Row> {
+    type Error = Error;
+
+    fn row(&mut self, request: usize, row: Row) -> Result<(), Error> {
+        self.extend((request == 0).then_some(row));
+        Ok(())
+    }
+}
+
+/// A scenario with recorded readings, ready to be filtered or smoothed. It is what `millman run` does.
+///
+/// ```
+/// # use millman_engine::{Reading, Request, Rule, Run, Scenario, Time};
+/// let text = r#"
+///     state = { names = ["x"], mean = [0], covariance = 100 }
+///     dynamics = { model = "random-walk", noise = 0.01 }
+///     sensor = [{ name = "gauge", model = "position", noise = 1 }]
+/// "#;
+/// let scenario = Scenario::parse("tank", text, "".as_ref())?;
+/// let readings: Vec<_> = (0..5).map(|k| Reading::new(Time::from_seconds(k.into()), [3.0])).collect();
+/// // For the logs that a scenario names, pass `scenario.logs()?` instead.
+/// let run = Run::new(&scenario, [Some(readings)])?;
+///
+/// let (mut filtered, mut smoothed) = (Vec::new(), Vec::new());
+/// run.filter(&[Request::new(Rule::Matrix)], &mut filtered)?;
+/// run.smooth(&mut smoothed)?;
+/// let [filtered, smoothed] = [filtered, smoothed].map(|rows| rows[0].estimate.covariance.clone().unwrap());
+/// assert!(smoothed[(0, 0)] < 0.25 * filtered[(0, 0)]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Run {
+    scenario: Scenario,
+    /// The scenario's, with its prior at the start.
+    model: Model,
+    sources: Vec<Option<Box<dyn Source>>>,
+    /// The first row's time and the last reading's.
+    span: Option<(Time, Time)>,
+    every: Option<Duration>,
+    /// Empty for all.
+    targets: Vec<Target>,
+    skipped: Vec<String>,
+}
+
+/// What happens next in a run.
+enum Step {
+    /// Readings, and whether their target appears with them.
+    Readings(Epoch, bool),
+    Row(Target, Time),
+}
+
+impl Run {
+    /// There is one source per sensor, in the scenario's order, or `None` if it never reads. Readings
+    /// between the steps of discrete dynamics are refused here, before there is any row.
+    pub fn new(
+        scenario: &Scenario,
+        sources: impl IntoIterator<Item = Option<impl Source + 'static>>,
+    ) -> Result<Self, Error> {
+        let boxed = |source| Box::new(source) as Box<dyn Source>;
+        let sources: Vec<_> = sources.into_iter().map(|source| source.map(boxed)).collect();
+        let sensors = scenario.model.sensors().len();
+        if sources.len() != sensors {
+            return Err(Error::Request(format!(
+                "there are {} sources for {sensors} sensors",
+                sources.len()
+            )));
+        }
+        let spans = sources.iter().flatten().filter_map(|source| source.span());
+        let (earliest, last) = spans.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unzip();
+        let model = scenario.model.starting_at(scenario.start.or(earliest).unwrap_or_default());
+        let (mut firsts, mut skipped) = (Vec::new(), Vec::new());
+        for (sensor, source) in sources.iter().enumerate() {
+            if let Some(source) = source {
+                firsts.extend(first_usable(&model, sensor, &**source, &mut skipped)?);
+            }
+        }
+        let span = firsts.into_iter().min().zip(last);
+        Ok(Self {
+            scenario: scenario.clone(),
+            model,
+            sources,
+            span,
+            every: None,
+            targets: Vec::new(),
+            skipped,
+        })
+    }
+
+    /// Gives rows on a regular grid, and not at the readings' times.
+    pub fn every(mut self, step: Duration) -> Result<Self, Error> {
+        let Some((first, last)) = &mut self.span else { return Ok(self) };
+        let refuse = |why: String| Error::Request(why.replace("a lead", "a grid"));
+        self.model.check_lead(step).map_err(|error| refuse(error.to_string()))?;
+        if step.is_zero() || last.seconds_since(*first) / step.as_secs_f64() > GRID_ROWS {
+            return Err(refuse(format!(
+                "a grid would print more than the limit of {GRID_ROWS:e} rows"
+            )));
+        }
+        // Discrete steps count from the start. Otherwise round times are handier.
+        let origin =
+            if self.model.dynamics().step.is_some() { self.model.start() } else { Time::ZERO };
+        let behind = (i128::from(origin.nanos()) - i128::from(first.nanos()))
+            .rem_euclid(step.as_nanos() as i128);
+        *first = *first + Duration::from_nanos(behind as u64);
+        Ok(Self { every: Some(step), ..self })
+    }
+
+    /// Follows only these targets. With none, it follows all.
+    pub fn only(self, targets: Vec<Target>) -> Self {
+        Self { targets, ..self }
+    }
+
+    /// Whether it follows a target.
+    pub fn wants(&self, target: &Target) -> bool {
+        self.targets.is_empty() || self.targets.contains(target)
+    }
+
+    /// When the prior holds: `state.time`, or else the time of the first reading.
+    pub fn start(&self) -> Time {
+        self.model.start()
+    }
+
+    /// The first row's time and the last reading's. `None` if there is no usable reading.
+    pub fn span(&self) -> Option<(Time, Time)> {
+        self.span
+    }
+
+    /// A sentence on each source that has readings from before the start, which are skipped.
+    pub fn skipped(&self) -> &[String] {
+        &self.skipped
+    }
+
+    /// Gives each request's rows from the readings up to their times, in the order of those times.
+    ///
+    /// A row is left out where its target or its one sensor is absent. Any other failure of the
+    /// first request ends the run, while that of a later one only leaves its row out.
+    pub fn filter<S: Sink>(&self, requests: &[Request], sink: &mut S) -> Result<(), S::Error> {
+        let mut engine = Engine::from_model(&self.model).with_window(Duration::ZERO);
+        self.walk::<S::Error>(&mut |step| {
+            match step {
+                Step::Readings(epoch, _) => {
+                    epoch
+                        .readings
+                        .into_iter()
+                        .try_for_each(|(sensor, reading)| engine.push(sensor, reading))?;
+                }
+                Step::Row(target, time) => {
+                    for (index, request) in requests.iter().enumerate() {
+                        match engine.estimate_at(&target, time, request) {
+                            Ok(row) => sink.row(index, row)?,
+                            Err(error) if index == 0 && !error.is_absence(request) => {
+                                return Err(Error::NoRow(time, error.into()).into());
+                            }
+                            Err(_) => {}
+                        }
+                    }
+                }
+            }
+            std::iter::from_fn(|| engine.poll_note()).for_each(|note| sink.note(note));
+            Ok(())
+        })?;
+        for (sensor, losses) in self.model.sensors().iter().zip(engine.losses()) {
+            sink.losses(&sensor.name, losses);
+        }
+        Ok(())
+    }
+
+    /// Gives the centralized estimates from all the readings, later ones included, with the
+    /// scenario's costs. It holds every row in memory, and looks for no faulty sensors.
+    pub fn smooth<S: Sink>(&self, sink: &mut S) -> Result<(), S::Error> {
+        self.smoothed()?.into_iter().try_for_each(|row| sink.row(0, row))
+    }
+
+    fn smoothed(&self) -> Result<Vec<Row>, Error> {
+        let model = &self.model;
+        if model.has_bounded_noise() {
+            return Err(Error::Request(
+                "smoothing needs Kalman filters, and this scenario has bounded estimators".into(),
+            ));
+        }
+        // Each time that a target has appeared: its smoother, and the times of its rows.
+        let mut lives = BTreeMap::<Target, Vec<(Smoother, Vec<Time>)>>::new();
+        self.walk::<Error>(&mut |step| {
+            match step {
+                Step::Readings(Epoch { time, target, readings }, appears) => {
+                    let lives = lives.entry(target).or_default();
+                    lives
+                        .extend(appears.then(|| {
+                            (Smoother::starting_at(model, model.birth(time)), Vec::new())
+                        }));
+                    let Some((smoother, _)) = lives.last_mut() else { return Ok(()) };
+                    for (sensor, reading) in readings {
+                        let place = || format!("sensor `{}`", model.sensors()[sensor].name);
+                        smoother.absorb(sensor, &reading).map_err(|why| Error::Unusable {
+                            place: place(),
+                            time,
+                            why,
+                        })?;
+                    }
+                }
+                Step::Row(target, time) => {
+                    if let Some((smoother, times)) =
+                        lives.get_mut(&target).and_then(|lives| lives.last_mut())
+                    {
+                        smoother.advance(time);
+                        times.push(time);
+                    }
+                }
+            }
+            Ok(())
+        })?;
+        let mut rows = Vec::new();
+        for (target, (smoother, times)) in
+            lives.into_iter().flat_map(|(target, lives)| std::iter::repeat(target).zip(lives))
+        {
+            for (time, belief) in
+                smoother.finish().into_iter().filter(|(time, _)| times.binary_search(time).is_ok())
+            {
+                let costs = self
+                    .scenario
+                    .costs
+                    .iter()
+                    .map(|cost| cost.under(&belief, model.elapsed(time)))
+                    .collect();
+                let mut estimate = Estimate::new(time, belief.mean, Some(belief.covariance));
+                estimate.costs = costs;
+                rows.push(Row { target: target.clone(), estimate, health: Vec::new() });
+            }
+        }
+        rows.sort_by_key(|row| row.estimate.time);
+        Ok(rows)
+    }
+
+    /// Calls `visit` with the readings, and with each row's time after all the readings up to it.
+    fn walk<E: From<Error>>(&self, visit: &mut dyn FnMut(Step) -> Result<(), E>) -> Result<(), E> {
+        let Some((mut due, last)) = self.span else { return Ok(()) };
+        let lifecycle = self.model.lifecycle();
+        // Each target's last time.
+        let mut seen = BTreeMap::<Target, Time>::new();
+        let epochs =
+            Epochs::new(self.sources.iter().map(|source| source.as_deref()), self.start())?;
+        for epoch in epochs.map(Some).chain([None]) {
+            let epoch = epoch.transpose()?;
+            while let Some(step) =
+                self.every.filter(|_| epoch.as_ref().map_or(due <= last, |epoch| due < epoch.time))
+            {
+                seen.retain(|_, seen| !lifecycle.has_expired(*seen, due));
+                seen.keys().try_for_each(|target| visit(Step::Row(target.clone(), due)))?;
+                due = due + step;
+            }
+            let Some(epoch) = epoch.filter(|epoch| self.wants(&epoch.target)) else { continue };
+            let (target, time) = (epoch.target.clone(), epoch.time);
+            let appears = seen
+                .insert(target.clone(), time)
+                .is_none_or(|seen| lifecycle.has_expired(seen, time));
+            visit(Step::Readings(epoch, appears))?;
+            if self.every.is_none() {
+                visit(Step::Row(target, time))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The time of a source's first reading from the start on. It notes those before the start, and
+/// refuses those between discrete steps.
+fn first_usable(
+    model: &Model,
+    sensor: usize,
+    source: &dyn Source,
+    skipped: &mut Vec<String>,
+) -> Result<Option<Time>, Error> {
+    let (name, start, first) =
+        (source.name(), model.start(), source.span().map(|(first, _)| first));
+    if model.dynamics().step.is_none() && first >= Some(start) {
+        return Ok(first);
+    }
+    let (mut first, mut early) = (None, None);
+    for row in source.readings()? {
+        let (line, reading) = row?;
+        match model.check_reading(sensor, &reading) {
+            Ok(()) => first = first.or(Some(reading.time)),
+            Err(Skip::BeforeStart) => early.get_or_insert((line, 0)).1 += 1,
+            Err(why) => {
+                return Err(Error::Unusable {
+                    place: format!("{name}, line {line}"),
+                    time: reading.time,
+                    why,
+                });
+            }
+        }
+    }
+    skipped.extend(early.map(|(line, count)| {
+        format!("{name}: {count} readings from before `state.time` = {start} are skipped, starting at line {line}")
+    }));
+    Ok(first)
+}

@@ -1,0 +1,148 @@
+//! Recorded readings, and merging those of several sensors.
+
+use std::{collections::VecDeque, iter::Peekable};
+
+use millman_estimation::{Reading, Target, Time};
+use millman_scenario::Log;
+
+use crate::Error;
+
+/// Readings in time order, each with its line or other place in its source, counting from one.
+pub type Readings = Box<dyn Iterator<Item = Result<(usize, Reading), Error>> + Send>;
+
+/// One sensor's recorded readings, which can be read more than once.
+///
+/// A [`Log`] is one, and so is a `Vec<Reading>` in any order.
+pub trait Source {
+    /// What messages call it, such as its path.
+    fn name(&self) -> String;
+
+    /// The times of its earliest and its latest reading. `None` if it has none.
+    fn span(&self) -> Option<(Time, Time)>;
+
+    /// Starts reading it from its beginning.
+    fn readings(&self) -> Result<Readings, Error>;
+}
+
+impl Source for Log {
+    fn name(&self) -> String {
+        self.spec().path.display().to_string()
+    }
+
+    fn span(&self) -> Option<(Time, Time)> {
+        self.survey().span
+    }
+
+    fn readings(&self) -> Result<Readings, Error> {
+        Ok(Box::new(Log::readings(self)?.map(|row| Ok(row?))))
+    }
+}
+
+impl Source for Vec<Reading> {
+    fn name(&self) -> String {
+        "the readings in memory".into()
+    }
+
+    fn span(&self) -> Option<(Time, Time)> {
+        let times = self.iter().map(|reading| reading.time);
+        times.clone().min().zip(times.max())
+    }
+
+    fn readings(&self) -> Result<Readings, Error> {
+        let mut rows: Vec<_> = (1..).zip(self.iter().cloned()).collect();
+        rows.sort_by_key(|(_, reading)| reading.time);
+        Ok(Box::new(rows.into_iter().map(Ok)))
+    }
+}
+
+/// All the readings of one target at one time.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Epoch {
+    /// The time of them all.
+    pub time: Time,
+    /// The target of them all.
+    pub target: Target,
+    /// Each with its sensor's index, in the order of the sensors.
+    pub readings: Vec<(usize, Reading)>,
+}
+
+/// Several sensors' readings as [`Epoch`]s, in the order of their times and then of their targets.
+pub struct Epochs {
+    sources: Vec<(usize, Peekable<Readings>)>,
+    start: Time,
+    /// The epochs of one time that are still to be handed out.
+    pending: VecDeque<Epoch>,
+}
+
+impl Epochs {
+    /// Merges the sources from `start` on. There is one per sensor, or `None` if it never reads.
+    pub fn new<'a>(
+        sources: impl IntoIterator<Item = Option<&'a dyn Source>>,
+        start: Time,
+    ) -> Result<Self, Error> {
+        let open = |(sensor, source): (usize, Option<&dyn Source>)| {
+            Some(source?.readings().map(|readings| (sensor, readings.peekable())))
+        };
+        let sources = sources.into_iter().enumerate().filter_map(open).collect::<Result<_, _>>()?;
+        Ok(Self { sources, start, pending: VecDeque::new() })
+    }
+
+    fn read(&mut self, time: Time) -> Result<(), Error> {
+        let mut readings = Vec::new();
+        for (sensor, source) in &mut self.sources {
+            while let Some(row) =
+                source.next_if(|row| row.as_ref().map_or(true, |(_, reading)| reading.time == time))
+            {
+                readings.push((*sensor, row?.1));
+            }
+        }
+        readings.sort_by(|(_, a), (_, b)| a.target.cmp(&b.target));
+        while let Some((_, last)) = readings.last().filter(|_| time >= self.start) {
+            let target = last.target.clone();
+            let first = readings.partition_point(|(_, reading)| reading.target < target);
+            self.pending.push_front(Epoch { time, target, readings: readings.split_off(first) });
+        }
+        Ok(())
+    }
+}
+
+impl Iterator for Epochs {
+    type Item = Result<Epoch, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        while self.pending.is_empty() {
+            // A source that has failed goes first, so that its error comes out.
+            let heads = self.sources.iter_mut().filter_map(|(_, source)| source.peek());
+            let time = heads
+                .map(|row| row.as_ref().map_or(Time::MIN, |(_, reading)| reading.time))
+                .min()?;
+            if let Err(error) = self.read(time) {
+                return Some(Err(error));
+            }
+        }
+        self.pending.pop_front().map(Ok)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use millman_testing::{at, sighting};
+
+    use super::*;
+
+    #[test]
+    fn epochs_go_by_time_and_then_by_target_and_skip_what_is_before_the_start() {
+        let a = vec![sighting("y", 2.0, 0.0), sighting("x", 0.5, 0.0), sighting("x", 2.0, 0.0)];
+        let c = vec![sighting("y", 1.0, 0.0), sighting("y", 2.0, 0.0)];
+        let epochs = Epochs::new([Some(&a as &dyn Source), None, Some(&c)], at(1.0)).unwrap();
+        let describe = |Epoch { time, target, readings }| {
+            format!(
+                "{time} {target} {:?}",
+                readings.iter().map(|(sensor, _)| sensor).collect::<Vec<_>>()
+            )
+        };
+        let described: Vec<_> = epochs.map(Result::unwrap).map(describe).collect();
+        assert_eq!(described, ["1.0 y [2]", "2.0 x [0]", "2.0 y [0, 2]"]);
+    }
+}
