@@ -123,7 +123,7 @@ async fn start_millman(
     let address = server.address().to_string();
     tokio::spawn(server.serve(stop.clone()));
     for sensor in 0..NODES {
-        let source = millman_node::Source::Driver(Remote::new("driver", driver, None)?.into());
+        let source = Box::new(millman_node::DriverSource(Remote::new("driver", driver, None)?));
         let options = millman_node::Options {
             sensor,
             source,

@@ -6,4 +6,4 @@
 mod shell;
 mod store;
 
-pub use shell::{NodeError, Options, Source, run};
+pub use shell::{DriverSource, Feed, LogSource, NodeError, Options, Source, StdinSource, run};

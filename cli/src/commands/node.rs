@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use clap::Args;
 use millman_engine::node::Settings;
 use millman_estimation::{Request, Rule};
-use millman_node::{Options, Source};
+use millman_node::{DriverSource, LogSource, Options, Source, StdinSource};
 use millman_proto::transport::Remote;
 use millman_scenario::{Log, Scenario};
 
@@ -79,16 +79,18 @@ impl Node {
         })
     }
 
-    fn source(&self, scenario: &Scenario, sensor: usize) -> Outcome<Source> {
+    fn source(&self, scenario: &Scenario, sensor: usize) -> Outcome<Box<dyn Source>> {
         let Speed(speed) = self.speed;
         if let Some(address) = &self.driver {
             let credentials = self.center.tls.credentials()?.filter(|_| !self.plain_driver);
-            return Ok(Source::Driver(
-                Remote::new("driver", address, credentials.as_ref())?.into(),
-            ));
+            return Ok(Box::new(DriverSource(Remote::new(
+                "driver",
+                address,
+                credentials.as_ref(),
+            )?)));
         }
         if self.stdin {
-            return Ok(Source::Stdin { speed });
+            return Ok(Box::new(StdinSource { speed }));
         }
         let mut spec = scenario.sources[sensor].log.clone();
         match &self.log {
@@ -107,6 +109,6 @@ impl Node {
             .notes
             .iter()
             .for_each(|note| tracing::info!("{}: {note}", spec.path.display()));
-        Ok(Source::Log { log: log.into(), speed })
+        Ok(Box::new(LogSource { log, speed }))
     }
 }

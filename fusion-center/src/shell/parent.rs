@@ -5,19 +5,18 @@ use std::time::Duration;
 use millman_engine::center::Moment;
 use millman_estimation::{Target, Time};
 use millman_proto::{
-    transport::{Remote, explain},
+    transport::{Backoff, Remote, explain},
     v1::{self, tracker_service_client::TrackerServiceClient},
 };
 use tokio::{
     sync::mpsc,
-    time::{MissedTickBehavior, interval, sleep},
+    time::{MissedTickBehavior, interval},
 };
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, transport::Channel};
 
 use super::api::Api;
 
-const RETRY: Duration = Duration::from_secs(1);
 /// Numbers in one message, which keeps it well under the message size.
 const MESSAGE_NUMBERS: usize = 50_000;
 
@@ -34,7 +33,7 @@ pub struct Parent {
 impl Parent {
     /// Nothing is kept while the parent is out of reach, since each estimate supersedes the last.
     pub(super) async fn report(self, api: Api) {
-        let (mut reported, mut complaint) = (None, String::new());
+        let (mut reported, mut backoff) = (None, Backoff::default());
         loop {
             let reason = match self.center.connect().await {
                 Ok(channel) => {
@@ -42,11 +41,7 @@ impl Parent {
                 }
                 Err(error) => error.to_string(),
             };
-            if reason != complaint {
-                tracing::warn!("{reason}; trying again");
-            }
-            complaint = reason;
-            sleep(RETRY).await;
+            backoff.wait(reason).await;
         }
     }
 

@@ -1,5 +1,6 @@
 //! Sockets, TLS and rights: the same for every port that a Millman process opens or dials.
 
+mod backoff;
 mod client;
 mod credentials;
 mod listener;
@@ -9,6 +10,7 @@ use std::time::{Duration, SystemTime};
 
 use millman_estimation::Time;
 
+pub use backoff::Backoff;
 pub use client::{Remote, explain};
 pub use credentials::Credentials;
 pub use listener::{Listener, Security};

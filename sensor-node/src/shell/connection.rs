@@ -2,14 +2,12 @@
 
 use millman_link::Downlink;
 use millman_proto::{
-    transport::{Remote, explain},
+    transport::{Backoff, Remote, explain},
     wire::{self, ingest_service_client::IngestServiceClient},
 };
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, transport::Channel};
-
-use super::backoff::Backoff;
 
 pub(super) enum Event {
     Connected(mpsc::Sender<wire::Request>),
@@ -29,7 +27,7 @@ pub(super) fn is_final(status: &Status) -> bool {
 }
 
 pub(super) async fn maintain(center: Remote, events: mpsc::Sender<Event>) {
-    let mut backoff = Backoff::new();
+    let mut backoff = Backoff::default();
     loop {
         let reason = match center.connect().await {
             Ok(channel) => match converse(&center, channel, &events, &mut backoff).await {

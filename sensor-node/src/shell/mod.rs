@@ -1,8 +1,8 @@
 //! The node with a real clock, socket and disk.
 
-mod backoff;
 mod connection;
-mod driver;
+mod error;
+mod feed;
 mod source;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
@@ -10,8 +10,8 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use millman_engine::node::{Commit, Input, Node, Saved, Settings};
 use millman_link::Downlink;
 use millman_proto::{transport::Remote, wire};
-use millman_scenario::{LogError, Scenario};
-use millman_storage::StorageError;
+use millman_scenario::Scenario;
+
 use tokio::{
     sync::{mpsc, watch},
     task::JoinSet,
@@ -19,7 +19,11 @@ use tokio::{
 };
 
 use self::connection::Event;
-pub use self::source::Source;
+pub use self::{
+    error::NodeError,
+    feed::Feed,
+    source::{DriverSource, LogSource, Source, StdinSource},
+};
 use crate::store::NodeStore;
 
 const TICK: Duration = Duration::from_millis(100);
@@ -28,22 +32,11 @@ const FAREWELL: Duration = Duration::from_secs(1);
 
 pub struct Options {
     pub sensor: usize,
-    pub source: Source,
+    pub source: Box<dyn Source>,
     pub center: Remote,
     /// Without it, reports that are not acknowledged die with the process.
     pub data: Option<PathBuf>,
     pub outbox: usize,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum NodeError {
-    #[error(transparent)]
-    Storage(#[from] StorageError),
-    #[error(transparent)]
-    Log(#[from] LogError),
-    /// A center or driver said no in a way that trying again cannot mend.
-    #[error("{0}")]
-    Refused(String),
 }
 
 /// Runs a node until its source ends and the center has everything, or until `stop` is set.
@@ -72,7 +65,14 @@ pub async fn run(
     tasks.spawn(connection::maintain(center, events));
     let (inputs, mut from_source) = mpsc::channel(256);
     let (welcomed, welcome) = watch::channel(None);
-    source.start(scenario, sensor, node.resume(), source::Feed { inputs, welcome }, &mut tasks);
+    tasks.spawn(source.run(Feed {
+        sensor: scenario.model.sensors()[sensor].name.clone(),
+        spec: scenario.sources[sensor].log.clone(),
+        has_start: scenario.start.is_some(),
+        resume: node.resume(),
+        inputs,
+        welcome,
+    }));
 
     let epoch = Instant::now();
     let mut ticks = tokio::time::interval(TICK);
@@ -156,9 +156,6 @@ pub async fn run(
     }
     Ok(())
 }
-
-/// What a source gives the node.
-type Arrival = Result<Input, NodeError>;
 
 /// A commit that fails, as on a full disk, is tried again until it succeeds.
 fn write_commits(

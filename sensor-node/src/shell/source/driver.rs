@@ -4,29 +4,45 @@ use millman_engine::node::Input;
 use millman_estimation::{Reading, Time};
 use millman_link::Resume;
 use millman_proto::{
-    transport::{Remote, explain, unix_now},
+    transport::{Backoff, Remote, explain, unix_now},
     v1::{self, driver_service_client::DriverServiceClient},
 };
 use tonic::{Status, transport::Channel};
 
-use super::{NodeError, backoff::Backoff, connection::is_final, source::Feed};
+use super::Source;
+use crate::shell::{connection::is_final, error::NodeError, feed::Feed};
 
-pub(super) struct Driver {
-    pub remote: Remote,
-    pub sensor: String,
+pub struct DriverSource(pub Remote);
+
+#[tonic::async_trait]
+impl Source for DriverSource {
+    fn is_replay(&self) -> bool {
+        false
+    }
+
+    async fn run(self: Box<Self>, feed: Feed) {
+        Driver { remote: self.0, offset: feed.spec.time_offset, resume: feed.resume, feed }
+            .follow()
+            .await;
+    }
+}
+
+struct Driver {
+    remote: Remote,
     /// `sensor.time_offset`
-    pub offset: Time,
-    pub resume: Resume,
-    pub feed: Feed,
+    offset: Time,
+    /// Where to carry on after a lost connection.
+    resume: Resume,
+    feed: Feed,
 }
 
 impl Driver {
-    pub async fn follow(mut self) {
-        let mut backoff = Backoff::new();
+    async fn follow(mut self) {
+        let mut backoff = Backoff::default();
         let ending = loop {
             let reason = match self.remote.connect().await {
                 Ok(channel) => match self.read(channel, &mut backoff).await {
-                    Ok(()) => break Ok(Input::End),
+                    Ok(()) => break Ok(()),
                     Err(status) if is_final(&status) => {
                         break Err(NodeError::Refused(explain(&self.remote, &status)));
                     }
@@ -36,7 +52,7 @@ impl Driver {
             };
             backoff.wait(reason).await;
         };
-        self.feed.inputs.send(ending).await.ok();
+        self.feed.end(ending).await;
     }
 
     async fn read(&mut self, channel: Channel, backoff: &mut Backoff) -> Result<(), Status> {
@@ -44,7 +60,7 @@ impl Driver {
             Resume::From(time) => Some(time.nanos().saturating_sub(self.offset.nanos())),
             other => other.to_nanos(),
         };
-        let request = v1::ReadingsRequest { sensor: self.sensor.clone(), since_ns };
+        let request = v1::ReadingsRequest { sensor: self.feed.sensor.clone(), since_ns };
         let mut responses = DriverServiceClient::new(channel).readings(request).await?.into_inner();
         backoff.succeeded();
         let mut first = true;

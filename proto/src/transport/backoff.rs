@@ -6,17 +6,19 @@ const SHORTEST: Duration = Duration::from_millis(50);
 const LONGEST: Duration = Duration::from_secs(2);
 
 /// Waits ever longer between attempts, and logs each reason once.
-pub(super) struct Backoff {
+pub struct Backoff {
     delay: Duration,
     attempted: Instant,
     reason: String,
 }
 
-impl Backoff {
-    pub fn new() -> Self {
+impl Default for Backoff {
+    fn default() -> Self {
         Self { delay: SHORTEST, attempted: Instant::now(), reason: String::new() }
     }
+}
 
+impl Backoff {
     /// The last attempt got through, so the next failure is news.
     pub fn succeeded(&mut self) {
         self.reason.clear();

@@ -1,0 +1,49 @@
+//! Readings from standard input, as lines of a log.
+
+use millman_engine::node::Input;
+use millman_proto::transport::unix_now;
+use millman_scenario::{LogError, LogReader, LogSpec};
+
+use super::Source;
+use crate::shell::feed::Feed;
+
+pub struct StdinSource {
+    /// The speed of the lines' writer, or `None` for a recording.
+    pub speed: Option<f64>,
+}
+
+#[tonic::async_trait]
+impl Source for StdinSource {
+    fn is_replay(&self) -> bool {
+        self.speed.is_none()
+    }
+
+    async fn run(self: Box<Self>, mut feed: Feed) {
+        feed.spec.path = "standard input".into();
+        feed.read_on_thread(move |feed| read_stdin(&feed.spec, self.speed, feed));
+    }
+}
+
+fn read_stdin(spec: &LogSpec, speed: Option<f64>, feed: &Feed) -> Result<(), LogError> {
+    let reader = match speed {
+        Some(_) => LogReader::live(spec, std::io::stdin(), unix_now)?,
+        None => LogReader::new(spec, std::io::stdin())?,
+    };
+    reader.notes().iter().for_each(|note| tracing::info!("standard input: {note}"));
+    if reader.stamps_rows() {
+        tracing::info!(
+            "standard input has no times, so readings are stamped with Unix time as they arrive"
+        );
+    }
+    feed.blocking_send(speed.map_or(Input::Rewound, Input::Speed));
+    for row in reader {
+        let row = row?;
+        if !feed.blocking_send(row.reading.map_or_else(
+            |why| Input::Unusable(format!("line {}: {why}", row.line)),
+            Input::Reading,
+        )) {
+            break;
+        }
+    }
+    Ok(())
+}
