@@ -2,11 +2,11 @@
 
 mod network;
 
-mod output;
 mod remarks;
 mod report;
 mod row;
 mod scoreboard;
+mod table;
 
 use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
 
@@ -17,10 +17,10 @@ use millman_scenario::{Log, Scenario};
 
 pub use self::{network::history, row::Row, scoreboard::table as score_table};
 use self::{
-    output::{Format, Output},
     remarks::Remarks,
     report::Report,
     scoreboard::Scoreboard,
+    table::{Columns, Format, TableWriter},
 };
 use crate::{
     Outcome,
@@ -71,7 +71,7 @@ struct Job {
 
 /// Where a run's rows go.
 struct Sink {
-    output: Output,
+    output: Box<dyn TableWriter>,
     remarks: Remarks,
     scoreboard: Option<Scoreboard>,
     report: Option<Report>,
@@ -132,7 +132,7 @@ impl Run {
         let mut sink = Sink {
             scoreboard: Scoreboard::open(&job, &mut remarks)?,
             report: self.report.as_ref().map(|_| Report::new(&job)),
-            output: Output::new(&job.scenario, self.format, self.covariance, self.flags)?,
+            output: self.format.open(Columns::new(&job.scenario, self.covariance, self.flags)?)?,
             remarks,
             bar,
             first,

@@ -1,0 +1,41 @@
+use std::io::{self, Write};
+
+use serde_json::Value;
+
+use super::{Columns, Row, TableWriter};
+
+pub struct JsonLines<W> {
+    out: W,
+    columns: Columns,
+    /// What goes before each number: a comma and its key.
+    keys: Vec<String>,
+}
+
+impl<W: Write> JsonLines<W> {
+    pub fn new(out: W, columns: Columns) -> Self {
+        let keys =
+            columns.names.iter().map(|name| format!(",{}:", Value::from(name.as_str()))).collect();
+        Self { out, columns, keys }
+    }
+}
+
+impl<W: Write> TableWriter for JsonLines<W> {
+    fn write(&mut self, row: &Row) -> io::Result<()> {
+        write!(self.out, "{{\"time\":{}", row.time)?;
+        if self.columns.has_target {
+            write!(self.out, ",\"target\":{}", Value::from(row.target.as_str()))?;
+        }
+        for (number, key) in self.columns.numbers(row).zip(&self.keys) {
+            self.out.write_all(key.as_bytes())?;
+            serde_json::to_writer(&mut self.out, &number)?;
+        }
+        if self.columns.has_flags {
+            write!(self.out, ",\"flags\":{}", Value::from(self.columns.flags(row)))?;
+        }
+        self.out.write_all(b"}\n")
+    }
+
+    fn finish(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
