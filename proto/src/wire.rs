@@ -32,10 +32,15 @@ struct Reports {
 
 impl From<&Uplink> for Request {
     fn from(uplink: &Uplink) -> Self {
-        let batch = match uplink {
-            Uplink::Hello(hello) => return Self { hello: Some(hello.into()), batch: None },
-            Uplink::Batch(batch) => batch,
-        };
+        match uplink {
+            Uplink::Hello(hello) => Self { hello: Some(hello.into()), batch: None },
+            Uplink::Batch(batch) => batch.into(),
+        }
+    }
+}
+
+impl From<&Batch> for Request {
+    fn from(batch: &Batch) -> Self {
         // Messages that follow each other read as one.
         let (mut bytes, mut one) = (batch_header(batch).encode_to_vec(), v1::Batch::default());
         for (index, Numbered { sequence, report }) in batch.reports.iter().enumerate() {

@@ -3,6 +3,7 @@
 //! This crate is internal to Millman. The format on disk is stable; this interface is not.
 
 mod open;
+mod retry;
 mod seal;
 
 use std::path::{Path, PathBuf};
@@ -10,7 +11,10 @@ use std::path::{Path, PathBuf};
 use rusqlite::{Connection, OptionalExtension, config::DbConfig};
 use serde::{Serialize, de::DeserializeOwned};
 
-pub use self::seal::{decode, encode, seal, unseal};
+pub use self::{
+    retry::write_until_durable,
+    seal::{decode, encode, seal, unseal},
+};
 
 /// The version of the format that this release writes.
 pub const FORMAT_VERSION: i32 = 1;

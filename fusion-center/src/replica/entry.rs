@@ -5,7 +5,7 @@ use std::{collections::VecDeque, time::Duration};
 use millman_engine::center::{Now, Outgoing, Partitions, Refusal};
 use millman_estimation::{Action, Reading, Report, Time};
 use millman_link::{Batch, Numbered, Uplink};
-use millman_proto::wire::Request;
+use millman_proto::{v1, wire::Request};
 use millman_records::{Stored, format1, stored_as};
 use millman_storage::{decode, encode};
 use prost::Message;
@@ -22,6 +22,8 @@ const SHELF_LIFE: Duration = Duration::from_secs(5);
 const LEAST_WEIGHT: usize = 1024;
 /// Bytes of a message that are left for all but its inputs.
 const FRAME: usize = 64;
+/// Bytes of a protobuf field's tag and length, for a length under 2 MB.
+const FIELD_OVERHEAD: usize = 4;
 
 type Entry = format1::Entry<Request>;
 type StoredInput = format1::Input<Request>;
@@ -127,11 +129,19 @@ pub(crate) struct Composer {
     room: usize,
     /// Each with its size.
     waiting: VecDeque<(usize, StoredInput)>,
+    waiting_bytes: usize,
 }
 
 impl Composer {
     pub fn new(origin: u64, partitions: Partitions, capacity: usize) -> Self {
-        Self { origin, partitions, number: 0, room: capacity - FRAME, waiting: VecDeque::new() }
+        Self {
+            origin,
+            partitions,
+            number: 0,
+            room: capacity - FRAME,
+            waiting: VecDeque::new(),
+            waiting_bytes: 0,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -139,7 +149,7 @@ impl Composer {
     }
 
     pub fn is_full(&self) -> bool {
-        self.waiting.iter().map(|(size, _)| size).sum::<usize>() >= self.room
+        self.waiting_bytes >= self.room
     }
 
     pub fn push(&mut self, Given { ticket, at, input }: Given) {
@@ -163,44 +173,42 @@ impl Composer {
         self.wait(stored);
     }
 
-    /// A batch that is too large goes in halves, and only the last makes its promises.
-    fn push_batch(&mut self, frame: &StoredInput, batch: Batch) {
-        let stored =
-            StoredInput { request: Some((&Uplink::Batch(batch.clone())).into()), ..frame.clone() };
-        if stored.encoded_len() <= self.room {
-            return self.wait(stored);
+    /// A batch that is too large goes in parts, of which only the last tells the node's progress.
+    fn push_batch(&mut self, frame: &StoredInput, mut batch: Batch) {
+        let framed = |batch: &Batch| StoredInput { request: Some(batch.into()), ..frame.clone() };
+        let whole = framed(&batch);
+        if whole.encoded_len() <= self.room {
+            return self.wait(whole);
         }
-        match &batch.reports[..] {
-            [] => {}
-            // Without its numbers it is refused and counted as malformed.
-            [Numbered { sequence, report }] => {
-                let report =
-                    Report::new(Reading::new(report.reading.time, []), [].into(), report.outcome)
-                        .into();
-                self.push_batch(
-                    frame,
-                    Batch { reports: vec![Numbered { sequence: *sequence, report }], ..batch },
-                );
+        let reports = std::mem::take(&mut batch.reports);
+        let room = self.room.saturating_sub(framed(&batch).encoded_len() + 2 * FIELD_OVERHEAD);
+        let mut part =
+            Batch { progress: None, finished: false, wants_guidance: None, ..batch.clone() };
+        let mut used = 0;
+        for mut numbered in reports {
+            let size =
+                |numbered: &Numbered| v1::Report::from(numbered).encoded_len() + FIELD_OVERHEAD;
+            let mut needed = size(&numbered);
+            if needed > room {
+                // Without its numbers it is rejected and counted as malformed.
+                let reading = Reading::new(numbered.report.reading.time, []);
+                numbered.report = Report::new(reading, [].into(), numbered.report.outcome).into();
+                needed = size(&numbered);
             }
-            reports => {
-                let (early, late) = reports.split_at(reports.len() / 2);
-                self.push_batch(
-                    frame,
-                    Batch {
-                        reports: early.into(),
-                        progress: None,
-                        finished: false,
-                        wants_guidance: None,
-                        ..batch
-                    },
-                );
-                self.push_batch(frame, Batch { reports: late.into(), ..batch });
+            if used + needed > room {
+                self.wait(framed(&part));
+                (part.reports, used) = (Vec::new(), 0);
             }
+            part.reports.push(numbered);
+            used += needed;
         }
+        self.wait(framed(&Batch { reports: part.reports, ..batch }));
     }
 
     fn wait(&mut self, input: StoredInput) {
-        self.waiting.push_back((input.encoded_len() + 4, input));
+        let size = input.encoded_len() + FIELD_OVERHEAD;
+        self.waiting_bytes += size;
+        self.waiting.push_back((size, input));
     }
 
     /// The next message and its identity. One without inputs only marks the time.
@@ -212,6 +220,7 @@ impl Composer {
             total += size;
             inputs.push(input);
         }
+        self.waiting_bytes -= total;
         self.number += 1;
         let entry = Entry {
             origin: self.origin,
@@ -224,3 +233,37 @@ impl Composer {
 }
 
 stored_as!(struct Progress => format1::Progress { position, weight, unix, steady, numbers });
+
+#[cfg(test)]
+mod tests {
+    use millman_testing::{at, batch, parse, plane, reports};
+
+    use super::*;
+
+    #[test]
+    fn a_batch_too_large_for_one_message_arrives_whole_in_order_and_with_its_progress_last() {
+        let readings = (0..200).map(|second| Reading::new(at(second.into()), [1.0, 2.0]));
+        let mut sent = reports(&parse(&plane(1)).model, 0, readings);
+        std::sync::Arc::make_mut(&mut sent[70].report).mean = [1.0; 900].into();
+        let mut composer = Composer::new(1, Partitions::ALL, 4096);
+        let input = Input::Batch(Batch { progress: Some(at(200.0)), ..batch(&sent) });
+        composer.push(Given { ticket: 1, at: Duration::ZERO, input });
+
+        let mut parts = Vec::new();
+        while !composer.is_empty() {
+            let (_, bytes) = composer.next();
+            assert!(bytes.len() <= 4096);
+            for input in Entry::decode(&bytes[..]).unwrap().inputs {
+                let Some(Input::Batch(part)) = decode_input(input) else { panic!("not a batch") };
+                parts.push(part);
+            }
+        }
+        assert!(!composer.is_full() && parts.len() > 10);
+        assert_eq!(parts.iter().position(|part| part.progress.is_some()), Some(parts.len() - 1));
+        let received: Vec<_> = parts.into_iter().flat_map(|part| part.reports).collect();
+        assert!(received.iter().map(|numbered| numbered.sequence).eq(1..=200));
+        let changed =
+            received.iter().zip(&sent).filter(|(ours, theirs)| ours.report != theirs.report);
+        assert!(changed.map(|(ours, _)| (ours.sequence, ours.report.mean.len())).eq([(71, 0)]));
+    }
+}

@@ -1,7 +1,8 @@
 //! Committing to a data directory, on a thread of its own.
 
-use std::{sync::Arc, thread::sleep, time::Duration};
+use std::{sync::Arc, time::Duration};
 
+use millman_storage::write_until_durable;
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep_until},
@@ -14,7 +15,6 @@ use crate::journal::Directory;
 
 /// The least time from one commit to the next. Each costs a sync, however little it holds.
 const SPACING: Duration = Duration::from_millis(4);
-const RETRY: Duration = Duration::from_millis(250);
 
 pub(super) async fn write(engine: Arc<Engine>, directory: Directory) {
     let ((commits, to_write), (written, mut done)) = (mpsc::channel(1), mpsc::channel(1));
@@ -34,7 +34,6 @@ pub(super) async fn write(engine: Arc<Engine>, directory: Directory) {
     }
 }
 
-/// A commit that fails, as on a full disk, is tried again until it succeeds.
 fn write_commits(
     engine: &Engine,
     mut directory: Directory,
@@ -42,18 +41,14 @@ fn write_commits(
     written: &mpsc::Sender<()>,
 ) {
     while let Some(commit) = commits.blocking_recv() {
-        while let Err(error) = directory.commit(&commit) {
-            if !engine.journal_failing.send_replace(true) {
-                tracing::error!("{error}; nothing is acknowledged until it can be written");
-            }
-            if written.is_closed() {
-                return;
-            }
-            sleep(RETRY);
+        let keep_trying = || {
+            engine.journal_failing.send_replace(true);
+            !written.is_closed()
+        };
+        if write_until_durable("nothing is acknowledged", || directory.commit(&commit), keep_trying)
+        {
+            engine.journal_failing.send_replace(false);
+            written.blocking_send(()).ok();
         }
-        if engine.journal_failing.send_replace(false) {
-            tracing::info!("the data directory can be written again");
-        }
-        written.blocking_send(()).ok();
     }
 }

@@ -33,6 +33,9 @@ pub(super) type Responses = mpsc::Sender<Result<v1::ReportResponse, Status>>;
 
 pub(super) struct Engine {
     state: Mutex<State>,
+    /// A moment, and what the steady clock showed then. It has its own lock, so that reading the clock
+    /// does not wait for the center.
+    epoch: Mutex<(Instant, Duration)>,
     /// Tells this process from the others that share its journal.
     pub origin: u64,
     pub partitions: Partitions,
@@ -57,8 +60,7 @@ pub(super) struct Outlets {
 
 struct State {
     replica: Replica,
-    /// A moment, and what the steady clock showed then.
-    epoch: (Instant, Duration),
+
     /// By ticket.
     calls: HashMap<u64, Call>,
 }
@@ -90,7 +92,7 @@ impl Line {
     }
 
     fn given(&self, input: Input) -> Given {
-        Given { ticket: self.ticket, at: self.engine.with(|_, now| now.steady), input }
+        Given { ticket: self.ticket, at: self.engine.steady(), input }
     }
 
     /// The reply that ends it. `None` if the center has dropped it.
@@ -114,7 +116,8 @@ impl Engine {
     pub fn new(replica: Replica, partitions: Partitions, shared: Option<Outlets>) -> Arc<Self> {
         let epoch = (Instant::now(), replica.progress().now().steady);
         Arc::new(Self {
-            state: Mutex::new(State { replica, epoch, calls: HashMap::new() }),
+            state: Mutex::new(State { replica, calls: HashMap::new() }),
+            epoch: Mutex::new(epoch),
             origin: rand::random(),
             partitions,
             tickets: AtomicU64::new(0),
@@ -138,7 +141,8 @@ impl Engine {
             let position = state.replica.progress().position;
             let result = call(&mut state.replica);
             if state.replica.progress().position != position {
-                state.epoch = (Instant::now(), state.replica.progress().now().steady);
+                *self.epoch.lock().unwrap_or_else(PoisonError::into_inner) =
+                    (Instant::now(), state.replica.progress().now().steady);
             }
             result
         })
@@ -173,6 +177,11 @@ impl Engine {
         )
     }
 
+    fn steady(&self) -> Duration {
+        let (moment, shown) = *self.epoch.lock().unwrap_or_else(PoisonError::into_inner);
+        shown + moment.elapsed()
+    }
+
     fn apply(&self, ticket: u64, input: Input) {
         let caller = Caller { origin: self.origin, partitions: self.partitions, ticket };
         self.locked(|state, now| state.replica.apply(now, caller, input));
@@ -180,7 +189,7 @@ impl Engine {
 
     fn locked<T>(&self, call: impl FnOnce(&mut State, Now) -> T) -> T {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        let now = Now { steady: state.epoch.1 + state.epoch.0.elapsed(), unix: unix_now() };
+        let now = Now { steady: self.steady(), unix: unix_now() };
         let result = call(&mut state, now);
         self.deliver(&mut state);
 

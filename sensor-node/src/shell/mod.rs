@@ -12,6 +12,7 @@ use millman_link::Downlink;
 use millman_proto::{transport::Remote, wire};
 use millman_scenario::Scenario;
 
+use millman_storage::write_until_durable;
 use tokio::{
     sync::{mpsc, watch},
     task::JoinSet,
@@ -157,26 +158,14 @@ pub async fn run(
     Ok(())
 }
 
-/// A commit that fails, as on a full disk, is tried again until it succeeds.
 fn write_commits(
     mut store: NodeStore,
     mut commits: mpsc::Receiver<Commit>,
     done: &mpsc::Sender<()>,
 ) {
     while let Some(commit) = commits.blocking_recv() {
-        let mut failed = false;
-        while let Err(error) = store.commit(&commit) {
-            if !std::mem::replace(&mut failed, true) {
-                tracing::error!("{error}; nothing is sent until it can be written");
-            }
-            if done.is_closed() {
-                return;
-            }
-            std::thread::sleep(Duration::from_millis(250));
+        if write_until_durable("nothing is sent", || store.commit(&commit), || !done.is_closed()) {
+            done.blocking_send(()).ok();
         }
-        if failed {
-            tracing::info!("the data directory can be written again");
-        }
-        done.blocking_send(()).ok();
     }
 }
