@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use millman_estimation::{Reading, Target, Time, Vector};
 use millman_scenario::{Fault, FaultKind};
 
-use crate::draw::{Dice, Purpose};
+use crate::draw::{Purpose, Random};
 
 pub(crate) struct Corruption {
     start: Time,
@@ -16,7 +16,7 @@ pub(crate) struct Corruption {
 
 struct ActiveFault {
     fault: Fault,
-    dice: Dice,
+    random: Random,
     /// What a frozen sensor repeats.
     last: HashMap<Target, Vector>,
 }
@@ -25,7 +25,7 @@ impl Corruption {
     pub fn new(faults: &[Fault], start: Time, seed: u64) -> Self {
         let activate = |(index, fault): (usize, &Fault)| ActiveFault {
             fault: fault.clone(),
-            dice: Dice::new(seed, Purpose::Fault(index)),
+            random: Random::new(seed, Purpose::Fault(index)),
             last: HashMap::new(),
         };
         Self { start, faults: faults.iter().enumerate().map(activate).collect() }
@@ -34,7 +34,7 @@ impl Corruption {
     /// What the sensor gives in place of this reading, if anything.
     pub fn apply(&mut self, sensor: usize, mut reading: Reading) -> Option<Reading> {
         let elapsed = reading.time.since(self.start);
-        for ActiveFault { fault, dice, last } in
+        for ActiveFault { fault, random, last } in
             self.faults.iter_mut().filter(|active| active.fault.sensor == Some(sensor))
         {
             let values = &mut reading.values;
@@ -58,11 +58,11 @@ impl Corruption {
                     values
                         .iter_mut()
                         .zip(variances.iter())
-                        .for_each(|(value, variance)| *value += variance.sqrt() * dice.normal());
+                        .for_each(|(value, variance)| *value += variance.sqrt() * random.normal());
                 }
                 FaultKind::Outliers { probability, size } => {
-                    let (strikes, sign) = (dice.unit() < *probability, dice.normal().signum());
-                    values.add_scaled(f64::from(strikes) * sign, size);
+                    let (applies, sign) = (random.unit() < *probability, random.normal().signum());
+                    values.add_scaled(f64::from(applies) * sign, size);
                 }
                 FaultKind::Gain(factor) => values.iter_mut().for_each(|value| *value *= factor),
                 FaultKind::Silence => return None,

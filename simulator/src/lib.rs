@@ -19,7 +19,7 @@ mod world;
 pub use cluster::{Bug, Cluster, Conditions, Trace};
 
 pub use samples::{Origin, Sample, Samples};
-pub use score::{Miss, Score};
+pub use score::{EstimateError, Score};
 pub use service::{Pace, serve};
 
 /// Why a run cannot go on.

@@ -4,7 +4,7 @@ use millman_estimation::{Cholesky, Matrix, Model, Vector};
 
 /// One estimate against the truth, over the scored states.
 #[derive(Clone, Debug)]
-pub struct Miss {
+pub struct EstimateError {
     /// The estimate less the truth.
     pub error: Vector,
     /// The variances that the estimate claims. Bounded estimators claim none.
@@ -13,7 +13,7 @@ pub struct Miss {
     pub nees: Option<(f64, usize)>,
 }
 
-impl Miss {
+impl EstimateError {
     pub fn new(
         model: &Model,
         states: &[usize],
@@ -34,7 +34,7 @@ impl Miss {
     }
 }
 
-/// A running summary of misses.
+/// A running summary of errors.
 #[derive(Clone, Debug, Default)]
 pub struct Score {
     pub count: u64,
@@ -45,12 +45,12 @@ pub struct Score {
 }
 
 impl Score {
-    pub fn add(&mut self, miss: &Miss) {
-        let (nees, degrees) = miss.nees.unwrap_or_default();
+    pub fn add(&mut self, error: &EstimateError) {
+        let (nees, degrees) = error.nees.unwrap_or_default();
         self.merge(&Self {
             count: 1,
-            squared_error: miss.error.iter().map(|error| error * error).sum(),
-            variance: miss.variances.iter().flat_map(|variances| variances.iter()).sum(),
+            squared_error: error.error.iter().map(|error| error * error).sum(),
+            variance: error.variances.iter().flat_map(|variances| variances.iter()).sum(),
             nees,
             degrees,
         });

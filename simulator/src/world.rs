@@ -7,7 +7,7 @@ use millman_scenario::{Disturbance, Scenario};
 
 use crate::{
     RunError, Sample,
-    draw::{Dice, Purpose},
+    draw::{Purpose, Random},
 };
 
 /// Of a sensor that names no period, under continuous dynamics.
@@ -26,7 +26,7 @@ pub(crate) fn worlds(
         return Ok(Box::new(World::new(scenario, model, Target::default(), seed, duration)?));
     }
     let (count, mut seeds) =
-        (scenario.simulation.targets.unwrap_or(1), Dice::new(seed, Purpose::State));
+        (scenario.simulation.targets.unwrap_or(1), Random::new(seed, Purpose::State));
     let world = |number: usize| {
         let name = format!("t{number:0width$}", width = count.to_string().len());
         World::new(
@@ -50,7 +50,7 @@ struct World {
     state: Vector,
     /// The shared noises' recent draws, newest first within each.
     draws: Vector,
-    dice: Dice,
+    random: Random,
     sensors: Vec<Instrument>,
 }
 
@@ -60,7 +60,7 @@ struct Instrument {
     /// The number of its next reading.
     count: u64,
     disturbance: Option<Disturbance>,
-    dice: Dice,
+    random: Random,
 }
 
 /// Each sensor's period in seconds.
@@ -91,16 +91,16 @@ impl World {
         seed: u64,
         duration: Option<Duration>,
     ) -> Result<Self, RunError> {
-        let mut dice = Dice::new(seed, Purpose::State);
+        let mut random = Random::new(seed, Purpose::State);
         let prior = model.prior();
-        let drawn = dice.gaussian(&prior.covariance) + &prior.mean;
+        let drawn = random.gaussian(&prior.covariance) + &prior.mean;
         let (state, draws) = drawn.split_at(model.declared());
         let instrument = |(index, period): (usize, f64)| Instrument {
             period,
             // Without `state.time`, or with many targets, the prior holds at the first reading.
             count: u64::from(scenario.start.is_some() && target.is_unnamed()),
             disturbance: scenario.sources[index].disturbance.clone(),
-            dice: Dice::new(seed, Purpose::Sensor(index)),
+            random: Random::new(seed, Purpose::Sensor(index)),
         };
         Ok(Self {
             disturbance: scenario.simulation.disturbance.clone(),
@@ -112,7 +112,7 @@ impl World {
             sensors: periods(scenario)?.into_iter().enumerate().map(instrument).collect(),
             model,
             target,
-            dice,
+            random,
         })
     }
 
@@ -144,7 +144,7 @@ impl World {
                 };
                 let transition = self.model.transition(self.time, next, &here, &here).ok()?;
                 (self.state, self.time) = (
-                    self.dice.gaussian(&transition.noise) + &transition.move_mean(&self.state),
+                    self.random.gaussian(&transition.noise) + &transition.move_mean(&self.state),
                     next,
                 );
             }
@@ -161,15 +161,15 @@ impl World {
     fn step(&mut self, time: f64) {
         let dynamics = self.model.dynamics();
         let mut next =
-            self.dice.noise(&dynamics.noise, self.disturbance.as_ref(), &self.state, time)
+            self.random.noise(&dynamics.noise, self.disturbance.as_ref(), &self.state, time)
                 + &dynamics.mapping.value(&self.state, time);
-        self.dice.add_matrix_noise(&mut next, &dynamics.matrix_noise, &self.state, time);
+        self.random.add_matrix_noise(&mut next, &dynamics.matrix_noise, &self.state, time);
         let mut rest = &mut self.draws[..];
         for source in self.model.shared_noises() {
             let draws;
             (draws, rest) = rest.split_at_mut(source.memory());
             draws.rotate_right(1);
-            draws[0] = source.variance.sqrt() * self.dice.normal();
+            draws[0] = source.variance.sqrt() * self.random.normal();
             draws
                 .iter()
                 .zip(&source.state)
@@ -182,15 +182,15 @@ impl World {
         let (sensor, instrument, time) =
             (&self.model.sensors()[index], &mut self.sensors[index], self.model.elapsed(self.time));
         let mut signal = sensor.mapping.value(&self.state, time);
-        instrument.dice.add_matrix_noise(&mut signal, &sensor.matrix_noise, &self.state, time);
-        let mut values = instrument.dice.noise(
+        instrument.random.add_matrix_noise(&mut signal, &sensor.matrix_noise, &self.state, time);
+        let mut values = instrument.random.noise(
             &sensor.noise,
             instrument.disturbance.as_ref(),
             &self.state,
             time,
         );
         values.add_scaled(
-            sensor.scale.as_ref().map_or(1.0, |scale| instrument.dice.scale(scale)),
+            sensor.scale.as_ref().map_or(1.0, |scale| instrument.random.scale(scale)),
             &signal,
         );
         if let Some(weights) = &sensor.shared {

@@ -8,7 +8,7 @@ use millman_engine::{
 };
 use millman_estimation::{Reading, Request, Rule};
 use millman_scenario::Scenario;
-use millman_simulator::{Cluster, Conditions, Miss, Origin, Sample, Samples, Score};
+use millman_simulator::{Cluster, Conditions, EstimateError, Origin, Sample, Samples, Score};
 
 use crate::{ask, at, parse};
 
@@ -43,9 +43,9 @@ pub fn play<'a>(
     })
 }
 
-pub fn miss(scenario: &Scenario, states: &[usize], sample: &Sample, answer: &Row) -> Miss {
+pub fn miss(scenario: &Scenario, states: &[usize], sample: &Sample, answer: &Row) -> EstimateError {
     let estimate = &answer.estimate;
-    Miss::new(
+    EstimateError::new(
         &scenario.model,
         states,
         &estimate.mean,

@@ -19,10 +19,10 @@ use crate::{
 
 /// The share of readings that may be outliers.
 const CONTAMINATION: f64 = 0.005;
-/// The spread of a weak prior on each log-factor, which holds a noise that the logs say nothing of.
-const PRIOR_SPREAD: f64 = 10.0;
+/// The standard deviation of a weak prior on each log-factor, which holds a noise that the logs say nothing of.
+const PRIOR_DEVIATION: f64 = 10.0;
 /// The largest log-factor that is tried.
-const REACH: f64 = 60.0;
+const MAX_LOG_FACTOR: f64 = 60.0;
 const ITERATIONS: u64 = 60;
 /// The step in a log-factor for its numerical derivative.
 const STEP: f64 = 1e-4;
@@ -35,7 +35,7 @@ pub struct Tuned {
 }
 
 /// One `noise` key.
-struct Knob {
+struct NoiseKey {
     key: String,
     /// `None` for the dynamics.
     sensor: Option<usize>,
@@ -45,14 +45,16 @@ struct Knob {
     is_list: bool,
 }
 
-impl Knob {
+impl NoiseKey {
     fn parameters(&self) -> usize {
         if self.is_list { self.source.rows() } else { 1 }
     }
 
     /// D Q D with D = diag(exp(θ/2)), which keeps the correlations.
     fn scaled(&self, logs: &[f64]) -> Matrix {
-        let factor = |row: usize| (0.5 * logs[row.min(logs.len() - 1)].clamp(-REACH, REACH)).exp();
+        let factor = |row: usize| {
+            (0.5 * logs[row.min(logs.len() - 1)].clamp(-MAX_LOG_FACTOR, MAX_LOG_FACTOR)).exp()
+        };
         Matrix::from_fn(self.source.rows(), self.source.rows(), |i, j| {
             factor(i) * factor(j) * self.source[(i, j)]
         })
@@ -84,7 +86,7 @@ impl Knob {
 struct Fit<'a> {
     model: &'a Model,
     readings: &'a [(usize, Reading)],
-    knobs: &'a [Knob],
+    noise_keys: &'a [NoiseKey],
     contamination: f64,
     /// The lowest cost so far and where it was, which survives a line search that gives up.
     best: Mutex<(f64, Vec<f64>)>,
@@ -92,18 +94,21 @@ struct Fit<'a> {
 }
 
 impl Fit<'_> {
-    fn noises<'b>(&'b self, mut logs: &'b [f64]) -> impl Iterator<Item = (&'b Knob, Matrix)> {
-        self.knobs.iter().map(move |knob| {
-            (knob, knob.scaled(logs.split_off(..knob.parameters()).unwrap_or(&[0.0])))
+    fn noises<'b>(&'b self, mut logs: &'b [f64]) -> impl Iterator<Item = (&'b NoiseKey, Matrix)> {
+        self.noise_keys.iter().map(move |noise_key| {
+            (
+                noise_key,
+                noise_key.scaled(logs.split_off(..noise_key.parameters()).unwrap_or(&[0.0])),
+            )
         })
     }
 
     fn model(&self, logs: &[f64]) -> Option<Model> {
         let (mut dynamics, mut sensors) =
             (self.model.dynamics().clone(), self.model.sensors().to_vec());
-        for (knob, source) in self.noises(logs) {
-            *knob.sensor.map_or(&mut dynamics.noise, |sensor| &mut sensors[sensor].noise) =
-                Noise::new(knob.gain.clone(), source.into())?;
+        for (noise_key, source) in self.noises(logs) {
+            *noise_key.sensor.map_or(&mut dynamics.noise, |sensor| &mut sensors[sensor].noise) =
+                Noise::new(noise_key.gain.clone(), source.into())?;
         }
         let model = Model::new(
             self.model.state().clone(),
@@ -123,7 +128,7 @@ impl Fit<'_> {
                 .map(|innovation| innovation.log_likelihood)
                 .sum()
         };
-        let penalty: f64 = logs.iter().map(|log| 0.5 * (log / PRIOR_SPREAD).powi(2)).sum();
+        let penalty: f64 = logs.iter().map(|log| 0.5 * (log / PRIOR_DEVIATION).powi(2)).sum();
         let cost = ((penalty - self.model(logs).map_or(f64::NAN, likelihood))
             / self.readings.len() as f64
             / 10.0)
@@ -222,9 +227,9 @@ pub fn tune(
     }
     let (model, readings) = recorded(scenario, logs)?;
     let mut notes = Vec::new();
-    let knobs = knobs(scenario, &readings, &mut notes);
-    let mut factors = vec![0.0; knobs.iter().map(Knob::parameters).sum()];
-    if knobs.is_empty() || readings.len() < 5 * factors.len() {
+    let noise_keys = noise_keys(scenario, &readings, &mut notes);
+    let mut factors = vec![0.0; noise_keys.iter().map(NoiseKey::parameters).sum()];
+    if noise_keys.is_empty() || readings.len() < 5 * factors.len() {
         return Err(failure(format!(
             "there is too little to fit: {} noises and {} readings. {}",
             factors.len(),
@@ -235,7 +240,7 @@ pub fn tune(
     let fit = |contamination, start| Fit {
         model: &model,
         readings: &readings,
-        knobs: &knobs,
+        noise_keys: &noise_keys,
         contamination,
         best: Mutex::new((f64::MAX, start)),
         tried_one,
@@ -247,19 +252,27 @@ pub fn tune(
     let fit = fit(CONTAMINATION, Vec::new());
     let mut changes = Table::new(["key", "before", "after"]);
     let mut settings = Vec::new();
-    for (knob, matrix) in fit.noises(&factors) {
-        changes.push([knob.key.clone(), knob.text(&knob.source), knob.text(&matrix)]);
-        settings.push((knob.key.clone(), Some(knob.text(&matrix))));
+    for (noise_key, matrix) in fit.noises(&factors) {
+        changes.push([
+            noise_key.key.clone(),
+            noise_key.text(&noise_key.source),
+            noise_key.text(&matrix),
+        ]);
+        settings.push((noise_key.key.clone(), Some(noise_key.text(&matrix))));
     }
     notes.extend(fit.model(&factors).iter().flat_map(|model| outliers(model, &readings)));
     Ok(Tuned { scenario: scenario.edited(settings)?, changes, notes })
 }
 
-fn knobs(scenario: &Scenario, readings: &[(usize, Reading)], notes: &mut Vec<String>) -> Vec<Knob> {
+fn noise_keys(
+    scenario: &Scenario,
+    readings: &[(usize, Reading)],
+    notes: &mut Vec<String>,
+) -> Vec<NoiseKey> {
     let sensors = scenario.model.sensors().iter().enumerate().map(|(index, sensor)| {
         (format!("sensor.{}.noise", sensor.name), Some(index), &sensor.noise)
     });
-    let mut knobs = Vec::new();
+    let mut noise_keys = Vec::new();
     for (key, sensor, noise) in
         [("dynamics.noise".to_owned(), None, &scenario.model.dynamics().noise)]
             .into_iter()
@@ -270,7 +283,7 @@ fn knobs(scenario: &Scenario, readings: &[(usize, Reading)], notes: &mut Vec<Str
             || readings
                 .iter()
                 .any(|(own, reading)| Some(*own) == sensor && reading.variances.is_none());
-        let excuse = [
+        let reasons = [
             (
                 sensor.is_some_and(|sensor| scenario.model.sensors()[sensor].outside),
                 "it is an outside tracker's",
@@ -279,7 +292,7 @@ fn knobs(scenario: &Scenario, readings: &[(usize, Reading)], notes: &mut Vec<Str
             (source.is_zero(), "it is zero; give it any other value to have it fitted"),
             (!is_used, "no reading uses it"),
         ];
-        match excuse.into_iter().find(|(holds, _)| *holds) {
+        match reasons.into_iter().find(|(holds, _)| *holds) {
             Some((_, why)) => notes.push(format!("`{key}` is left alone, because {why}")),
             None => {
                 let is_list = scenario.is_list(
@@ -287,29 +300,35 @@ fn knobs(scenario: &Scenario, readings: &[(usize, Reading)], notes: &mut Vec<Str
                     sensor,
                     "noise",
                 );
-                knobs.push(Knob { key, sensor, source, gain: noise.gain().clone(), is_list });
+                noise_keys.push(NoiseKey {
+                    key,
+                    sensor,
+                    source,
+                    gain: noise.gain().clone(),
+                    is_list,
+                });
             }
         }
     }
-    knobs
+    noise_keys
 }
 
 fn outliers(model: &Model, readings: &[(usize, Reading)]) -> Vec<String> {
     let mut counts = vec![(0_u32, 0_u32); model.sensors().len()];
     for innovation in innovations(model, readings, CONTAMINATION) {
-        let (wild, all) = &mut counts[innovation.sensor];
-        (*wild, *all) = (*wild + u32::from(innovation.outlier > 0.99), *all + 1);
+        let (outliers, all) = &mut counts[innovation.sensor];
+        (*outliers, *all) = (*outliers + u32::from(innovation.outlier > 0.99), *all + 1);
     }
     let ungated = model
         .sensors()
         .iter()
         .zip(counts)
-        .filter(|(sensor, (wild, _))| *wild > 0 && sensor.gate.is_none());
-    let advise = |(sensor, (wild, all)): (&millman_estimation::Sensor, (u32, u32))| {
+        .filter(|(sensor, (outliers, _))| *outliers > 0 && sensor.gate.is_none());
+    let advise = |(sensor, (outliers, all)): (&millman_estimation::Sensor, (u32, u32))| {
         format!(
             "{wild} readings of `{}` ({}%) look like outliers and were discounted: give it `gate = 0.9999` to have `run` reject them too",
             sensor.name,
-            short(100.0 * f64::from(wild) / f64::from(all))
+            short(100.0 * f64::from(outliers) / f64::from(all))
         )
     };
     ungated.map(advise).collect()

@@ -4,7 +4,7 @@ use clap::Args;
 use millman_estimation::{Request, Rule, Time};
 use millman_proto::{json, transport::Remote, v1};
 use millman_scenario::Scenario;
-use millman_simulator::{Miss, Origin, Samples, Score, builtin, fleet::Process};
+use millman_simulator::{EstimateError, Origin, Samples, Score, builtin, fleet::Process};
 use millman_workbench::figure::Table;
 
 use super::{
@@ -187,7 +187,13 @@ async fn score(
         let mut score = Score::default();
         let add = |row: super::run::Row| {
             if let Some(Some(truth)) = truths.get(&row.time) {
-                score.add(&Miss::new(model, &states, &row.mean, row.covariance.as_ref(), truth));
+                score.add(&EstimateError::new(
+                    model,
+                    &states,
+                    &row.mean,
+                    row.covariance.as_ref(),
+                    truth,
+                ));
             }
             Ok(())
         };

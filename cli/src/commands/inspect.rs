@@ -41,7 +41,7 @@ impl Nodes {
         ]);
         for node in nodes {
             let losses = node.losses.iter().map(|(reason, count)| format!("{count} {reason}"));
-            let remarks: Vec<_> = [node.reason.clone()]
+            let notes: Vec<_> = [node.reason.clone()]
                 .into_iter()
                 .filter(|reason| !reason.is_empty())
                 .chain(losses)
@@ -57,7 +57,7 @@ impl Nodes {
                 names
                     .into_iter()
                     .chain(figures)
-                    .chain([node.reports.to_string(), remarks.join("; ")]),
+                    .chain([node.reports.to_string(), notes.join("; ")]),
             );
         }
         Ok(show(layout(&table))?)

@@ -4,7 +4,7 @@ use millman_estimation::{
     Cholesky, Fusion, Gaussian, LocalFilter, Reading, Report, chi_square_quantile,
 };
 use millman_proto::v1::{self, tracker_service_client::TrackerServiceClient};
-use millman_simulator::{Miss, Score};
+use millman_simulator::{EstimateError, Score};
 use tonic::{Code, Status};
 
 use crate::support::*;
@@ -68,7 +68,13 @@ fn nees_stays_within_its_bound_with_a_tracker_that_shares_our_readings() {
                 );
             }
             let miss = |mean, covariance| {
-                Miss::new(&ours, &[0, 1, 2, 3], mean, covariance, sample.truth.as_ref().unwrap())
+                EstimateError::new(
+                    &ours,
+                    &[0, 1, 2, 3],
+                    mean,
+                    covariance,
+                    sample.truth.as_ref().unwrap(),
+                )
             };
             // Just after a track, and just before the next.
             let Some(phase) = [30, 34].iter().position(|&wanted| wanted == index) else { continue };

@@ -15,10 +15,10 @@ use crate::journal::jetstream::LogMessage;
 
 /// Processes whose last entries are remembered.
 const ORIGINS: usize = 1024;
-/// An input that took longer to reach the log is void. Its caller has long gone elsewhere, and its
-/// hello would displace the one said there.
-const SHELF_LIFE: Duration = Duration::from_secs(5);
-/// What a message weighs at least, since even an empty one takes time to fetch.
+/// An input that took longer to reach the log is ignored. Its node has connected to another center
+/// by then, and its old hello would end that session.
+const MAX_INPUT_AGE: Duration = Duration::from_secs(5);
+/// The bytes that a message counts as at least, since even an empty one takes time to fetch.
 const LEAST_WEIGHT: usize = 1024;
 /// Bytes of a message that are left for all but its inputs.
 const FRAME: usize = 64;
@@ -29,7 +29,7 @@ type Entry = format1::Entry<Request>;
 type StoredInput = format1::Input<Request>;
 
 /// An input on its way to the log.
-pub(crate) struct Given {
+pub(crate) struct PendingInput {
     pub ticket: u64,
     /// On the log's steady clock.
     pub at: Duration,
@@ -47,7 +47,7 @@ fn decode_input(stored: StoredInput) -> Option<Input> {
         StoredInput { configuration: Some(bytes), .. } => {
             Input::Configure(Configuration::from_record(decode("configuration", &bytes).ok()?))
         }
-        _ => Input::Part,
+        _ => Input::Disconnect,
     })
 }
 
@@ -102,14 +102,14 @@ impl Replica {
         for stored in entry.inputs {
             let caller = Caller { origin, partitions, ticket: stored.ticket };
             let is_fresh =
-                now.steady <= Duration::from_millis(stored.given_ms).saturating_add(SHELF_LIFE);
+                now.steady <= Duration::from_millis(stored.given_ms).saturating_add(MAX_INPUT_AGE);
             match decode_input(stored) {
                 Some(input) if is_fresh || matches!(input, Input::Configure(_)) => {
                     self.apply(now, caller, input)
                 }
                 // What follows on that stream would leave a gap.
                 _ => {
-                    self.apply(now, caller, Input::Part);
+                    self.apply(now, caller, Input::Disconnect);
                     self.replies
                         .push_back((caller, Reply::Stream(Outgoing::Close(Refusal::Silent))));
                 }
@@ -121,7 +121,7 @@ impl Replica {
 }
 
 /// Puts one process's inputs into messages of bounded size, in order.
-pub(crate) struct Composer {
+pub(crate) struct EntryBuilder {
     origin: u64,
     partitions: Partitions,
     number: u64,
@@ -132,7 +132,7 @@ pub(crate) struct Composer {
     waiting_bytes: usize,
 }
 
-impl Composer {
+impl EntryBuilder {
     pub fn new(origin: u64, partitions: Partitions, capacity: usize) -> Self {
         Self {
             origin,
@@ -152,7 +152,7 @@ impl Composer {
         self.waiting_bytes >= self.room
     }
 
-    pub fn push(&mut self, Given { ticket, at, input }: Given) {
+    pub fn push(&mut self, PendingInput { ticket, at, input }: PendingInput) {
         let mut stored =
             StoredInput { ticket, given_ms: at.as_millis() as u64, ..StoredInput::default() };
         // No sensor has so long a name, and the refusal says as much of a shortened one.
@@ -163,7 +163,7 @@ impl Composer {
                 stored.request = Some((&Uplink::Hello(hello)).into());
             }
             Input::Batch(batch) => return self.push_batch(&stored, batch),
-            Input::Part => {}
+            Input::Disconnect => {}
             Input::Act(sensor, Action::Isolate) => stored.isolate = Some(short(&sensor)),
             Input::Act(sensor, _) => stored.readmit = Some(short(&sensor)),
             Input::Configure(configuration) => {
@@ -245,20 +245,20 @@ mod tests {
         let readings = (0..200).map(|second| Reading::new(at(second.into()), [1.0, 2.0]));
         let mut sent = reports(&parse(&plane(1)).model, 0, readings);
         std::sync::Arc::make_mut(&mut sent[70].report).mean = [1.0; 900].into();
-        let mut composer = Composer::new(1, Partitions::ALL, 4096);
+        let mut builder = EntryBuilder::new(1, Partitions::ALL, 4096);
         let input = Input::Batch(Batch { progress: Some(at(200.0)), ..batch(&sent) });
-        composer.push(Given { ticket: 1, at: Duration::ZERO, input });
+        builder.push(PendingInput { ticket: 1, at: Duration::ZERO, input });
 
         let mut parts = Vec::new();
-        while !composer.is_empty() {
-            let (_, bytes) = composer.next();
+        while !builder.is_empty() {
+            let (_, bytes) = builder.next();
             assert!(bytes.len() <= 4096);
             for input in Entry::decode(&bytes[..]).unwrap().inputs {
                 let Some(Input::Batch(part)) = decode_input(input) else { panic!("not a batch") };
                 parts.push(part);
             }
         }
-        assert!(!composer.is_full() && parts.len() > 10);
+        assert!(!builder.is_full() && parts.len() > 10);
         assert_eq!(parts.iter().position(|part| part.progress.is_some()), Some(parts.len() - 1));
         let received: Vec<_> = parts.into_iter().flat_map(|part| part.reports).collect();
         assert!(received.iter().map(|numbered| numbered.sequence).eq(1..=200));

@@ -18,7 +18,7 @@ use millman_records::{format1, stored_as};
 use millman_storage::Cause;
 
 pub(crate) use self::{
-    entry::{Composer, Given, Progress},
+    entry::{EntryBuilder, PendingInput, Progress},
     image::{Image, ImageReader},
 };
 use crate::journal::{Roster, parse_stored};
@@ -27,7 +27,7 @@ pub(crate) enum Input {
     Hello(Hello),
     Batch(Batch),
     /// The caller's stream has ended.
-    Part,
+    Disconnect,
     Act(String, Action),
     /// A center has started. Its scenario and its settings then hold for all.
     Configure(Configuration),
@@ -67,7 +67,7 @@ pub(crate) struct Replica {
 struct Shared {
     progress: Progress,
     /// Who is at the other end of each session.
-    lines: Vec<(Session, Caller)>,
+    callers: Vec<(Session, Caller)>,
     roster: Roster,
     /// The text of the last configuration.
     scenario: String,
@@ -83,20 +83,22 @@ impl Replica {
     }
 
     pub fn apply(&mut self, now: Now, caller: Caller, input: Input) {
-        let lines = &mut self.shared.lines;
-        let line = lines.iter().position(|(_, other)| *other == caller);
-        match (input, line) {
+        let callers = &mut self.shared.callers;
+        let index = callers.iter().position(|(_, other)| *other == caller);
+        match (input, index) {
             (Input::Hello(hello), _) => match self.center.handle_hello(now, &hello) {
-                Ok(session) => lines.push((session, caller)),
+                Ok(session) => callers.push((session, caller)),
                 Err(refusal) => {
                     self.replies.push_back((caller, Reply::Stream(Outgoing::Close(refusal))))
                 }
             },
-            (Input::Batch(batch), Some(line)) => {
-                self.center.handle_batch(now, lines[line].0, batch)
+            (Input::Batch(batch), Some(index)) => {
+                self.center.handle_batch(now, callers[index].0, batch)
             }
-            (Input::Part, Some(line)) => self.center.handle_disconnected(lines.swap_remove(line).0),
-            (Input::Batch(_) | Input::Part, None) => {}
+            (Input::Disconnect, Some(index)) => {
+                self.center.handle_disconnected(callers.swap_remove(index).0)
+            }
+            (Input::Batch(_) | Input::Disconnect, None) => {}
             (Input::Act(sensor, action), _) => {
                 let acted = self
                     .center
@@ -132,14 +134,14 @@ impl Replica {
 
     pub fn poll_reply(&mut self) -> Option<(Caller, Reply)> {
         while let Some((session, outgoing)) = self.center.poll_outgoing() {
-            let lines = &mut self.shared.lines;
-            let Some(line) = lines.iter().position(|(other, _)| *other == session) else {
+            let callers = &mut self.shared.callers;
+            let Some(index) = callers.iter().position(|(other, _)| *other == session) else {
                 continue;
             };
             let (_, caller) = if matches!(outgoing, Outgoing::Close(_)) {
-                lines.swap_remove(line)
+                callers.swap_remove(index)
             } else {
-                lines[line]
+                callers[index]
             };
             return Some((caller, Reply::Stream(outgoing)));
         }
@@ -149,4 +151,4 @@ impl Replica {
 
 stored_as!(struct Configuration => format1::Configuration { scenario, settings });
 stored_as!(struct Caller => format1::Caller { origin, partitions, ticket });
-stored_as!(struct Shared => format1::Shared { progress, lines, roster, scenario });
+stored_as!(struct Shared => format1::Shared { progress, callers as lines, roster, scenario });

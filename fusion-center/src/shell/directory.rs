@@ -8,7 +8,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
-use super::engine::Engine;
+use super::runtime::Runtime;
 use millman_engine::center::{Center, Commit};
 
 use crate::journal::Directory;
@@ -16,18 +16,18 @@ use crate::journal::Directory;
 /// The least time from one commit to the next. Each costs a sync, however little it holds.
 const SPACING: Duration = Duration::from_millis(4);
 
-pub(super) async fn write(engine: Arc<Engine>, directory: Directory) {
+pub(super) async fn write(runtime: Arc<Runtime>, directory: Directory) {
     let ((commits, to_write), (written, mut done)) = (mpsc::channel(1), mpsc::channel(1));
-    let writer = engine.clone();
+    let writer = runtime.clone();
     std::thread::spawn(move || write_commits(&writer, directory, to_write, &written));
     loop {
-        engine.commit_due.notified().await;
+        runtime.commit_due.notified().await;
         let next = Instant::now() + SPACING;
-        let Some(commit) = engine.with(|center, _| center.poll_commit()) else { continue };
+        let Some(commit) = runtime.with(|center, _| center.poll_commit()) else { continue };
         if commits.send(commit).await.is_err() || done.recv().await.is_none() {
             return;
         }
-        engine.with(Center::handle_committed);
+        runtime.with(Center::handle_committed);
         if next > Instant::now() {
             sleep_until(next).await;
         }
@@ -35,19 +35,19 @@ pub(super) async fn write(engine: Arc<Engine>, directory: Directory) {
 }
 
 fn write_commits(
-    engine: &Engine,
+    runtime: &Runtime,
     mut directory: Directory,
     mut commits: mpsc::Receiver<Commit>,
     written: &mpsc::Sender<()>,
 ) {
     while let Some(commit) = commits.blocking_recv() {
         let keep_trying = || {
-            engine.journal_failing.send_replace(true);
+            runtime.journal_failing.send_replace(true);
             !written.is_closed()
         };
         if write_until_durable("nothing is acknowledged", || directory.commit(&commit), keep_trying)
         {
-            engine.journal_failing.send_replace(false);
+            runtime.journal_failing.send_replace(false);
             written.blocking_send(()).ok();
         }
     }

@@ -27,10 +27,10 @@ struct Snapshot(Vec<(MetricType, &'static str, &'static str, Vec<Sample>)>);
 impl Snapshot {
     fn take(api: &Api) -> Self {
         use MetricType::{Counter, Gauge};
-        let (nodes, load, undurable) = api.engine.with(|center, _| {
+        let (nodes, load, undurable) = api.runtime.with(|center, _| {
             (center.nodes(), center.load(), center.ledger().revision - center.durable_revision())
         });
-        let (targets, fused) = api.engine.with(|center, now| {
+        let (targets, fused) = api.runtime.with(|center, now| {
             let live = || {
                 center.targets(now).filter(|target| !target.expired && !target.name.is_unnamed())
             };
@@ -121,7 +121,7 @@ impl Snapshot {
                 Gauge,
                 "journal_failing",
                 "One while the journal cannot be written",
-                one(f64::from(*api.engine.journal_failing.borrow())),
+                one(f64::from(*api.runtime.journal_failing.borrow())),
             ),
             (
                 Gauge,

@@ -3,9 +3,9 @@
 mod api;
 mod cluster;
 mod directory;
-mod engine;
 mod metrics;
 mod parent;
+mod runtime;
 mod web;
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
@@ -25,7 +25,7 @@ use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
 pub use self::parent::Parent;
-use self::{api::Api, engine::Engine};
+use self::{api::Api, runtime::Runtime};
 use crate::{
     JetStreamOptions,
     journal::{Directory, jetstream::JetStream},
@@ -62,7 +62,7 @@ pub enum CenterError {
 /// A center that has its port and its data, and is ready to serve.
 pub struct Server {
     listener: Listener,
-    engine: Arc<Engine>,
+    runtime: Arc<Runtime>,
     /// The way to the centers that fuse other partitions.
     shared: Option<JetStream>,
     scenario: Arc<Scenario>,
@@ -81,8 +81,8 @@ impl Server {
             durable: matches!(options.journal, Some(Journal::Directory(_))),
             ..options.settings
         };
-        let alone = |center| Engine::new(Replica::new(center), Partitions::ALL, None);
-        let (engine, shared) = match options.journal {
+        let alone = |center| Runtime::new(Replica::new(center), Partitions::ALL, None);
+        let (runtime, shared) = match options.journal {
             None => (
                 alone(Center::new(
                     now,
@@ -95,19 +95,19 @@ impl Server {
             ),
             Some(Journal::Directory(path)) => {
                 let (directory, center) = Directory::open(&path, &scenario, now, settings)?;
-                let engine = alone(center);
-                tasks.spawn(directory::write(engine.clone(), directory));
-                (engine, None)
+                let runtime = alone(center);
+                tasks.spawn(directory::write(runtime.clone(), directory));
+                (runtime, None)
             }
             Some(Journal::JetStream(journal, partitions)) => {
                 let joined =
                     cluster::join(&journal, &scenario, settings, partitions, &mut tasks).await;
-                let (engine, shared) =
+                let (runtime, shared) =
                     joined.map_err(|cause| CenterError::JetStream(journal.place(), cause))?;
-                (engine, Some(shared))
+                (runtime, Some(shared))
             }
         };
-        Ok(Self { listener, engine, shared, scenario, parent: options.parent, tasks })
+        Ok(Self { listener, runtime, shared, scenario, parent: options.parent, tasks })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -116,13 +116,13 @@ impl Server {
 
     /// Serves gRPC, the dashboard and the metrics on the one port, until `stop` is set.
     pub async fn serve(self, stop: watch::Receiver<bool>) -> Result<(), CenterError> {
-        let Self { listener, engine, shared, scenario, parent, mut tasks } = self;
-        let api = Api::new(engine.clone(), shared, scenario, stop.clone());
-        tasks.spawn(engine.clone().tick());
+        let Self { listener, runtime, shared, scenario, parent, mut tasks } = self;
+        let api = Api::new(runtime.clone(), shared, scenario, stop.clone());
+        tasks.spawn(runtime.clone().tick());
         for _ in 0..cores() {
-            tasks.spawn(engine.clone().work());
+            tasks.spawn(runtime.clone().work());
         }
-        tasks.spawn(report_health(engine, listener.health.clone()));
+        tasks.spawn(report_health(runtime, listener.health.clone()));
         tasks.spawn(api.clone().answer_other_centers());
         if let Some(parent) = parent {
             tasks.spawn(parent.report(api.clone()));
@@ -157,10 +157,10 @@ fn cores() -> usize {
 
 /// The health service `sensor/NAME` is serving while that node is connected. A node opens no
 /// port, so this is what its container's health check asks.
-async fn report_health(engine: Arc<Engine>, health: HealthReporter) {
+async fn report_health(runtime: Arc<Runtime>, health: HealthReporter) {
     let mut known = Vec::new();
     loop {
-        let nodes = engine.with(|center, _| center.nodes());
+        let nodes = runtime.with(|center, _| center.nodes());
         for (_, node) in nodes
             .iter()
             .enumerate()

@@ -37,7 +37,7 @@ impl Parent {
         loop {
             let reason = match self.center.connect().await {
                 Ok(channel) => {
-                    explain(&self.center, &self.converse(&api, channel, &mut reported).await)
+                    explain(&self.center, &self.serve_stream(&api, channel, &mut reported).await)
                 }
                 Err(error) => error.to_string(),
             };
@@ -45,7 +45,12 @@ impl Parent {
         }
     }
 
-    async fn converse(&self, api: &Api, channel: Channel, reported: &mut Option<Time>) -> Status {
+    async fn serve_stream(
+        &self,
+        api: &Api,
+        channel: Channel,
+        reported: &mut Option<Time>,
+    ) -> Status {
         let (sender, requests) = mpsc::channel(1);
         let opening = v1::TrackRequest {
             sensor: self.sensor.clone(),
@@ -70,7 +75,7 @@ impl Parent {
         tokio::select! {
             biased;
             // Another replica may then take the name.
-            status = api.engine.cut_off() => status,
+            status = api.runtime.cut_off() => status,
             ended = listen => ended.err().unwrap_or_else(|| Status::unavailable("the stream is closed")),
             status = self.speak(api, sender, reported) => status,
         }
@@ -88,7 +93,7 @@ impl Parent {
         let most = (MESSAGE_NUMBERS / (api.scenario.model.size() + 4).pow(2)).max(1);
         loop {
             rounds.tick().await;
-            let Some((time, speed, targets)) = api.engine.with(|center, now| {
+            let Some((time, speed, targets)) = api.runtime.with(|center, now| {
                 let time = center.ledger().newest.filter(|&time| Some(time) > *reported)?;
                 let since = std::mem::replace(&mut revision, center.ledger().revision);
                 let changed = center.targets(now).filter(|target| {

@@ -17,7 +17,7 @@ use super::{Credentials, PING_INTERVAL, PING_TIMEOUT, TransportError};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// With another server to turn to, a silent one is given up on so many times sooner.
-const HASTE: f64 = 2.5;
+const FAILOVER_SPEEDUP: f64 = 2.5;
 
 /// A server to dial, or several that stand in for each other. It prints as "the center at
 /// HOST:PORT", with the one that was dialled last.
@@ -35,9 +35,9 @@ impl Remote {
         addresses: &str,
         credentials: Option<&Credentials>,
     ) -> Result<Self, TransportError> {
-        let haste = if addresses.contains(',') { HASTE } else { 1.0 };
+        let speedup = if addresses.contains(',') { FAILOVER_SPEEDUP } else { 1.0 };
         let servers =
-            addresses.split(',').map(|address| server(what, address.trim(), credentials, haste));
+            addresses.split(',').map(|address| server(what, address.trim(), credentials, speedup));
         Ok(Self { servers: servers.collect::<Result<_, _>>()?, dialled: Arc::default() })
     }
 
@@ -65,7 +65,7 @@ fn server(
     what: &str,
     address: &str,
     credentials: Option<&Credentials>,
-    haste: f64,
+    speedup: f64,
 ) -> Result<(String, Endpoint), TransportError> {
     let bare =
         address.strip_prefix("http://").or(address.strip_prefix("https://")).unwrap_or(address);
@@ -77,9 +77,9 @@ fn server(
         .ok_or_else(|| {
             TransportError(format!("the {what}'s address `{address}` is not of the form HOST:PORT"))
         })?
-        .connect_timeout(CONNECT_TIMEOUT.div_f64(haste))
-        .http2_keep_alive_interval(PING_INTERVAL.div_f64(haste))
-        .keep_alive_timeout(PING_TIMEOUT.div_f64(haste));
+        .connect_timeout(CONNECT_TIMEOUT.div_f64(speedup))
+        .http2_keep_alive_interval(PING_INTERVAL.div_f64(speedup))
+        .keep_alive_timeout(PING_TIMEOUT.div_f64(speedup));
     if let Some(credentials) = credentials {
         let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
         let tls = credentials.client().domain_name(host).timeout(CONNECT_TIMEOUT);

@@ -28,9 +28,9 @@ use super::{CONNECTIONS, Credentials, PING_INTERVAL, PING_TIMEOUT, Peer, Role, T
 /// Connections beyond the limit that are kept just long enough to be told so.
 const SURPLUS: usize = 64;
 /// How long a peer has for its handshake, or for its first byte.
-const GREETING: Duration = Duration::from_secs(5);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long open calls may take to end at shutdown.
-const FAREWELL: Duration = Duration::from_secs(1);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 const CALLS_PER_CONNECTION: u32 = 256;
 
 /// How a port is guarded.
@@ -142,7 +142,7 @@ impl Listener {
             });
         let deadline = async {
             stop.wait_for(|&stop| stop).await.ok();
-            sleep(FAREWELL).await;
+            sleep(SHUTDOWN_GRACE).await;
         };
         tokio::select! {
             result = server => result.map_err(|error| fail(&error)),
@@ -162,10 +162,10 @@ impl Listener {
             tokio::spawn(async move {
                 let from =
                     stream.peer_addr().map(|address| address.ip().to_string()).unwrap_or_default();
-                match timeout(GREETING, greet(stream, &security)).await {
+                match timeout(HANDSHAKE_TIMEOUT, handshake(stream, &security)).await {
                     Ok(Ok((stream, peer))) => {
                         let (peer, deadline) = if surplus {
-                            (Peer::Surplus, Some(Box::pin(sleep(FAREWELL))))
+                            (Peer::Surplus, Some(Box::pin(sleep(SHUTDOWN_GRACE))))
                         } else {
                             (peer, None)
                         };
@@ -185,7 +185,7 @@ impl Listener {
 trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
-async fn greet(stream: TcpStream, security: &Security) -> io::Result<(Box<dyn Stream>, Peer)> {
+async fn handshake(stream: TcpStream, security: &Security) -> io::Result<(Box<dyn Stream>, Peer)> {
     let Security::Tls(credentials) = security else {
         stream.readable().await?;
         return Ok((Box::new(stream), Peer::Plain));

@@ -78,7 +78,7 @@ impl Peer {
             }
             Self::Certified(Some(role)) => role,
         };
-        let deed = match (role, right) {
+        let action = match (role, right) {
             (Role::Node(own), Right::Report(sensor)) if own == sensor => return Ok(()),
             (Role::Node(_), Right::ReportAny)
             | (Role::Reader | Role::Admin, Right::Read)

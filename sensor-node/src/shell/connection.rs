@@ -30,7 +30,7 @@ pub(super) async fn maintain(center: Remote, events: mpsc::Sender<Event>) {
     let mut backoff = Backoff::default();
     loop {
         let reason = match center.connect().await {
-            Ok(channel) => match converse(&center, channel, &events, &mut backoff).await {
+            Ok(channel) => match run_stream(&center, channel, &events, &mut backoff).await {
                 Ok(()) => format!("{center} closed the stream"),
                 Err(status) if is_final(&status) => {
                     events.send(Event::Refused(explain(&center, &status))).await.ok();
@@ -45,7 +45,7 @@ pub(super) async fn maintain(center: Remote, events: mpsc::Sender<Event>) {
     }
 }
 
-async fn converse(
+async fn run_stream(
     center: &Remote,
     channel: Channel,
     events: &mpsc::Sender<Event>,

@@ -29,7 +29,7 @@ use crate::store::NodeStore;
 
 const TICK: Duration = Duration::from_millis(100);
 /// At shutdown, how long the node goes on handing over its reports.
-const FAREWELL: Duration = Duration::from_secs(1);
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 
 pub struct Options {
     pub sensor: usize,
@@ -88,7 +88,7 @@ pub async fn run(
     {
         tokio::select! {
             biased;
-            _ = stop.wait_for(|&stop| stop), if deadline.is_none() => deadline = Some(Instant::now() + FAREWELL),
+            _ = stop.wait_for(|&stop| stop), if deadline.is_none() => deadline = Some(Instant::now() + SHUTDOWN_GRACE),
             Some(()) = committed.1.recv() => node.handle_committed(),
             Some(event) = from_center.recv() => match event {
                 Event::Connected(sender) => {
@@ -141,7 +141,7 @@ pub async fn run(
                     }
                 }
             };
-            match tokio::time::timeout(FAREWELL, flush).await {
+            match tokio::time::timeout(SHUTDOWN_GRACE, flush).await {
                 Ok(()) => tracing::info!(
                     "{count} reports wait in {} for the next start",
                     directory.display()

@@ -2,7 +2,7 @@
 
 use millman_engine::center::{Center, Commit, EventKind, Outgoing, Saved};
 
-use super::{Bug, Cluster, Occurrence, agenda::DiskStep, link::LinkEvent};
+use super::{Bug, Cluster, SimulatedEvent, event_queue::DiskStep, link::LinkEvent};
 
 #[derive(Default)]
 pub(super) struct CenterHost {
@@ -51,7 +51,8 @@ impl Cluster {
         if let Some(commit) = commit {
             self.center.writing.push(commit);
             let delay = self.latency();
-            self.agenda.after(delay, Occurrence::CenterDisk(self.center.life, DiskStep::Written));
+            self.queue
+                .after(delay, SimulatedEvent::CenterDisk(self.center.life, DiskStep::Written));
         }
         while let Some((session, outgoing)) =
             self.center.machine.as_mut().and_then(Center::poll_outgoing)
@@ -80,7 +81,7 @@ impl Cluster {
                 }
                 self.center.disk.apply(commit);
                 let delay = self.latency();
-                self.agenda.after(delay, Occurrence::CenterDisk(life, DiskStep::Confirmed));
+                self.queue.after(delay, SimulatedEvent::CenterDisk(life, DiskStep::Confirmed));
             }
             DiskStep::Confirmed => drop(self.with_center(Center::handle_committed)),
         }

@@ -6,7 +6,7 @@ use millman_engine::center::Session;
 use millman_link::{Downlink, Uplink};
 use millman_scenario::FaultKind;
 
-use super::{Cluster, Occurrence};
+use super::{Cluster, SimulatedEvent};
 
 /// How long a node takes to notice a link that has gone dead without a word.
 const PING_TIMEOUT: Duration = Duration::from_secs(7);
@@ -34,8 +34,10 @@ pub(super) struct Link {
 
 impl Cluster {
     pub(super) fn dial(&mut self, sensor: usize, delay: Duration) {
-        self.agenda
-            .after(delay, Occurrence::Link(sensor, self.links[sensor].connection, LinkEvent::Dial));
+        self.queue.after(
+            delay,
+            SimulatedEvent::Link(sensor, self.links[sensor].connection, LinkEvent::Dial),
+        );
     }
 
     pub(super) fn transmit(&mut self, sensor: usize, event: LinkEvent) {
@@ -55,12 +57,12 @@ impl Cluster {
         let delay = self.latency()
             + delays
                 .into_iter()
-                .map(|(delay, jitter)| delay + jitter.mul_f64(self.dice.unit()))
+                .map(|(delay, jitter)| delay + jitter.mul_f64(self.random.unit()))
                 .sum::<Duration>();
         let link = &mut self.links[sensor];
         let arrival = &mut link.arrivals[usize::from(matches!(event, LinkEvent::Up(_)))];
-        *arrival = (*arrival).max(self.agenda.now() + delay);
-        self.agenda.at(*arrival, Occurrence::Link(sensor, link.connection, event));
+        *arrival = (*arrival).max(self.queue.now() + delay);
+        self.queue.at(*arrival, SimulatedEvent::Link(sensor, link.connection, event));
     }
 
     pub(super) fn on_link(&mut self, sensor: usize, connection: u64, event: LinkEvent) {
@@ -139,10 +141,10 @@ impl Cluster {
     pub(super) fn sever(&mut self, sensor: usize, end: Duration) {
         if self.links[sensor].open {
             self.cut(sensor);
-            let noticed = end.min(self.agenda.now() + PING_TIMEOUT);
-            self.agenda.at(
+            let noticed = end.min(self.queue.now() + PING_TIMEOUT);
+            self.queue.at(
                 noticed,
-                Occurrence::Link(sensor, self.links[sensor].connection, LinkEvent::Hangup),
+                SimulatedEvent::Link(sensor, self.links[sensor].connection, LinkEvent::Hangup),
             );
         }
     }

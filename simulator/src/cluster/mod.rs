@@ -2,8 +2,8 @@
 //!
 //! Everything follows from the seed, so any run can be replayed.
 
-mod agenda;
 mod center;
+mod event_queue;
 mod link;
 mod node;
 
@@ -14,14 +14,14 @@ use millman_estimation::{Model, Reading, Time};
 use millman_scenario::{Fault, FaultKind, Scenario};
 
 use self::{
-    agenda::{Agenda, Occurrence},
     center::CenterHost,
+    event_queue::{EventQueue, SimulatedEvent},
     link::Link,
     node::NodeHost,
 };
 use crate::{
     Sample,
-    draw::{Dice, Purpose},
+    draw::{Purpose, Random},
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -68,8 +68,8 @@ pub struct Cluster {
     start: Time,
     faults: Vec<Fault>,
     conditions: Conditions,
-    agenda: Agenda,
-    dice: Dice,
+    queue: EventQueue,
+    random: Random,
     center: CenterHost,
     nodes: Vec<NodeHost>,
     links: Vec<Link>,
@@ -91,8 +91,8 @@ impl Cluster {
             start,
             faults: scenario.faults.clone(),
             conditions,
-            agenda: Agenda::default(),
-            dice: Dice::new(seed, Purpose::Network),
+            queue: EventQueue::default(),
+            random: Random::new(seed, Purpose::Network),
             center: CenterHost::default(),
             nodes: (0..sensors).map(|_| NodeHost::default()).collect(),
             links: (0..sensors).map(|_| Link::default()).collect(),
@@ -100,10 +100,10 @@ impl Cluster {
             trace: Trace::default(),
         };
         for (index, fault) in cluster.faults.iter().enumerate() {
-            cluster.agenda.at(fault.start, Occurrence::FaultBegins(index));
-            cluster.agenda.at(fault.end, Occurrence::FaultEnds(index));
+            cluster.queue.at(fault.start, SimulatedEvent::FaultBegins(index));
+            cluster.queue.at(fault.end, SimulatedEvent::FaultEnds(index));
         }
-        cluster.agenda.at(TICK, Occurrence::Tick);
+        cluster.queue.at(TICK, SimulatedEvent::Tick);
         cluster.start_center();
         (0..sensors).for_each(|sensor| cluster.start_node(sensor));
         cluster
@@ -135,31 +135,33 @@ impl Cluster {
 
     fn is_done(&self) -> bool {
         self.nodes.iter().all(NodeHost::is_done)
-            && self.faults.iter().all(|fault| fault.end <= self.agenda.now())
+            && self.faults.iter().all(|fault| fault.end <= self.queue.now())
     }
 
     pub fn run_until(&mut self, time: Time) {
-        while let Some(occurrence) = self.agenda.next_until(time.since(self.start)) {
-            match occurrence {
-                Occurrence::Tick => self.tick(),
-                Occurrence::FaultBegins(index) => self.begin_fault(index),
-                Occurrence::FaultEnds(index) => self.end_fault(index),
-                Occurrence::Link(sensor, connection, event) => {
+        while let Some(event) = self.queue.next_until(time.since(self.start)) {
+            match event {
+                SimulatedEvent::Tick => self.tick(),
+                SimulatedEvent::FaultBegins(index) => self.begin_fault(index),
+                SimulatedEvent::FaultEnds(index) => self.end_fault(index),
+                SimulatedEvent::Link(sensor, connection, event) => {
                     self.on_link(sensor, connection, event)
                 }
-                Occurrence::CenterDisk(life, step) => self.on_center_disk(life, step),
-                Occurrence::NodeDisk(sensor, life, step) => self.on_node_disk(sensor, life, step),
+                SimulatedEvent::CenterDisk(life, step) => self.on_center_disk(life, step),
+                SimulatedEvent::NodeDisk(sensor, life, step) => {
+                    self.on_node_disk(sensor, life, step)
+                }
             }
         }
     }
 
     /// The present on the readings' clock.
     pub fn time(&self) -> Time {
-        self.start + self.agenda.now()
+        self.start + self.queue.now()
     }
 
     fn now(&self) -> Now {
-        Now { steady: self.agenda.now(), unix: EPOCH.max(self.start) + self.agenda.now() }
+        Now { steady: self.queue.now(), unix: EPOCH.max(self.start) + self.queue.now() }
     }
 
     /// Calls on the center, unless it is down.
@@ -175,7 +177,7 @@ impl Cluster {
     }
 
     fn tick(&mut self) {
-        self.agenda.after(TICK, Occurrence::Tick);
+        self.queue.after(TICK, SimulatedEvent::Tick);
         for sensor in 0..self.nodes.len() {
             self.feed_node(sensor);
             self.with_node(sensor, |node, now| node.handle_tick(now));
@@ -185,10 +187,10 @@ impl Cluster {
 
     /// The faults of a kind that strike a sensor's link, or all links, at present.
     fn active(&self, sensor: usize) -> impl Iterator<Item = &FaultKind> {
-        let strikes = move |fault: &&Fault| {
-            fault.sensor.is_none_or(|own| own == sensor) && fault.is_active(self.agenda.now())
+        let applies = move |fault: &&Fault| {
+            fault.sensor.is_none_or(|own| own == sensor) && fault.is_active(self.queue.now())
         };
-        self.faults.iter().filter(strikes).map(|fault| &fault.kind)
+        self.faults.iter().filter(applies).map(|fault| &fault.kind)
     }
 
     fn subjects(&self, fault: &Fault) -> std::ops::Range<usize> {
@@ -203,9 +205,9 @@ impl Cluster {
             (FaultKind::Partition, _) => {
                 self.subjects(&fault).for_each(|sensor| self.sever(sensor, fault.end))
             }
-            (FaultKind::Resets(period), _) if fault.is_active(self.agenda.now()) => {
+            (FaultKind::Resets(period), _) if fault.is_active(self.queue.now()) => {
                 self.subjects(&fault).for_each(|sensor| self.reset(sensor));
-                self.agenda.after(*period, Occurrence::FaultBegins(index));
+                self.queue.after(*period, SimulatedEvent::FaultBegins(index));
             }
             _ => {}
         }
@@ -216,7 +218,7 @@ impl Cluster {
         let crash = |fault: &&Fault| {
             fault.sensor == subject && matches!(fault.kind, FaultKind::Crash { .. })
         };
-        if !self.faults.iter().filter(crash).any(|fault| fault.is_active(self.agenda.now())) {
+        if !self.faults.iter().filter(crash).any(|fault| fault.is_active(self.queue.now())) {
             match subject {
                 None => self.start_center(),
                 Some(sensor) => self.start_node(sensor),
@@ -229,7 +231,7 @@ impl Cluster {
         if self.conditions.latency.is_zero() {
             Duration::ZERO
         } else {
-            self.conditions.latency.mul_f64(self.dice.unit())
+            self.conditions.latency.mul_f64(self.random.unit())
         }
     }
 }

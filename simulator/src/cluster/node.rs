@@ -6,7 +6,7 @@ use millman_engine::node::{Commit, Input, Node, Saved};
 use millman_estimation::Reading;
 use millman_link::{Ack, Downlink, Uplink, Welcome};
 
-use super::{Bug, Cluster, Occurrence, agenda::DiskStep, link::LinkEvent};
+use super::{Bug, Cluster, SimulatedEvent, event_queue::DiskStep, link::LinkEvent};
 use crate::{corruption::sensor_clock, feed::Feed};
 
 #[derive(Default)]
@@ -34,7 +34,7 @@ impl Cluster {
         if host.machine.is_some() {
             return;
         }
-        let saved = host.disk.get_or_insert_with(|| Saved::empty(self.dice.bits())).clone();
+        let saved = host.disk.get_or_insert_with(|| Saved::empty(self.random.bits())).clone();
         let mut node = Node::new(
             self.model.clone(),
             sensor,
@@ -42,8 +42,8 @@ impl Cluster {
             self.conditions.node.clone(),
             saved,
         );
-        node.handle_started(self.agenda.now());
-        node.handle_input(self.agenda.now(), Input::Rewound);
+        node.handle_started(self.queue.now());
+        node.handle_input(self.queue.now(), Input::Rewound);
         host.cursor = host.feed.resume(node.resume());
         host.machine = Some(node);
         self.dial(sensor, Duration::ZERO);
@@ -61,7 +61,7 @@ impl Cluster {
 
     /// Gives a node what its sensor has for it.
     pub(super) fn feed_node(&mut self, sensor: usize) {
-        let (now, time) = (self.agenda.now(), self.time());
+        let (now, time) = (self.queue.now(), self.time());
         let NodeHost { machine: Some(node), feed, cursor, .. } = &mut self.nodes[sensor] else {
             return;
         };
@@ -94,7 +94,7 @@ impl Cluster {
 
     /// Calls on a node, unless it is down, and then carries out whatever it has to say.
     pub(super) fn with_node(&mut self, sensor: usize, call: impl FnOnce(&mut Node, Duration)) {
-        let now = self.agenda.now();
+        let now = self.queue.now();
         let Some(node) = &mut self.nodes[sensor].machine else { return };
         call(node, now);
         while let Some(notice) = node.poll_notice() {
@@ -110,9 +110,9 @@ impl Cluster {
             }
             self.nodes[sensor].writing.push(commit);
             let delay = self.latency();
-            self.agenda.after(
+            self.queue.after(
                 delay,
-                Occurrence::NodeDisk(sensor, self.nodes[sensor].life, DiskStep::Written),
+                SimulatedEvent::NodeDisk(sensor, self.nodes[sensor].life, DiskStep::Written),
             );
         }
         while let Some(message) =
@@ -124,7 +124,7 @@ impl Cluster {
                     .sent
                     .extend(traced.map(|sent| (sent.sequence, sent.report.reading.clone())));
                 if self.conditions.duplication > 0.0
-                    && self.dice.unit() < self.conditions.duplication
+                    && self.random.unit() < self.conditions.duplication
                 {
                     self.transmit(sensor, LinkEvent::Up(message.clone()));
                 }
@@ -139,7 +139,8 @@ impl Cluster {
             (DiskStep::Written, Some(disk)) if life == host.life => {
                 disk.apply(host.writing.remove(0));
                 let delay = self.latency();
-                self.agenda.after(delay, Occurrence::NodeDisk(sensor, life, DiskStep::Confirmed));
+                self.queue
+                    .after(delay, SimulatedEvent::NodeDisk(sensor, life, DiskStep::Confirmed));
             }
             (DiskStep::Confirmed, _) if life == host.life => {
                 self.with_node(sensor, |node, _| node.handle_committed())

@@ -8,10 +8,10 @@ use tokio::time::{sleep, timeout};
 
 use super::{
     Experiment, Standing, Trial,
-    trial::{Glimpse, NodeGlimpse},
+    trial::{NodeSnapshot, Snapshot},
 };
 use crate::{
-    Miss, Origin, RunError, Sample, Samples,
+    EstimateError, Origin, RunError, Sample, Samples,
     fleet::{Deployment, Fleet},
 };
 
@@ -47,7 +47,7 @@ impl Experiment {
             &[origin, format!("--seed={}", self.seed_of(run))],
         )
         .await?;
-        let mut trial = Trial { glimpses: Vec::new(), reports: 0 };
+        let mut trial = Trial { snapshots: Vec::new(), reports: 0 };
         for (index, sample) in samples.enumerate() {
             let sample = sample?;
             trial.reports += sample.readings.len() as u64;
@@ -63,14 +63,14 @@ impl Experiment {
                     wait => sleep(wait.min(POLL)).await,
                 }
             }
-            trial.glimpses.push(self.glimpse(&deployment, &sample, start).await);
+            trial.snapshots.push(self.snapshot(&deployment, &sample, start).await);
             progress(elapsed);
         }
         Ok(trial)
     }
 
-    async fn glimpse(&self, deployment: &Deployment, sample: &Sample, start: Time) -> Glimpse {
-        let mut misses = Vec::new();
+    async fn snapshot(&self, deployment: &Deployment, sample: &Sample, start: Time) -> Snapshot {
+        let mut errors = Vec::new();
         for rule in &self.rules {
             let Some(truth) = &sample.truth else { break };
             let query = Some(v1::Query { rule: rule.to_string(), ..Default::default() });
@@ -79,13 +79,13 @@ impl Experiment {
             let call = async {
                 deployment.client()?.get_estimate(request).await.ok()?.into_inner().estimate
             };
-            misses.push(timeout(CALL_TIMEOUT, call).await.ok().flatten().map(|estimate| {
+            errors.push(timeout(CALL_TIMEOUT, call).await.ok().flatten().map(|estimate| {
                 let covariance = Matrix::from_row_major(
                     estimate.mean.len(),
                     estimate.mean.len(),
                     &estimate.covariance,
                 );
-                Miss::new(
+                EstimateError::new(
                     &self.scenario.model,
                     &self.states,
                     &estimate.mean[..].into(),
@@ -107,7 +107,7 @@ impl Experiment {
         };
         let nodes =
             timeout(CALL_TIMEOUT, call).await.ok().flatten().unwrap_or_default().into_iter().map(
-                |node| NodeGlimpse {
+                |node| NodeSnapshot {
                     standing: match node.standing() {
                         v1::Standing::Suspect => Standing::Suspect,
                         v1::Standing::Isolated => Standing::Isolated,
@@ -118,6 +118,6 @@ impl Experiment {
                     isolations: node.isolations,
                 },
             );
-        Glimpse { elapsed: sample.time.since(start), misses, nodes: nodes.collect() }
+        Snapshot { elapsed: sample.time.since(start), errors, nodes: nodes.collect() }
     }
 }

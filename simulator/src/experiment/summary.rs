@@ -5,11 +5,11 @@ use std::time::Duration;
 use millman_estimation::{Rule, chi_square_quantile};
 use millman_scenario::{Fault, FaultKind};
 
-use super::{Experiment, Trial, trial::Glimpse};
+use super::{Experiment, Trial, trial::Snapshot};
 use crate::Score;
 
 /// An isolation this long after a fault's end is still that fault's doing.
-const AFTERMATH: Duration = Duration::from_secs(5);
+const ISOLATION_GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
@@ -102,15 +102,15 @@ impl Summary {
     }
 
     pub fn add(&mut self, experiment: &Experiment, trial: &Trial) {
-        let (faults, glimpses) = (&experiment.scenario.faults, &trial.glimpses);
+        let (faults, snapshots) = (&experiment.scenario.faults, &trial.snapshots);
         (self.runs, self.reports) = (self.runs + 1, self.reports + trial.reports);
-        self.times = glimpses.iter().map(|glimpse| glimpse.elapsed).collect();
+        self.times = snapshots.iter().map(|snapshot| snapshot.elapsed).collect();
         let bound = chi_square_quantile(0.99, experiment.states.len());
         for (rule, track) in self.tracks.iter_mut().enumerate() {
-            track.scores.resize(glimpses.len(), Score::default());
-            for (score, glimpse) in track.scores.iter_mut().zip(glimpses) {
-                match glimpse.misses.get(rule) {
-                    Some(Some(miss)) => score.add(miss),
+            track.scores.resize(snapshots.len(), Score::default());
+            for (score, snapshot) in track.scores.iter_mut().zip(snapshots) {
+                match snapshot.errors.get(rule) {
+                    Some(Some(error)) => score.add(error),
                     Some(None) => track.unanswered += 1,
                     None => {}
                 }
@@ -119,26 +119,26 @@ impl Summary {
                 .iter()
                 .filter(|fault| self.times.last().is_some_and(|&last| fault.end < last))
             {
-                track.recovery.add(recovery(fault, glimpses, rule, bound));
+                track.recovery.add(recovery(fault, snapshots, rule, bound));
             }
         }
         for (sensor, counts) in self.standings.iter_mut().enumerate() {
-            counts.resize(glimpses.len(), [0; 4]);
+            counts.resize(snapshots.len(), [0; 4]);
             for (count, node) in counts
                 .iter_mut()
-                .zip(glimpses)
-                .filter_map(|(count, glimpse)| Some((count, glimpse.nodes.get(sensor)?)))
+                .zip(snapshots)
+                .filter_map(|(count, snapshot)| Some((count, snapshot.nodes.get(sensor)?)))
             {
                 count[node.standing as usize] += 1;
             }
-            self.false_isolations += false_isolations(faults, glimpses, sensor);
+            self.false_isolations += false_isolations(faults, snapshots, sensor);
         }
         let is_detectable =
             |fault: &&Fault| !matches!(fault.kind, FaultKind::Delay { .. } | FaultKind::Resets(_));
         for (fault, sensor) in
             faults.iter().filter(is_detectable).filter_map(|fault| Some((fault, fault.sensor?)))
         {
-            self.detection.add(detection(fault, glimpses, sensor));
+            self.detection.add(detection(fault, snapshots, sensor));
         }
     }
 
@@ -155,10 +155,10 @@ impl Summary {
     }
 }
 
-fn detection(fault: &Fault, glimpses: &[Glimpse], sensor: usize) -> Option<Duration> {
+fn detection(fault: &Fault, snapshots: &[Snapshot], sensor: usize) -> Option<Duration> {
     let during =
-        glimpses.iter().filter(|glimpse| (fault.start..=fault.end).contains(&glimpse.elapsed));
-    let mut nodes = during.filter_map(|glimpse| glimpse.nodes.get(sensor));
+        snapshots.iter().filter(|snapshot| (fault.start..=fault.end).contains(&snapshot.elapsed));
+    let mut nodes = during.filter_map(|snapshot| snapshot.nodes.get(sensor));
     Some(
         nodes
             .find(|node| matches!(node.standing, Standing::Isolated | Standing::Silent))?
@@ -168,36 +168,40 @@ fn detection(fault: &Fault, glimpses: &[Glimpse], sensor: usize) -> Option<Durat
 }
 
 /// `bound` is the largest NEES that counts as honest.
-fn recovery(fault: &Fault, glimpses: &[Glimpse], rule: usize, bound: f64) -> Option<Duration> {
-    let has_recovered = |glimpse: &&Glimpse| {
-        let mut subjects = glimpse
+fn recovery(fault: &Fault, snapshots: &[Snapshot], rule: usize, bound: f64) -> Option<Duration> {
+    let has_recovered = |snapshot: &&Snapshot| {
+        let mut subjects = snapshot
             .nodes
             .iter()
             .enumerate()
             .filter(|(sensor, _)| fault.sensor.is_none_or(|own| own == *sensor));
-        let miss = glimpse.misses.get(rule).and_then(Option::as_ref);
+        let error = snapshot.errors.get(rule).and_then(Option::as_ref);
         subjects.all(|(_, node)| node.standing == Standing::Healthy)
-            && miss.is_some_and(|miss| miss.nees.is_none_or(|(nees, _)| nees <= bound))
+            && error.is_some_and(|error| error.nees.is_none_or(|(nees, _)| nees <= bound))
     };
     Some(
-        glimpses.iter().filter(|glimpse| glimpse.elapsed >= fault.end).find(has_recovered)?.elapsed
+        snapshots
+            .iter()
+            .filter(|snapshot| snapshot.elapsed >= fault.end)
+            .find(has_recovered)?
+            .elapsed
             - fault.end,
     )
 }
 
-fn false_isolations(faults: &[Fault], glimpses: &[Glimpse], sensor: usize) -> u64 {
+fn false_isolations(faults: &[Fault], snapshots: &[Snapshot], sensor: usize) -> u64 {
     let is_deserved = |time: Duration| {
         faults.iter().any(|fault| {
             fault.sensor == Some(sensor)
                 && fault.kind.corrupts()
-                && (fault.start..fault.end + AFTERMATH).contains(&time)
+                && (fault.start..fault.end + ISOLATION_GRACE).contains(&time)
         })
     };
     let (mut seen, mut undeserved) = (0, 0);
-    for (glimpse, node) in
-        glimpses.iter().filter_map(|glimpse| Some((glimpse, glimpse.nodes.get(sensor)?)))
+    for (snapshot, node) in
+        snapshots.iter().filter_map(|snapshot| Some((snapshot, snapshot.nodes.get(sensor)?)))
     {
-        if !is_deserved(glimpse.elapsed) && !is_deserved(node.since) {
+        if !is_deserved(snapshot.elapsed) && !is_deserved(node.since) {
             undeserved += node.isolations.saturating_sub(seen);
         }
         seen = node.isolations;

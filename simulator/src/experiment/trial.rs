@@ -6,23 +6,23 @@ use millman_engine::center::{Moment, NodeStatus};
 use millman_estimation::Request;
 
 use super::{Experiment, Standing};
-use crate::{Cluster, Conditions, Miss, RunError, Samples};
+use crate::{Cluster, Conditions, EstimateError, RunError, Samples};
 
 pub struct Trial {
-    pub(super) glimpses: Vec<Glimpse>,
+    pub(super) snapshots: Vec<Snapshot>,
     pub(super) reports: u64,
 }
 
 /// What the center said at one instant. It said nothing while it was down.
-pub(super) struct Glimpse {
+pub(super) struct Snapshot {
     pub elapsed: Duration,
     /// One per rule, or none at all where the truth is unknown.
-    pub misses: Vec<Option<Miss>>,
+    pub errors: Vec<Option<EstimateError>>,
     /// One per sensor, or none at all while the center is down.
-    pub nodes: Vec<NodeGlimpse>,
+    pub nodes: Vec<NodeSnapshot>,
 }
 
-pub(super) struct NodeGlimpse {
+pub(super) struct NodeSnapshot {
     pub standing: Standing,
     /// When that standing began.
     pub since: Duration,
@@ -36,7 +36,7 @@ impl Experiment {
         let mut cluster =
             Cluster::new(&self.scenario, start, Conditions::default(), self.seed_of(run));
         let requests: Vec<_> = self.rules.iter().cloned().map(Request::new).collect();
-        let mut trial = Trial { glimpses: Vec::new(), reports: 0 };
+        let mut trial = Trial { snapshots: Vec::new(), reports: 0 };
         for (index, sample) in samples.enumerate() {
             let sample = sample?;
             cluster.absorb(&sample);
@@ -44,9 +44,9 @@ impl Experiment {
             if (index + 1) % self.stride != 0 {
                 continue;
             }
-            let mut glimpse = Glimpse {
+            let mut snapshot = Snapshot {
                 elapsed: sample.time.since(start),
-                misses: Vec::new(),
+                errors: Vec::new(),
                 nodes: Vec::new(),
             };
             let mut fusion = None;
@@ -56,9 +56,9 @@ impl Experiment {
                         center.answer(now, Moment::At(sample.time), request).ok()
                     })
                     .flatten();
-                glimpse.misses.extend(sample.truth.as_ref().map(|truth| {
+                snapshot.errors.extend(sample.truth.as_ref().map(|truth| {
                     let estimate = &answer.as_ref()?.estimate;
-                    Some(Miss::new(
+                    Some(EstimateError::new(
                         model,
                         &self.states,
                         &estimate.mean,
@@ -82,13 +82,13 @@ impl Experiment {
                     (millman_estimation::Standing::Suspect, _) => (Standing::Suspect, health.since),
                     _ => (Standing::Healthy, health.since),
                 };
-                glimpse.nodes.push(NodeGlimpse {
+                snapshot.nodes.push(NodeSnapshot {
                     standing,
                     since: since.since(start),
                     isolations: health.isolations,
                 });
             }
-            trial.glimpses.push(glimpse);
+            trial.snapshots.push(snapshot);
         }
         Ok(trial)
     }

@@ -51,16 +51,16 @@ fn observed_directions(model: &Model, sensors: &[usize]) -> Vec<Vector> {
     for (time, &sensor) in
         times.into_iter().flat_map(|time| sensors.iter().map(move |sensor| (time, sensor)))
     {
-        let (_, slope) = model.sensors()[sensor].mapping.value_and_jacobian(&point, time);
-        (0..slope.rows()).for_each(|row| extend(&mut basis, slope.row(row).into()));
+        let (_, jacobian) = model.sensors()[sensor].mapping.value_and_jacobian(&point, time);
+        (0..jacobian.rows()).for_each(|row| extend(&mut basis, jacobian.row(row).into()));
     }
-    let slopes: Vec<Matrix> = times
+    let jacobians: Vec<Matrix> = times
         .iter()
         .map(|&time| model.dynamics().mapping.value_and_jacobian(&point, time).1.transpose())
         .collect();
     let mut done = 0;
     while let Some(direction) = basis.get(done).cloned() {
-        slopes.iter().for_each(|slope| extend(&mut basis, slope * &direction));
+        jacobians.iter().for_each(|jacobian| extend(&mut basis, jacobian * &direction));
         done += 1;
     }
     basis

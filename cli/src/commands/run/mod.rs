@@ -2,7 +2,7 @@
 
 mod network;
 
-mod remarks;
+mod notes;
 mod report;
 mod row;
 mod scoreboard;
@@ -17,7 +17,7 @@ use millman_scenario::{Log, Scenario};
 
 pub use self::{network::history, row::Row, scoreboard::table as score_table};
 use self::{
-    remarks::Remarks,
+    notes::Notes,
     report::Report,
     scoreboard::Scoreboard,
     table::{Columns, Format, TableWriter},
@@ -72,7 +72,7 @@ struct Job {
 /// Where a run's rows go.
 struct Sink {
     output: Box<dyn TableWriter>,
-    remarks: Remarks,
+    notes: Notes,
     scoreboard: Option<Scoreboard>,
     report: Option<Report>,
     bar: ProgressBar,
@@ -93,7 +93,7 @@ impl Sink {
         if request == 0 {
             self.output.write(row)?;
             self.unseen.retain(|target| *target != row.target);
-            self.remarks.observe(row);
+            self.notes.observe(row);
             self.report.iter_mut().for_each(|report| report.observe(row, truth.as_ref()));
             self.bar.set_position(row.time.since(self.first).as_secs());
         }
@@ -109,18 +109,18 @@ impl millman_engine::Sink for Sink {
     }
 
     fn note(&mut self, note: millman_engine::Note) {
-        self.remarks.note(note.to_string());
+        self.notes.note(note.to_string());
     }
 
     fn losses(&mut self, sensor: &str, losses: BTreeMap<String, u64>) {
-        self.remarks.losses(sensor, losses);
+        self.notes.losses(sensor, losses);
     }
 }
 
 impl Run {
     pub fn run(self) -> Outcome {
-        let mut remarks = Remarks::default();
-        let job = self.job(&mut remarks)?;
+        let mut notes = Notes::default();
+        let job = self.job(&mut notes)?;
         let (first, last) = job.run.span().unwrap_or_default();
         // Rows on the same terminal would be progress enough, and would tear the bar.
         let bar = if std::io::stdout().is_terminal() {
@@ -128,12 +128,12 @@ impl Run {
         } else {
             progress(last.since(first).as_secs(), "s of readings")
         };
-        remarks.follow(&job.scenario, bar.clone());
+        notes.follow(&job.scenario, bar.clone());
         let mut sink = Sink {
-            scoreboard: Scoreboard::open(&job, &mut remarks)?,
+            scoreboard: Scoreboard::open(&job, &mut notes)?,
             report: self.report.as_ref().map(|_| Report::new(&job)),
             output: self.format.open(Columns::new(&job.scenario, self.covariance, self.flags)?)?,
-            remarks,
+            notes,
             bar,
             first,
             unseen: self.targets.clone(),
@@ -148,7 +148,7 @@ impl Run {
         }
         sink.bar.finish_and_clear();
         sink.output.finish()?;
-        sink.remarks.conclude();
+        sink.notes.conclude();
         if let Some(target) = sink.unseen.first() {
             return Err(format!("the logs give no estimate of target `{target}`").into());
         }
@@ -156,11 +156,11 @@ impl Run {
         let scores = sink.scoreboard.map(|scoreboard| scoreboard.conclude(&job, &title));
         scores.iter().for_each(|(heading, table)| say!("{heading}\n{}", layout(table)));
         sink.report.zip(self.report).map_or(Ok(()), |(report, path)| {
-            report.write(&path, &job, &title, scores, sink.remarks.said())
+            report.write(&path, &job, &title, scores, sink.notes.said())
         })
     }
 
-    fn job(&self, remarks: &mut Remarks) -> Outcome<Job> {
+    fn job(&self, notes: &mut Notes) -> Outcome<Job> {
         let scenario = self.scenario.load()?;
         let mut requests = vec![self.estimate.request(&scenario)?];
         if self.smooth && scenario.model.has_bounded_noise() {
@@ -186,9 +186,9 @@ impl Run {
                 requests.push(local);
             }
         }
-        let logs = open_logs(&scenario, |note| remarks.note(note))?;
+        let logs = open_logs(&scenario, |note| notes.note(note))?;
         let mut run = millman_engine::Run::new(&scenario, logs)?.only(self.targets.clone());
-        run.skipped().iter().for_each(|note| remarks.note(note.clone()));
+        run.skipped().iter().for_each(|note| notes.note(note.clone()));
         if let Some(step) = self.every {
             run =
                 run.every(step).map_err(|error| error.to_string().replace("a grid", "--every"))?;

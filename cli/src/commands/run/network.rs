@@ -55,8 +55,7 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
             .lines()
             .filter_map(|line| line.split_once(" WARN "))
             .filter(|(_, text)| !text.contains("before `state.time`"));
-        warnings
-            .for_each(|(_, text)| sink.remarks.note(format!("sensor `{}`: {text}", sensor.name)));
+        warnings.for_each(|(_, text)| sink.notes.note(format!("sensor `{}`: {text}", sensor.name)));
     }
     for index in 0..job.requests.len() {
         let outcome = read(job, &connection, index, sink).await;
@@ -68,7 +67,7 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
     for node in
         connection.call(connection.fusion().list_nodes(v1::ListNodesRequest {})).await?.nodes
     {
-        sink.remarks.losses(&node.name, node.losses);
+        sink.notes.losses(&node.name, node.losses);
     }
     Ok(())
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use millman_estimation::{Target, Time};
 use millman_scenario::{Scenario, Truth};
-use millman_simulator::{Miss, Score};
+use millman_simulator::{EstimateError, Score};
 use millman_workbench::figure::{Table, short};
 
-use super::{Job, Remarks, Row};
+use super::{Job, Notes, Row};
 use crate::Outcome;
 
 pub struct Scoreboard {
@@ -21,13 +21,13 @@ pub struct Scoreboard {
 }
 
 impl Scoreboard {
-    pub(super) fn open(job: &Job, remarks: &mut Remarks) -> Outcome<Option<Self>> {
+    pub(super) fn open(job: &Job, notes: &mut Notes) -> Outcome<Option<Self>> {
         let Some(truth) = job.scenario.open_truth()? else { return Ok(None) };
         let log = truth.log();
         log.survey()
             .notes
             .iter()
-            .for_each(|note| remarks.note(format!("{}: {note}", log.spec().path.display())));
+            .for_each(|note| notes.note(format!("{}: {note}", log.spec().path.display())));
         Ok(Some(Self {
             scenario: job.scenario.clone(),
             states: truth.states().into(),
@@ -50,7 +50,7 @@ impl Scoreboard {
             return Ok(None);
         };
         let states = &self.states;
-        self.scores[request].add(&Miss::new(
+        self.scores[request].add(&EstimateError::new(
             &self.scenario.model,
             states,
             &row.mean,

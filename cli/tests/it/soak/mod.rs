@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 
 use millman_estimation::{Matrix, Time, Vector};
 use millman_scenario::Scenario;
-use millman_simulator::{Miss, Sample, Score};
+use millman_simulator::{EstimateError, Sample, Score};
 
 use crate::support::*;
 
@@ -85,7 +85,7 @@ impl Auditor {
             .iter()
             .filter_map(|sample| self.settled.get(&sample.time).zip(sample.truth.as_ref()))
         {
-            score.add(&Miss::new(
+            score.add(&EstimateError::new(
                 &scenario.model,
                 &states,
                 &seen.mean,

@@ -23,11 +23,11 @@ fn seen(estimate: &v1::Estimate) -> Seen {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_guarantees_hold() {
     let (seed, count) = (setting("SEED", 0), setting("FAULTS", 12));
-    let (mut dice, seconds) = (ChaCha8Rng::seed_from_u64(seed), SPACING * count as f64 + 2.0);
+    let (mut random, seconds) = (ChaCha8Rng::seed_from_u64(seed), SPACING * count as f64 + 2.0);
     let mut text = line(&[0.01, 0.025, 0.1]);
     for index in 0..count {
-        let start = 0.5 + SPACING * (index as f64 + dice.random_range(0.0..1.0));
-        let span = (start, start + dice.random_range(0.05..0.6));
+        let start = 0.5 + SPACING * (index as f64 + random.random_range(0.0..1.0));
+        let span = (start, start + random.random_range(0.05..0.6));
         // The center and each node take their turns at each kind.
         let subject = ["center", "0", "1", "2"][index as usize % 4];
         text += &if index / 4 % 3 == 1 {
@@ -55,7 +55,7 @@ async fn the_guarantees_hold() {
         );
         deployment.impose(&scenario.faults, elapsed).await.unwrap();
         if let Some(mut client) = deployment.client() {
-            let earlier = samples[dice.random_range(
+            let earlier = samples[random.random_range(
                 0..=samples
                     .partition_point(|sample| sample.time.since(at(0.0)) < elapsed)
                     .min(samples.len() - 1),

@@ -20,30 +20,33 @@ struct Schedule {
     lossless: bool,
 }
 
-fn schedule(dice: &mut ChaCha8Rng) -> Schedule {
-    let periods: Vec<f64> = (0..dice.random_range(2..=4))
-        .map(|_| *[0.1, 0.25, 0.3, 0.5, 1.0].choose(dice).unwrap())
+fn schedule(random: &mut ChaCha8Rng) -> Schedule {
+    let periods: Vec<f64> = (0..random.random_range(2..=4))
+        .map(|_| *[0.1, 0.25, 0.3, 0.5, 1.0].choose(random).unwrap())
         .collect();
-    let (mut text, lossless) = (line(&periods), dice.random_bool(0.5));
-    for _ in 0..dice.random_range(1..=6) {
-        let start = dice.random_range(0.0..SECONDS - 1.0);
-        let span = (start, start + dice.random_range(0.01_f64..3.5).powi(2));
-        let node = dice.random_range(0..periods.len()).to_string();
-        let anyone = if dice.random_bool(0.4) { "center" } else { &node };
-        text += &match dice.random_range(0..if lossless { 5 } else { 7 }) {
+    let (mut text, lossless) = (line(&periods), random.random_bool(0.5));
+    for _ in 0..random.random_range(1..=6) {
+        let start = random.random_range(0.0..SECONDS - 1.0);
+        let span = (start, start + random.random_range(0.01_f64..3.5).powi(2));
+        let node = random.random_range(0..periods.len()).to_string();
+        let anyone = if random.random_bool(0.4) { "center" } else { &node };
+        text += &match random.random_range(0..if lossless { 5 } else { 7 }) {
             0 => fault(
                 "delay",
                 anyone,
                 span,
                 &format!(
                     "delay = {}\njitter = {}",
-                    dice.random_range(0.0..2.0),
-                    dice.random_range(0.0..1.0)
+                    random.random_range(0.0..2.0),
+                    random.random_range(0.0..1.0)
                 ),
             ),
-            1 => {
-                fault("resets", anyone, span, &format!("period = {}", dice.random_range(0.05..2.0)))
-            }
+            1 => fault(
+                "resets",
+                anyone,
+                span,
+                &format!("period = {}", random.random_range(0.05..2.0)),
+            ),
             2 => fault("partition", anyone, span, ""),
             3 | 4 => fault("crash", anyone, span, ""),
             5 => fault("crash", &node, span, "lose_disk = true"),
@@ -54,21 +57,21 @@ fn schedule(dice: &mut ChaCha8Rng) -> Schedule {
                 span,
                 &format!(
                     "offset = {}",
-                    [86_400.0, 30.0, 0.5, -0.5, -5.0, -86_400.0].choose(dice).unwrap()
+                    [86_400.0, 30.0, 0.5, -0.5, -5.0, -86_400.0].choose(random).unwrap()
                 ),
             ),
         };
     }
     let mut conditions = Conditions {
-        latency: Duration::from_millis(dice.random_range(1..80)),
+        latency: Duration::from_millis(random.random_range(1..80)),
         duplication: 0.1,
         traced: true,
         ..Conditions::default()
     };
     (conditions.center.durable, conditions.node.durable) = (true, true);
     if !lossless {
-        conditions.center.window = Duration::from_secs(*[4, 10, 600].choose(dice).unwrap());
-        conditions.node.outbox = *[20, 100_000].choose(dice).unwrap();
+        conditions.center.window = Duration::from_secs(*[4, 10, 600].choose(random).unwrap());
+        conditions.node.outbox = *[20, 100_000].choose(random).unwrap();
     }
     Schedule { scenario: parse(&text), conditions, lossless }
 }
@@ -83,8 +86,8 @@ struct Tally {
 }
 
 fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, String> {
-    let mut dice = ChaCha8Rng::seed_from_u64(seed);
-    let Schedule { scenario, conditions, lossless } = schedule(&mut dice);
+    let mut random = ChaCha8Rng::seed_from_u64(seed);
+    let Schedule { scenario, conditions, lossless } = schedule(&mut random);
     let samples: Vec<_> = samples(&scenario, SECONDS, seed).collect();
     let (mut cluster, mut auditor) = (
         Cluster::new(&scenario, at(0.0), Conditions { bug, ..conditions }, seed),
@@ -122,7 +125,7 @@ fn run(seed: u64, bug: Option<Bug>) -> Result<Tally, String> {
         {
             verdicts.push(Auditor::check_fresh(age.as_secs_f64(), 1.5));
         }
-        let earlier = Moment::At(samples[dice.random_range(0..=index)].time);
+        let earlier = Moment::At(samples[random.random_range(0..=index)].time);
         verdicts
             .extend([Moment::Settled, earlier].map(|moment| look(&mut cluster, moment).map(drop)));
     }

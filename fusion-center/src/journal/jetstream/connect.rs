@@ -20,7 +20,7 @@ use super::{JetStream, JetStreamOptions, subject, unusable};
 const FORMAT: (&str, i32) = ("millman_format", 1);
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the servers may take to elect a leader.
-const ELECTION: Duration = Duration::from_secs(30);
+const ELECTION_TIMEOUT: Duration = Duration::from_secs(30);
 /// Messages that may wait in a subscription. The log's are fetched again if they are dropped.
 const SUBSCRIPTION: usize = 512;
 
@@ -116,7 +116,7 @@ impl JetStream {
 }
 
 async fn open(context: &Context, wanted: Config) -> Result<Stream<()>, Cause> {
-    let deadline = Instant::now() + ELECTION;
+    let deadline = Instant::now() + ELECTION_TIMEOUT;
     let stream = loop {
         let error = match context.get_or_create_stream(wanted.clone()).await {
             Ok(stream) => break stream,

@@ -74,7 +74,7 @@ impl JetStream {
 pub(crate) struct Follower {
     journal: JetStream,
     live: Subscriber,
-    /// That of the last message that was handed out.
+    /// The position of the last message that was handed out.
     position: u64,
     /// The last position that is known to exist.
     newest: u64,

@@ -42,15 +42,15 @@ impl Api {
         action: Action,
     ) -> Result<i64, Status> {
         Peer::authorize(request, Right::Administer)?;
-        if *self.engine.journal_failing.borrow() {
+        if *self.runtime.journal_failing.borrow() {
             return Err(Status::unavailable(
                 "the journal cannot be written, so nothing can be decided",
             ));
         }
-        let (mut changes, mut line) = (self.engine.changes.subscribe(), self.engine.call(None));
+        let (mut changes, mut call) = (self.runtime.changes.subscribe(), self.runtime.call(None));
         let decided = async {
-            line.send(Input::Act(sensor.into(), action)).await.ok()?;
-            line.last().await
+            call.send(Input::Act(sensor.into(), action)).await.ok()?;
+            call.last().await
         };
         let Ok(Some(Reply::Acted(acted))) = timeout(COMMIT_TIMEOUT, decided).await else {
             return Err(Status::unavailable(

@@ -19,7 +19,7 @@ use super::{Api, Question, question, range};
 const TIMEOUTS: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(30));
 
 #[derive(Message)]
-struct Ask {
+struct ForwardedQuestion {
     #[prost(message, repeated, tag = "1")]
     queries: Vec<v1::Query>,
     /// One of the two is set. Neither has a query of its own.
@@ -30,7 +30,7 @@ struct Ask {
 }
 
 #[derive(Message)]
-struct Told {
+struct ForwardedAnswer {
     #[prost(message, repeated, tag = "1")]
     estimates: Vec<v1::Estimate>,
     /// Where the rest of a range starts.
@@ -43,7 +43,7 @@ struct Told {
     message: String,
 }
 
-impl From<Status> for Told {
+impl From<Status> for ForwardedAnswer {
     fn from(status: Status) -> Self {
         Self { code: status.code().into(), message: status.message().into(), ..Self::default() }
     }
@@ -67,7 +67,7 @@ impl Api {
             Moment::Settled => When::Moment(v1::Moment::Settled.into()),
             Moment::At(time) => When::TimeNs(time.nanos()),
         });
-        let ask = Ask {
+        let ask = ForwardedQuestion {
             queries: question.queries.clone(),
             moment: Some(v1::GetEstimateRequest { query: None, when }),
             range: None,
@@ -81,21 +81,21 @@ impl Api {
         question: &Question,
         range: Range,
     ) -> Result<(Vec<v1::Estimate>, Option<Time>), Status> {
-        let ask = Ask {
+        let ask = ForwardedQuestion {
             queries: question.queries.clone(),
             moment: None,
             range: Some(range::encode(range)),
         };
-        let told = self.forward(question, &ask, TIMEOUTS.1).await?;
-        Ok((told.estimates, told.next_ns.map(Time::from_nanos)))
+        let answer = self.forward(question, &ask, TIMEOUTS.1).await?;
+        Ok((answer.estimates, answer.next_ns.map(Time::from_nanos)))
     }
 
     async fn forward(
         &self,
         question: &Question,
-        ask: &Ask,
+        ask: &ForwardedQuestion,
         timeout: Duration,
-    ) -> Result<Told, Status> {
+    ) -> Result<ForwardedAnswer, Status> {
         let (target, partition) = (&question.target, partition_of(&question.target));
         let absent = |why: &str| {
             Status::unavailable(format!("target `{target}` is in partition {partition}, {why}"))
@@ -115,11 +115,11 @@ impl Api {
             }
             _ => return Err(absent("whose center does not answer")),
         };
-        let told =
-            Told::decode(reply.payload).map_err(|error| Status::internal(error.to_string()))?;
-        match Code::from(told.code) {
-            Code::Ok => Ok(told),
-            code => Err(Status::new(code, told.message)),
+        let answer = ForwardedAnswer::decode(reply.payload)
+            .map_err(|error| Status::internal(error.to_string()))?;
+        match Code::from(answer.code) {
+            Code::Ok => Ok(answer),
+            code => Err(Status::new(code, answer.message)),
         }
     }
 
@@ -127,44 +127,51 @@ impl Api {
     pub async fn answer_other_centers(self) {
         let Some(journal) = &self.shared else { return };
         let mut subscriptions = Vec::new();
-        for partition in self.engine.partitions.iter() {
+        for partition in self.runtime.partitions.iter() {
             let subject = journal.subject(format_args!("ask.{partition}"));
             subscriptions.extend(journal.client.queue_subscribe(subject, "centers".into()).await);
         }
         let reply = async |message: async_nats::Message| {
             let Some(subject) = message.reply else { return };
-            let told = self.tell(&message.payload).await.and_then(|told| {
-                Some(told)
-                    .filter(|told| told.encoded_len() <= journal.capacity())
+            let answer = self.answer_forwarded(&message.payload).await.and_then(|answer| {
+                Some(answer)
+                    .filter(|answer| answer.encoded_len() <= journal.capacity())
                     .ok_or_else(too_large)
             });
             journal
                 .client
-                .publish(subject, told.unwrap_or_else(Told::from).encode_to_vec().into())
+                .publish(
+                    subject,
+                    answer.unwrap_or_else(ForwardedAnswer::from).encode_to_vec().into(),
+                )
                 .await
                 .ok();
         };
         select_all(subscriptions).for_each_concurrent(limits::WAITING_QUERIES, reply).await;
     }
 
-    async fn tell(&self, bytes: &[u8]) -> Result<Told, Status> {
-        let ask =
-            Ask::decode(bytes).map_err(|error| Status::invalid_argument(error.to_string()))?;
+    async fn answer_forwarded(&self, bytes: &[u8]) -> Result<ForwardedAnswer, Status> {
+        let ask = ForwardedQuestion::decode(bytes)
+            .map_err(|error| Status::invalid_argument(error.to_string()))?;
         question::within(ask.queries.len(), limits::PREDICTIONS + 1, "queries")?;
         let question = self.question(ask.queries)?;
-        if !self.engine.partitions.has(&question.target) {
+        if !self.runtime.partitions.has(&question.target) {
             return Err(Status::internal("the question has reached the wrong center"));
         }
         let Some(range) = ask.range.as_ref().map(range::decode) else {
             let moment = question::when(ask.moment.and_then(|moment| moment.when))?;
-            return Ok(Told {
+            return Ok(ForwardedAnswer {
                 estimates: self.answer_at(&question, moment).await?,
-                ..Told::default()
+                ..ForwardedAnswer::default()
             });
         };
         let mut pages =
             self.pages(question, Range { most: range.most.min(self.page_size() + 1), ..range })?;
         let estimates = pages.next(self).await?.unwrap_or_default();
-        Ok(Told { estimates, next_ns: pages.next_time().map(Time::nanos), ..Told::default() })
+        Ok(ForwardedAnswer {
+            estimates,
+            next_ns: pages.next_time().map(Time::nanos),
+            ..ForwardedAnswer::default()
+        })
     }
 }

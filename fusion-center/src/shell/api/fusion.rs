@@ -36,7 +36,7 @@ impl FusionService for Api {
         request: Request<v1::ListNodesRequest>,
     ) -> Result<Response<v1::ListNodesResponse>, Status> {
         self.for_reader(request)?;
-        let nodes = self.engine.with(|center, _| center.nodes());
+        let nodes = self.runtime.with(|center, _| center.nodes());
         Ok(Response::new(v1::ListNodesResponse {
             nodes: nodes.iter().map(describe::node).collect(),
         }))
@@ -79,7 +79,7 @@ impl Api {
     }
 
     pub fn model(&self) -> v1::GetModelResponse {
-        self.engine.with(|center, _| {
+        self.runtime.with(|center, _| {
             let model = center.model();
             v1::GetModelResponse {
                 states: model.state().names.clone(),

@@ -12,7 +12,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{Api, Stream, status::refused};
 use crate::{
     replica::{Input, Reply},
-    shell::engine::{Line, Responses},
+    shell::runtime::{CallHandle, Responses},
 };
 
 const HELLO_TIMEOUT: Duration = Duration::from_secs(10);
@@ -29,12 +29,12 @@ impl IngestService for Api {
     ) -> Result<Response<Self::ReportStream>, Status> {
         let peer = self.counted(Peer::authorize(&request, Right::ReportAny))?;
         Ok(Response::new(self.stream(DOWNLINK, |api, responses| {
-            converse(api, peer, request.into_inner(), responses)
+            serve_stream(api, peer, request.into_inner(), responses)
         })))
     }
 }
 
-async fn converse(
+async fn serve_stream(
     api: Api,
     peer: Peer,
     mut requests: Streaming<wire::Request>,
@@ -45,16 +45,16 @@ async fn converse(
         return Err(Status::invalid_argument("the first message must be a hello"));
     };
     peer.require(Right::Report(&hello.sensor))?;
-    let mut line = api.engine.call(Some(responses));
-    line.send(Input::Hello(hello)).await?;
+    let mut call = api.runtime.call(Some(responses));
+    call.send(Input::Hello(hello)).await?;
     loop {
         let request = tokio::select! {
             biased;
-            status = ending(&api, &mut line) => return Err(status),
+            status = ending(&api, &mut call) => return Err(status),
             request = requests.message() => request?,
         };
         match request.map(Uplink::try_from).transpose()? {
-            Some(Uplink::Batch(batch)) => line.send(Input::Batch(batch)).await?,
+            Some(Uplink::Batch(batch)) => call.send(Input::Batch(batch)).await?,
             Some(Uplink::Hello(_)) => {
                 return Err(Status::invalid_argument("a stream has only one hello"));
             }
@@ -69,13 +69,13 @@ pub(super) async fn first_message<T>(requests: &mut Streaming<T>) -> Result<Opti
 }
 
 /// Waits until the center ends a stream, and says why.
-pub(super) async fn ending(api: &Api, line: &mut Line) -> Status {
+pub(super) async fn ending(api: &Api, call: &mut CallHandle) -> Status {
     tokio::select! {
         biased;
-        last = line.last() => match last {
+        last = call.last() => match last {
             Some(Reply::Stream(Outgoing::Close(refusal))) => refused(refusal),
             _ => refused(Refusal::Superseded),
         },
-        status = api.engine.cut_off() => status,
+        status = api.runtime.cut_off() => status,
     }
 }

@@ -25,7 +25,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Status};
 
 pub(super) use self::{describe::node, question::Question};
-use super::{cores, engine::Engine};
+use super::{cores, runtime::Runtime};
 use crate::journal::jetstream::JetStream;
 
 pub(super) type Stream<T> = ReceiverStream<Result<T, Status>>;
@@ -33,7 +33,7 @@ pub(super) type Stream<T> = ReceiverStream<Result<T, Status>>;
 /// What all calls share.
 #[derive(Clone)]
 pub(super) struct Api {
-    pub engine: Arc<Engine>,
+    pub runtime: Arc<Runtime>,
     /// The way to the centers that fuse other partitions.
     shared: Option<Arc<JetStream>>,
     pub scenario: Arc<Scenario>,
@@ -48,13 +48,13 @@ pub(super) struct Api {
 
 impl Api {
     pub fn new(
-        engine: Arc<Engine>,
+        runtime: Arc<Runtime>,
         shared: Option<JetStream>,
         scenario: Arc<Scenario>,
         stop: watch::Receiver<bool>,
     ) -> Self {
         Self {
-            engine,
+            runtime,
             shared: shared.map(Arc::new),
             scenario,
             stop,

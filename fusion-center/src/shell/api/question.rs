@@ -9,7 +9,7 @@ use millman_scenario::parse_formula;
 use tonic::Status;
 
 use super::{Api, describe, status::failed};
-use crate::shell::engine::is_cheap;
+use crate::shell::runtime::is_cheap;
 
 /// Bytes in the name of a query's cost.
 const NAME_LENGTH: usize = 2000;
@@ -47,7 +47,7 @@ impl Api {
 
     /// Checks all of a query but its target. The scenario's costs come before its own.
     pub fn request(&self, query: &v1::Query) -> Result<Request, Status> {
-        let model = self.engine.with(|center, _| center.model().clone());
+        let model = self.runtime.with(|center, _| center.model().clone());
         let rule =
             if query.rule.is_empty() { Ok(Rule::default_for(&model)) } else { query.rule.parse() };
         let mut request = Request::new(rule.map_err(failed)?);
@@ -131,15 +131,15 @@ impl Api {
         question: &Question,
         moment: Moment,
     ) -> Result<Vec<v1::Estimate>, Status> {
-        if !self.engine.partitions.has(&question.target) {
+        if !self.runtime.partitions.has(&question.target) {
             return self.forward_moment(question, moment).await;
         }
         let job = self
-            .engine
+            .runtime
             .with(|center, now| center.ask(now, &question.target, moment))
             .map_err(failed)?;
         let (job, estimates) = self.answer(job, question.requests.clone(), 1, false).await?;
-        self.engine.with(|center, _| center.handle_answered(job));
+        self.runtime.with(|center, _| center.handle_answered(job));
         Ok(estimates)
     }
 }

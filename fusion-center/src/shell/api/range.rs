@@ -53,9 +53,9 @@ impl Api {
     }
 
     pub fn pages(&self, question: Question, range: Range) -> Result<Pages, Status> {
-        let rest = if self.engine.partitions.has(&question.target) {
+        let rest = if self.runtime.partitions.has(&question.target) {
             Rest::Here(
-                self.engine
+                self.runtime
                     .with(|center, now| center.ask_history(now, &question.target, range))
                     .map_err(failed)?
                     .into(),
@@ -80,7 +80,7 @@ impl Pages {
         match self.rest.take() {
             None => Ok(None),
             Some(Rest::Here(job)) if job.times().is_empty() => {
-                api.engine.with(|center, _| center.handle_answered(*job));
+                api.runtime.with(|center, _| center.handle_answered(*job));
                 Ok(None)
             }
             Some(Rest::Here(job)) => {

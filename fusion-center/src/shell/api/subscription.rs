@@ -67,7 +67,7 @@ impl Subscription {
         api: &Api,
         sender: &mpsc::Sender<Result<v1::SubscribeResponse, Status>>,
     ) -> Result<(), Status> {
-        let mut changes = api.engine.changes.subscribe();
+        let mut changes = api.runtime.changes.subscribe();
         let (mut due, mut missed) = (Instant::now(), 0);
         let mut last: Option<(Time, (u64, bool, bool))> = None;
         loop {

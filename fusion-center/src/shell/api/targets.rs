@@ -21,7 +21,7 @@ impl Api {
             target.name.as_str().starts_with(&wire.prefix) && *target.name.as_str() > *wire.after
         };
         let mut targets: Vec<_> =
-            self.engine.with(|center, now| center.targets(now).filter(is_wanted).collect());
+            self.runtime.with(|center, now| center.targets(now).filter(is_wanted).collect());
         targets.sort_unstable_by(|a, b| a.name.cmp(&b.name));
         let most = if wire.limit == 0 { usize::MAX } else { wire.limit as usize }
             .min(limits::LISTED_TARGETS);

@@ -21,7 +21,7 @@ use super::{
 use crate::replica::Input;
 
 /// How long after its requests a cancelled call may close its responses.
-const CANCELLATION: Duration = Duration::from_millis(100);
+const CANCELLATION_WAIT: Duration = Duration::from_millis(100);
 
 #[tonic::async_trait]
 impl TrackerService for Api {
@@ -33,7 +33,9 @@ impl TrackerService for Api {
     ) -> Result<Response<Self::TrackStream>, Status> {
         let peer = self.counted(Peer::authorize(&request, Right::ReportAny))?;
         Ok(Response::new(
-            self.stream(16, |api, responses| converse(api, peer, request.into_inner(), responses)),
+            self.stream(16, |api, responses| {
+                serve_stream(api, peer, request.into_inner(), responses)
+            }),
         ))
     }
 }
@@ -79,7 +81,7 @@ impl Backlog {
     }
 }
 
-async fn converse(
+async fn serve_stream(
     api: Api,
     peer: Peer,
     mut requests: Streaming<v1::TrackRequest>,
@@ -91,16 +93,16 @@ async fn converse(
     backlog.take(first)?;
 
     let (downlink, mut heard) = mpsc::channel(DOWNLINK);
-    let mut line = api.engine.call(Some(downlink));
-    line.send(Input::Hello(hello)).await?;
+    let mut call = api.runtime.call(Some(downlink));
+    call.send(Input::Hello(hello)).await?;
     let (mut heartbeat, mut has_news, mut unsent) = (tokio::time::interval(HEARTBEAT), true, None);
     loop {
         if std::mem::take(&mut has_news) {
-            line.send(Input::Batch(backlog.batch())).await?;
+            call.send(Input::Batch(backlog.batch())).await?;
         }
         tokio::select! {
             biased;
-            status = ending(&api, &mut line) => return Err(status),
+            status = ending(&api, &mut call) => return Err(status),
             Some(Ok(response)) = heard.recv() => {
                 let (sequence, refusal, finished) = match millman_proto::decode_downlink(response) {
                     Some(Downlink::Ack(ack)) => (ack.sequence, ack.refusal, ack.finished),
@@ -123,7 +125,7 @@ async fn converse(
                 match request? {
                     Some(request) => backlog.take(request)?,
                     // A call that is cancelled ends alike, and then loses its responses too.
-                    None if timeout(CANCELLATION, responses.closed()).await.is_ok() => return Ok(()),
+                    None if timeout(CANCELLATION_WAIT, responses.closed()).await.is_ok() => return Ok(()),
                     None => backlog.ended = true,
                 }
                 has_news = true;
@@ -134,7 +136,7 @@ async fn converse(
 
 impl Api {
     fn hello(&self, first: &v1::TrackRequest) -> Result<Hello, Status> {
-        let model = self.engine.with(|center, _| center.model().clone());
+        let model = self.runtime.with(|center, _| center.model().clone());
         let name = first.sensor.clone();
         let sensor = model
             .sensor_index(&name)

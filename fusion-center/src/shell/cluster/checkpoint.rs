@@ -8,15 +8,15 @@ use millman_scenario::Scenario;
 use millman_storage::Cause;
 use tokio::{task::spawn_blocking, time::sleep};
 
-use super::Engine;
+use super::Runtime;
 use crate::{
     journal::jetstream::{Follower, JetStream, Manifest, unusable},
     replica::{Image, ImageReader, Progress, Replica},
 };
 
 const PERIOD: Duration = Duration::from_millis(500);
-/// Bytes of log between two checkpoints that are smaller than this.
-const LEAST: u64 = 16 << 20;
+/// The least bytes of log between two checkpoints, so that small ones are not written all the time.
+const LEAST_LOG_BYTES: u64 = 16 << 20;
 
 /// The partitions that can hold a target.
 fn in_use(model: &Model) -> Partitions {
@@ -100,23 +100,23 @@ async fn read(journal: &JetStream, partition: u32) -> Result<Option<Image>, Caus
 /// Writes this center's partitions whenever the log has grown by `after` bytes, or else by as much
 /// as the checkpoints hold, so that they cost at most as much again as the log does. Then it
 /// deletes what every partition's checkpoint has.
-pub(super) async fn keep(engine: Arc<Engine>, journal: JetStream, after: Option<u64>) {
-    let used: Vec<_> = engine.with(|center, _| in_use(center.model())).iter().collect();
+pub(super) async fn keep(runtime: Arc<Runtime>, journal: JetStream, after: Option<u64>) {
+    let used: Vec<_> = runtime.with(|center, _| in_use(center.model())).iter().collect();
     let mut known = vec![Manifest::default(); used.len()];
     // Of two replicas, one is then usually done before the other begins.
-    let reluctance = rand::random_range(1.0..1.5);
+    let jitter = rand::random_range(1.0..1.5);
     loop {
         sleep(PERIOD).await;
-        let weight = engine.with_replica(|replica| replica.progress().weight);
+        let weight = runtime.with_replica(|replica| replica.progress().weight);
         let due = |known: &[Manifest]| {
-            let after =
-                after.unwrap_or(LEAST.max(known.iter().map(|manifest| manifest.bytes).sum()));
+            let after = after
+                .unwrap_or(LEAST_LOG_BYTES.max(known.iter().map(|manifest| manifest.bytes).sum()));
             let is_due = |&partition: &u32| {
                 known.get(partition as usize).is_some_and(|last| {
-                    weight.saturating_sub(last.weight) as f64 > reluctance * after as f64
+                    weight.saturating_sub(last.weight) as f64 > jitter * after as f64
                 })
             };
-            engine.partitions.iter().find(is_due)
+            runtime.partitions.iter().find(is_due)
         };
         let round = async {
             while due(&known).is_some() {
@@ -126,7 +126,7 @@ pub(super) async fn keep(engine: Arc<Engine>, journal: JetStream, after: Option<
                 }
                 if let Some(partition) = due(&known) {
                     known[partition as usize] =
-                        write(&engine, &journal, partition, &known[partition as usize]).await?;
+                        write(&runtime, &journal, partition, &known[partition as usize]).await?;
                 }
                 journal
                     .forget(known.iter().map(|manifest| manifest.position).min().unwrap_or(0))
@@ -142,12 +142,12 @@ pub(super) async fn keep(engine: Arc<Engine>, journal: JetStream, after: Option<
 }
 
 async fn write(
-    engine: &Engine,
+    runtime: &Runtime,
     journal: &JetStream,
     partition: u32,
     last: &Manifest,
 ) -> Result<Manifest, Cause> {
-    let (mut manifest, mut image) = engine.with_replica(|replica| {
+    let (mut manifest, mut image) = runtime.with_replica(|replica| {
         (
             last.successor(replica.progress().position, replica.progress().weight),
             replica.image(partition),

@@ -14,11 +14,11 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::engine::{Engine, Outlets};
+use super::runtime::{ClusterChannels, Runtime};
 use crate::{
     JetStreamOptions,
     journal::jetstream::{Follower, JetStream, unusable},
-    replica::{Composer, Configuration, Given, Input, Reply},
+    replica::{Configuration, EntryBuilder, Input, PendingInput, Reply},
 };
 
 /// Each center appends a message at least this often.
@@ -27,7 +27,7 @@ const TICK: Duration = Duration::from_millis(200);
 const STALL: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(100);
 /// How long a center that is starting bears with a journal that fails.
-const PATIENCE: Duration = Duration::from_secs(30);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(30);
 /// Inputs that may wait for the log, and pieces of guidance for other centers.
 const INPUTS: usize = 1024;
 const GUIDANCE: usize = 16_384;
@@ -39,7 +39,7 @@ pub(super) async fn join(
     settings: Settings,
     partitions: Partitions,
     tasks: &mut JoinSet<()>,
-) -> Result<(Arc<Engine>, JetStream), Cause> {
+) -> Result<(Arc<Runtime>, JetStream), Cause> {
     let journal = JetStream::connect(options).await?;
     if scenario.text.len() > journal.capacity() / 2 {
         return Err(unusable(format_args!(
@@ -51,7 +51,7 @@ pub(super) async fn join(
     let (replica, follower) = loop {
         match checkpoint::catch_up(&journal, scenario, partitions).await {
             Err(Cause::Unusable(_))
-                if failed.get_or_insert_with(Instant::now).elapsed() < PATIENCE =>
+                if failed.get_or_insert_with(Instant::now).elapsed() < STARTUP_TIMEOUT =>
             {
                 sleep(RETRY).await
             }
@@ -61,28 +61,30 @@ pub(super) async fn join(
 
     let ((inputs, to_append), (guidance, to_relay)) =
         (mpsc::channel(INPUTS), mpsc::channel(GUIDANCE));
-    let (engine, echo) = (
-        Engine::new(replica, partitions, Some(Outlets { inputs, guidance })),
+    let (runtime, echo) = (
+        Runtime::new(replica, partitions, Some(ClusterChannels { inputs, guidance })),
         Arc::new(Notify::new()),
     );
-    tasks.spawn(append(engine.clone(), journal.clone(), to_append));
-    tasks.spawn(follow(engine.clone(), journal.clone(), scenario.clone(), follower, echo.clone()));
-    configure(&engine, Configuration { scenario: scenario.text.clone(), settings }).await?;
+    tasks.spawn(append(runtime.clone(), journal.clone(), to_append));
+    tasks.spawn(follow(runtime.clone(), journal.clone(), scenario.clone(), follower, echo.clone()));
+    configure(&runtime, Configuration { scenario: scenario.text.clone(), settings }).await?;
 
-    tasks.spawn(watch(engine.clone(), echo));
+    tasks.spawn(watch(runtime.clone(), echo));
     tasks.spawn(relay::send(journal.clone(), to_relay));
-    tasks.spawn(relay::receive(engine.clone(), &journal).await?);
-    tasks.spawn(checkpoint::keep(engine.clone(), journal.clone(), options.checkpoint_after));
-    Ok((engine, journal))
+    tasks.spawn(relay::receive(runtime.clone(), &journal).await?);
+    tasks.spawn(checkpoint::keep(runtime.clone(), journal.clone(), options.checkpoint_after));
+    Ok((runtime, journal))
 }
 
-async fn configure(engine: &Arc<Engine>, configuration: Configuration) -> Result<(), Cause> {
+async fn configure(runtime: &Arc<Runtime>, configuration: Configuration) -> Result<(), Cause> {
     let mut position = None;
     // The log may have grown much while the center caught up, or have been cut short under it.
-    while position.replace(engine.with_replica(|replica| replica.progress().position)) != position {
-        let mut line = engine.call(None);
-        line.send(Input::Configure(configuration.clone())).await.map_err(unusable)?;
-        if let Ok(Some(Reply::Configured(configured))) = timeout(PATIENCE, line.last()).await {
+    while position.replace(runtime.with_replica(|replica| replica.progress().position)) != position
+    {
+        let mut call = runtime.call(None);
+        call.send(Input::Configure(configuration.clone())).await.map_err(unusable)?;
+        if let Ok(Some(Reply::Configured(configured))) = timeout(STARTUP_TIMEOUT, call.last()).await
+        {
             return configured;
         }
     }
@@ -93,35 +95,39 @@ async fn configure(engine: &Arc<Engine>, configuration: Configuration) -> Result
 
 /// Each message is sent again until it is stored, and only then the next, so that none overtakes
 /// another.
-async fn append(engine: Arc<Engine>, journal: JetStream, mut inputs: mpsc::Receiver<Given>) {
-    let mut composer = Composer::new(engine.origin, engine.partitions, journal.capacity());
-    let mut complaint = String::new();
+async fn append(
+    runtime: Arc<Runtime>,
+    journal: JetStream,
+    mut inputs: mpsc::Receiver<PendingInput>,
+) {
+    let mut builder = EntryBuilder::new(runtime.origin, runtime.partitions, journal.capacity());
+    let mut last_error = String::new();
     loop {
-        if composer.is_empty()
-            && let Ok(Some(given)) = timeout(TICK, inputs.recv()).await
+        if builder.is_empty()
+            && let Ok(Some(pending)) = timeout(TICK, inputs.recv()).await
         {
-            composer.push(given);
+            builder.push(pending);
         }
-        while !composer.is_full()
-            && let Ok(given) = inputs.try_recv()
+        while !builder.is_full()
+            && let Ok(pending) = inputs.try_recv()
         {
-            composer.push(given);
+            builder.push(pending);
         }
-        let (id, bytes) = composer.next();
+        let (id, bytes) = builder.next();
         let bytes = prost::bytes::Bytes::from(bytes);
         while let Err(cause) = journal.append(&id, bytes.clone()).await {
-            if std::mem::replace(&mut complaint, cause.to_string()) != complaint {
+            if std::mem::replace(&mut last_error, cause.to_string()) != last_error {
                 tracing::warn!("the journal {cause}; trying again");
             }
             sleep(RETRY).await;
         }
-        complaint.clear();
+        last_error.clear();
     }
 }
 
 /// `echo` is told whenever one of this center's own messages has been applied.
 async fn follow(
-    engine: Arc<Engine>,
+    runtime: Arc<Runtime>,
     journal: JetStream,
     scenario: Arc<Scenario>,
     mut follower: Follower,
@@ -131,7 +137,8 @@ async fn follow(
         let mut cause = match follower.next().await {
             Ok(messages) => {
                 for stored in messages {
-                    if engine.with_replica(|replica| replica.follow(&stored)) == Some(engine.origin)
+                    if runtime.with_replica(|replica| replica.follow(&stored))
+                        == Some(runtime.origin)
                         && !follower.is_behind()
                     {
                         echo.notify_one();
@@ -143,12 +150,12 @@ async fn follow(
         };
         loop {
             tracing::warn!("the journal {cause}; starting again from its checkpoints");
-            match checkpoint::catch_up(&journal, &scenario, engine.partitions).await {
+            match checkpoint::catch_up(&journal, &scenario, runtime.partitions).await {
                 Ok((mut fresh, onward)) => {
-                    fresh.center.set_stalled(*engine.journal_failing.borrow());
-                    engine.with_replica(|replica| std::mem::swap(replica, &mut fresh));
+                    fresh.center.set_stalled(*runtime.journal_failing.borrow());
+                    runtime.with_replica(|replica| std::mem::swap(replica, &mut fresh));
                     // The replies to what was in the log meanwhile are gone.
-                    engine.hang_up();
+                    runtime.end_calls();
                     follower = onward;
                     break;
                 }
@@ -159,14 +166,14 @@ async fn follow(
     }
 }
 
-async fn watch(engine: Arc<Engine>, echo: Arc<Notify>) {
+async fn watch(runtime: Arc<Runtime>, echo: Arc<Notify>) {
     loop {
         let is_stalled = timeout(STALL, echo.notified()).await.is_err();
-        if engine
+        if runtime
             .journal_failing
             .send_if_modified(|failing| std::mem::replace(failing, is_stalled) != is_stalled)
         {
-            engine.with(|center, _| center.set_stalled(is_stalled));
+            runtime.with(|center, _| center.set_stalled(is_stalled));
             if is_stalled {
                 tracing::error!(
                     "the journal has no quorum or is out of reach; nothing is acknowledged until it is back"

@@ -11,13 +11,13 @@ use millman_storage::Cause;
 use prost::Message;
 use tokio::sync::mpsc;
 
-use super::Engine;
+use super::Runtime;
 use crate::{
     journal::jetstream::{JetStream, unusable},
     replica::Caller,
 };
 
-/// Pieces in one message. Those of the largest state still fit into it.
+/// Pieces of guidance in one message. With the largest state they still fit into a megabyte.
 const PIECES: usize = 24;
 
 #[derive(Message)]
@@ -49,11 +49,11 @@ pub(super) async fn send(journal: JetStream, mut guidance: mpsc::Receiver<(Calle
 
 /// Subscribes, and gives the task that passes on what comes.
 pub(super) async fn receive(
-    engine: Arc<Engine>,
+    runtime: Arc<Runtime>,
     journal: &JetStream,
 ) -> Result<impl Future<Output = ()> + use<>, Cause> {
     let mut messages =
-        journal.client.subscribe(subject(journal, engine.origin)).await.map_err(unusable)?;
+        journal.client.subscribe(subject(journal, runtime.origin)).await.map_err(unusable)?;
     Ok(async move {
         while let Some(message) = messages.next().await {
             let Relayed { tickets, responses } =
@@ -62,7 +62,7 @@ pub(super) async fn receive(
                 if let Some(guidance @ Downlink::Guidance(_)) =
                     millman_proto::decode_downlink(response)
                 {
-                    engine.relay(ticket, guidance);
+                    runtime.relay(ticket, guidance);
                 }
             }
         }

@@ -108,7 +108,7 @@ fn choose_target(api: &Api, query: &mut v1::Query) -> bool {
         return true;
     }
     let first = api
-        .engine
+        .runtime
         .with(|center, now| center.targets(now).map(|target| (target.expired, target.name)).min());
     let first = first.map(|(_, name)| name).or(api.scenario.model.initial_targets().next());
     first.map(|name| query.target = name.to_string()).is_some()
@@ -117,7 +117,7 @@ fn choose_target(api: &Api, query: &mut v1::Query) -> bool {
 /// The time between points of a prediction: a step, or about as long as the sensors take.
 fn spacing(api: &Api) -> Duration {
     let fastest = api
-        .engine
+        .runtime
         .with(|center, _| center.nodes())
         .iter()
         .map(|node| node.rate)
@@ -138,7 +138,7 @@ async fn past(api: &Api, query: &v1::Query) -> Result<Vec<Value>, Status> {
     let (span, question) = (spacing(api) * PAST, api.question(vec![query.clone()])?);
     let now =
         api.answer_at(&question, Moment::Now).await?.pop().map(|now| Time::from_nanos(now.time_ns));
-    let from = api.engine.with(|center, _| center.history_from()).max(now.map(|now| now - span));
+    let from = api.runtime.with(|center, _| center.history_from()).max(now.map(|now| now - span));
     let (mut pages, mut past) = (
         api.pages(question, Range { from, to: now, step: Some(span / 200), most: usize::MAX })?,
         Vec::new(),
@@ -154,7 +154,7 @@ async fn frame(api: &Api, query: &v1::Query) -> Value {
     let ahead = (0..=LEADS)
         .map(|count| v1::Query { lead_ns: (spacing * count).as_nanos() as u64, ..query.clone() });
     let answer = async |queries, moment| api.answer_at(&api.question(queries)?, moment).await;
-    let nodes: Vec<_> = api.engine.with(|center, _| center.nodes()).iter().map(node).collect();
+    let nodes: Vec<_> = api.runtime.with(|center, _| center.nodes()).iter().map(node).collect();
     let mut frame = json!({"nodes": nodes.iter().map(json::node).collect::<Value>(), "span": (spacing * PAST).as_secs_f64()});
     match answer(ahead.collect(), Moment::Now).await {
         Ok(estimates) => {

@@ -13,7 +13,7 @@ use crate::terminal::say;
 const NOTES: usize = 200;
 
 #[derive(Default)]
-pub struct Remarks {
+pub struct Notes {
     said: Vec<String>,
     bar: Option<ProgressBar>,
     sensors: Vec<String>,
@@ -23,7 +23,7 @@ pub struct Remarks {
     caveats: BTreeMap<String, (Time, u64)>,
 }
 
-impl Remarks {
+impl Notes {
     pub fn follow(&mut self, scenario: &Scenario, bar: ProgressBar) {
         self.sensors = scenario.model.sensors().iter().map(|sensor| sensor.name.clone()).collect();
         self.costs = scenario.costs.iter().map(|cost| cost.name().to_owned()).collect();

@@ -2,7 +2,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use super::link::LinkEvent;
 
-pub(super) enum Occurrence {
+pub(super) enum SimulatedEvent {
     Tick,
     FaultBegins(usize),
     FaultEnds(usize),
@@ -22,28 +22,28 @@ pub(super) enum DiskStep {
 
 /// What will happen, in order of time and then of scheduling.
 #[derive(Default)]
-pub(super) struct Agenda {
+pub(super) struct EventQueue {
     now: Duration,
     scheduled: u64,
-    queue: BTreeMap<(Duration, u64), Occurrence>,
+    queue: BTreeMap<(Duration, u64), SimulatedEvent>,
 }
 
-impl Agenda {
+impl EventQueue {
     pub fn now(&self) -> Duration {
         self.now
     }
 
-    pub fn at(&mut self, time: Duration, occurrence: Occurrence) {
+    pub fn at(&mut self, time: Duration, event: SimulatedEvent) {
         self.scheduled += 1;
-        self.queue.insert((time.max(self.now), self.scheduled), occurrence);
+        self.queue.insert((time.max(self.now), self.scheduled), event);
     }
 
-    pub fn after(&mut self, delay: Duration, occurrence: Occurrence) {
-        self.at(self.now + delay, occurrence);
+    pub fn after(&mut self, delay: Duration, event: SimulatedEvent) {
+        self.at(self.now + delay, event);
     }
 
     /// Moves on to the next occurrence, or to `end` if none comes by then.
-    pub fn next_until(&mut self, end: Duration) -> Option<Occurrence> {
+    pub fn next_until(&mut self, end: Duration) -> Option<SimulatedEvent> {
         let next = self.queue.first_entry().filter(|entry| entry.key().0 <= end);
         self.now = next.as_ref().map_or(end.max(self.now), |entry| entry.key().0);
         next.map(|entry| entry.remove())

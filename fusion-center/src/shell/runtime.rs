@@ -23,7 +23,7 @@ use tokio::{
 };
 use tonic::Status;
 
-use crate::replica::{Caller, Given, Input, Replica, Reply};
+use crate::replica::{Caller, Input, PendingInput, Replica, Reply};
 
 const TICK: Duration = Duration::from_millis(20);
 /// Replays that are this small cost less than a change of thread: events times joint size.
@@ -31,7 +31,7 @@ const INLINE_WORK: usize = 4096;
 
 pub(super) type Responses = mpsc::Sender<Result<v1::ReportResponse, Status>>;
 
-pub(super) struct Engine {
+pub(super) struct Runtime {
     state: Mutex<State>,
     /// A moment, and what the steady clock showed then. It has its own lock, so that reading the clock
     /// does not wait for the center.
@@ -41,7 +41,7 @@ pub(super) struct Engine {
     pub partitions: Partitions,
     tickets: AtomicU64,
     /// `None` unless the journal is shared.
-    shared: Option<Outlets>,
+    shared: Option<ClusterChannels>,
     pub commit_due: Notify,
     work_due: Notify,
     /// The revision, the durable revision and the settled time, for whoever waits on them.
@@ -51,9 +51,9 @@ pub(super) struct Engine {
 }
 
 /// The ways to the other centers.
-pub(super) struct Outlets {
+pub(super) struct ClusterChannels {
     /// To the log.
-    pub inputs: mpsc::Sender<Given>,
+    pub inputs: mpsc::Sender<PendingInput>,
     /// For a node at a center that does not fuse the target.
     pub guidance: mpsc::Sender<(Caller, Downlink)>,
 }
@@ -72,27 +72,27 @@ struct Call {
 }
 
 /// An open call. Dropping it ends its session.
-pub(super) struct Line {
-    engine: Arc<Engine>,
+pub(super) struct CallHandle {
+    runtime: Arc<Runtime>,
     ticket: u64,
     last: oneshot::Receiver<Reply>,
 }
 
-impl Line {
+impl CallHandle {
     pub async fn send(&self, input: Input) -> Result<(), Status> {
-        let Some(shared) = &self.engine.shared else {
-            self.engine.apply(self.ticket, input);
+        let Some(shared) = &self.runtime.shared else {
+            self.runtime.apply(self.ticket, input);
             return Ok(());
         };
         tokio::select! {
             biased;
-            status = self.engine.cut_off() => Err(status),
-            _ = shared.inputs.send(self.given(input)) => Ok(()),
+            status = self.runtime.cut_off() => Err(status),
+            _ = shared.inputs.send(self.pending(input)) => Ok(()),
         }
     }
 
-    fn given(&self, input: Input) -> Given {
-        Given { ticket: self.ticket, at: self.engine.steady(), input }
+    fn pending(&self, input: Input) -> PendingInput {
+        PendingInput { ticket: self.ticket, at: self.runtime.steady(), input }
     }
 
     /// The reply that ends it. `None` if the center has dropped it.
@@ -101,19 +101,23 @@ impl Line {
     }
 }
 
-impl Drop for Line {
+impl Drop for CallHandle {
     fn drop(&mut self) {
-        self.engine.locked(|state, _| state.calls.remove(&self.ticket));
-        match &self.engine.shared {
+        self.runtime.locked(|state, _| state.calls.remove(&self.ticket));
+        match &self.runtime.shared {
             // If there is no room, the session ends by its silence.
-            Some(shared) => drop(shared.inputs.try_send(self.given(Input::Part))),
-            None => self.engine.apply(self.ticket, Input::Part),
+            Some(shared) => drop(shared.inputs.try_send(self.pending(Input::Disconnect))),
+            None => self.runtime.apply(self.ticket, Input::Disconnect),
         }
     }
 }
 
-impl Engine {
-    pub fn new(replica: Replica, partitions: Partitions, shared: Option<Outlets>) -> Arc<Self> {
+impl Runtime {
+    pub fn new(
+        replica: Replica,
+        partitions: Partitions,
+        shared: Option<ClusterChannels>,
+    ) -> Arc<Self> {
         let epoch = (Instant::now(), replica.progress().now().steady);
         Arc::new(Self {
             state: Mutex::new(State { replica, calls: HashMap::new() }),
@@ -130,7 +134,7 @@ impl Engine {
     }
 
     /// Calls on the center, and then carries out whatever it has to say. What decides which
-    /// reports are taken must go through a [`Line`] instead.
+    /// reports are taken must go through a [`CallHandle`] instead.
     pub fn with<T>(&self, call: impl FnOnce(&mut Center, Now) -> T) -> T {
         self.locked(|state, now| call(&mut state.replica.center, now))
     }
@@ -148,15 +152,15 @@ impl Engine {
         })
     }
 
-    pub fn call(self: &Arc<Self>, responses: Option<Responses>) -> Line {
+    pub fn call(self: &Arc<Self>, responses: Option<Responses>) -> CallHandle {
         let (ticket, (sender, last)) =
             (self.tickets.fetch_add(1, Ordering::Relaxed), oneshot::channel());
         self.locked(|state, _| state.calls.insert(ticket, Call { responses, last: sender }));
-        Line { engine: self.clone(), ticket, last }
+        CallHandle { runtime: self.clone(), ticket, last }
     }
 
     /// Ends every call, so that the nodes call again.
-    pub fn hang_up(&self) {
+    pub fn end_calls(&self) {
         self.locked(|state, _| state.calls.clear());
     }
 
