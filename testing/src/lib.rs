@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod bench;
+#[cfg(feature = "simulator")]
+pub mod guarantees;
 mod scenarios;
 #[cfg(feature = "simulator")]
 mod simulated;

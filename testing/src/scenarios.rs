@@ -63,3 +63,6 @@ pub fn sighting(target: &str, seconds: f64, value: f64) -> Reading {
     reading.target = target.parse().unwrap();
     reading
 }
+
+/// An outside tracker, to append to a scenario.
+pub const TRACKER: &str = "[[sensor]]\nname = 'vendor'\nmodel = 'tracker'\n";

@@ -3,18 +3,15 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod cluster;
-mod costs;
+
 mod durability;
 mod experiments;
 mod field_faults;
 mod formats;
-mod fuzz;
-mod honesty;
-mod isolation;
+
 mod journals;
 mod logs;
-mod ordering;
-mod packing;
+
 mod papers;
 mod processes;
 mod recordings;
@@ -26,5 +23,5 @@ mod soak;
 mod support;
 mod targets;
 mod trackers;
-mod wire;
+
 mod workflow;

@@ -219,3 +219,14 @@ fn the_tutorial_works_as_written() {
             && sandbox.path("compose.yaml").exists()
     );
 }
+
+#[test]
+fn an_undefined_cost_is_left_empty() {
+    let sandbox =
+        Sandbox::with(&(walk(1) + "log = 'a.csv'\n[[cost]]\nname = 'root'\nformula = 'sqrt(x)'\n"));
+    sandbox.write("a.csv", "time,x\n1,-5\n200,50\n");
+    let printed = sandbox.ok("run s.toml");
+    let roots = column(&printed.out, "root");
+    assert!(roots[0].is_empty() && roots[1].starts_with("6."), "{roots:?}");
+    assert_says(&printed.err, "`root` is undefined");
+}

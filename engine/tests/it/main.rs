@@ -1,5 +1,9 @@
-//! Tests of the engine and its center from outside. They are one program, so that they are linked once.
+//! Tests of the engine and its state machines from outside. They are one program, so that they are linked once.
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod engine;
+mod node;
+mod ordering;
+mod reports;
+mod targets;

@@ -5,7 +5,9 @@ use std::{
     time::Instant,
 };
 
-use super::*;
+use millman_testing::guarantees::setting;
+
+use crate::support::*;
 
 #[test]
 #[ignore = "it takes minutes; scripts/soak runs it"]

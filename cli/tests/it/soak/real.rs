@@ -2,12 +2,15 @@
 
 use std::{path::Path, time::Duration};
 
+use millman_estimation::{Matrix, Time};
 use millman_proto::v1::{self, get_estimate_request::When};
 use millman_simulator::fleet::{Deployment, Fleet};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::*;
+use millman_testing::guarantees::*;
+
+use crate::support::*;
 
 /// Seconds between the starts of two faults.
 const SPACING: f64 = 0.5;

@@ -1,11 +1,13 @@
 //! Nodes and centers have a quicker way to read and write batches than the generated one.
 
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
 use millman_estimation::Reading;
 use millman_link::{Batch, Uplink};
 use millman_proto::{v1, wire};
 use prost::Message;
 
-use crate::support::*;
+use millman_testing::*;
 
 #[test]
 fn either_way_reads_what_the_other_writes() {

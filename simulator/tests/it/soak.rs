@@ -3,13 +3,13 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use millman_engine::center::{Loss, Moment};
-use millman_scenario::FaultKind;
-use millman_simulator::{Bug, Cluster, Conditions, Trace};
+use millman_estimation::Matrix;
+use millman_scenario::{FaultKind, Scenario};
+use millman_simulator::{Bug, Cluster, Conditions, Score, Trace};
+use millman_testing::{guarantees::*, *};
 use rand::{RngExt, SeedableRng, seq::IndexedRandom};
 use rand_chacha::ChaCha8Rng;
 use rayon::prelude::*;
-
-use super::*;
 
 const SECONDS: f64 = 30.0;
 
@@ -258,4 +258,31 @@ fn a_seed_replays_its_run() {
         run(seed, None).map(|tally| (tally.acknowledged, tally.answers, tally.score.rmse()))
     });
     assert_eq!(first, second);
+}
+
+#[test]
+fn the_auditor_notices_a_settled_estimate_that_changes_and_one_that_is_not_finite() {
+    let seen = |mean| Seen { time: at(1.0), mean: [mean].into(), covariance: Matrix::identity(1) };
+    let mut auditor = Auditor::default();
+    assert_eq!(
+        (auditor.observe(seen(1.0), false), auditor.observe(seen(2.0), true)),
+        (Ok(()), Ok(()))
+    );
+    for (mean, settled) in [(2.5, true), (2.0, false)] {
+        assert_says(&auditor.observe(seen(mean), settled).unwrap_err(), "changed");
+    }
+    assert_says(&auditor.observe(seen(f64::NAN), false).unwrap_err(), "not finite");
+}
+
+#[test]
+fn the_auditor_notices_estimates_of_other_readings_than_the_offline_runs() {
+    let scenario = parse(&line(&[0.5, 1.0]));
+    let (mut samples, mut auditor) =
+        (samples(&scenario, 5.0, 1).collect::<Vec<_>>(), Auditor::default());
+    for (_, mut answers) in play(&scenario, samples.iter().cloned(), &[ask("matrix")]) {
+        auditor.observe(answers.remove(0).estimate.into(), true).unwrap();
+    }
+    assert_eq!(auditor.check_offline(&scenario, &samples), Ok(()));
+    samples[3].readings[0].1.values[0] += 1e-9;
+    assert_says(&auditor.check_offline(&scenario, &samples).unwrap_err(), "is not the offline");
 }

@@ -4,7 +4,7 @@ use millman_estimation::Reading;
 use millman_link::Batch;
 use proptest::prelude::*;
 
-use crate::support::*;
+use millman_testing::*;
 
 const RULES: [&str; 4] = ["matrix", "scalar", "centralized", "local:b"];
 

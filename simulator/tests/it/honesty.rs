@@ -8,7 +8,7 @@ use millman_scenario::Scenario;
 use millman_simulator::{Cluster, Conditions, Sample, Score, builtin};
 use nalgebra::{DMatrix, DVector};
 
-use crate::support::*;
+use millman_testing::*;
 
 /// The last instants of independent runs are independent, so their NEES sums to a χ².
 fn final_scores(scenario: &Scenario, requests: &[Request], runs: u64, seconds: f64) -> Vec<Score> {

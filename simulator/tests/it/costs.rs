@@ -3,7 +3,7 @@
 use millman_estimation::{Cholesky, Cost, CostMethod, Gaussian, Matrix, Vector};
 use millman_scenario::parse_formula;
 
-use crate::support::*;
+use millman_testing::*;
 
 fn cost(formula: &str) -> Cost {
     Cost::new(formula, &parse_formula(formula, &["x", "y", "vx", "vy"].map(String::from)).unwrap())
@@ -69,15 +69,4 @@ fn local_costs_have_the_mean_square_error_that_they_claim() {
         }
     }
     ratios.into_iter().for_each(|ratio| assert_within(ratio, 0.9, 1.1));
-}
-
-#[test]
-fn an_undefined_cost_is_left_empty() {
-    let sandbox =
-        Sandbox::with(&(walk(1) + "log = 'a.csv'\n[[cost]]\nname = 'root'\nformula = 'sqrt(x)'\n"));
-    sandbox.write("a.csv", "time,x\n1,-5\n200,50\n");
-    let printed = sandbox.ok("run s.toml");
-    let roots = column(&printed.out, "root");
-    assert!(roots[0].is_empty() && roots[1].starts_with("6."), "{roots:?}");
-    assert_says(&printed.err, "`root` is undefined");
 }

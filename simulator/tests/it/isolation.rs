@@ -11,7 +11,7 @@ use millman_simulator::{
 };
 use rayon::prelude::*;
 
-use crate::support::*;
+use millman_testing::*;
 
 const FAULT: (f64, f64) = (10.0, 30.0);
 

@@ -8,7 +8,7 @@ use millman_link::Batch;
 use millman_scenario::Scenario;
 use millman_simulator::builtin;
 
-use crate::support::*;
+use millman_testing::*;
 
 /// Bytes per report, once all of the first sensor's have come back the same.
 fn round_trip(scenario: &Scenario, alter: impl Fn(usize, &mut Reading)) -> f64 {

@@ -11,7 +11,7 @@ use millman_simulator::builtin;
 use proptest::{prelude::*, sample::Index};
 use prost::Message;
 
-use crate::support::*;
+use millman_testing::*;
 
 fn extreme() -> impl Strategy<Value = f64> {
     let edges =

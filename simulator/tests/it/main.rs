@@ -1,0 +1,14 @@
+//! Tests of whole systems on simulated readings, in virtual time. They are one program, so that they are linked once.
+
+#![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
+
+mod costs;
+mod faults;
+mod fuzz;
+mod honesty;
+mod isolation;
+mod models;
+mod packing;
+mod soak;
+mod targets;
+mod trackers;
