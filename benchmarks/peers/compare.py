@@ -80,7 +80,7 @@ def pairs(millman: Millman) -> Iterator[Pair]:
         "Bare tonic relay",
         "µs",
         *hops,
-        lambda a, b: min(a["median"], b["median"]) > 0,
+        lambda a, b: a["right"] and b["right"],
         1 / 3,
     )
     yield Pair(

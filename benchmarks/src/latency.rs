@@ -6,7 +6,8 @@ use std::{
 };
 
 use millman_benchmarks::{Outcome, scenario};
-use millman_estimation::Time;
+use millman_engine::Engine;
+use millman_estimation::{Reading, Time};
 use millman_proto::{
     transport::{Remote, Security},
     v1::{
@@ -32,9 +33,9 @@ const MILLISECOND: i64 = 1_000_000;
 
 type Readings = mpsc::Sender<Result<v1::ReadingsResponse, Status>>;
 
-/// The driver's open streams.
+/// The driver's open streams, each with its sensor's name.
 #[derive(Clone, Default)]
-struct Driver(Arc<Mutex<Vec<Readings>>>);
+struct Driver(Arc<Mutex<Vec<(String, Readings)>>>);
 
 #[tonic::async_trait]
 impl DriverService for Driver {
@@ -42,22 +43,29 @@ impl DriverService for Driver {
 
     async fn readings(
         &self,
-        _: Request<v1::ReadingsRequest>,
+        request: Request<v1::ReadingsRequest>,
     ) -> Result<Response<Self::ReadingsStream>, Status> {
         let (sender, receiver) = mpsc::channel(READINGS);
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).push(sender);
+        self.0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .push((request.into_inner().sensor, sender));
         Ok(Response::new(ReceiverStream::new(receiver)))
     }
 }
 
-/// The times of the estimates that a subscriber gets.
-type Times = BoxStream<i64>;
+/// The estimates that a subscriber gets. Each one's revision counts the readings behind it.
+type Estimates = BoxStream<v1::Estimate>;
+
+fn reading(index: usize) -> Reading {
+    Reading::new(Time::from_nanos(index as i64 * MILLISECOND), [(index as f64).sin(), 0.7])
+}
 
 pub async fn measure(relay: bool) -> Outcome<Value> {
     let (driver, data, (_running, stop)) =
         (Driver::default(), tempfile::tempdir()?, watch::channel(false));
     let address = serve(Routes::new(DriverServiceServer::new(driver.clone())))?;
-    let mut times = if relay {
+    let mut estimates = if relay {
         start_relay(&address).await?
     } else {
         start_millman(&address, data.path(), stop).await?
@@ -72,13 +80,10 @@ pub async fn measure(relay: bool) -> Outcome<Value> {
                 (began + Duration::from_millis(index as u64))
                     .saturating_duration_since(Instant::now()),
             );
-            let reading = v1::Reading {
-                time_ns: Some(index as i64 * MILLISECOND),
-                values: vec![0.3, 0.7],
-                ..Default::default()
-            };
+            let reading = v1::Reading::from(&reading(index));
             let sent = Instant::now();
             streams[index % streams.len()]
+                .1
                 .try_send(Ok(v1::ReadingsResponse {
                     readings: vec![reading],
                     ..Default::default()
@@ -88,14 +93,22 @@ pub async fn measure(relay: bool) -> Outcome<Value> {
         };
         ((0..READINGS).map(read).collect::<Vec<_>>(), streams)
     });
-    let mut seen = Vec::new();
-    while seen.len() < READINGS {
-        let time = tokio::time::timeout(Duration::from_secs(10), times.next())
+    let (mut seen, mut last) = (Vec::new(), v1::Estimate::default());
+    while last.revision < READINGS as u64 {
+        last = tokio::time::timeout(Duration::from_secs(10), estimates.next())
             .await?
             .ok_or("the stream ended")??;
-        seen.resize(seen.len().max((time / MILLISECOND) as usize + 1), Instant::now());
+        seen.resize(seen.len().max((last.time_ns / MILLISECOND) as usize + 1), Instant::now());
     }
-    let (sent, _) = sensors.join().map_err(|_| "the sensors failed")?;
+    let (sent, streams) = sensors.join().map_err(|_| "the sensors failed")?;
+    let mut right = seen.len() == READINGS;
+    if !relay {
+        let mut offline = Engine::new(&scenario(NODES, 2)?);
+        (0..READINGS).try_for_each(|index| {
+            offline.absorb(&streams[index % streams.len()].0, reading(index))
+        })?;
+        right &= offline.estimate(&offline.request())?.estimate.mean[..] == last.mean;
+    }
     let mut delays: Vec<_> = seen
         .into_iter()
         .zip(sent)
@@ -103,14 +116,16 @@ pub async fn measure(relay: bool) -> Outcome<Value> {
         .map(|(seen, sent)| (seen - sent).as_secs_f64() * 1e6)
         .collect();
     delays.sort_by(f64::total_cmp);
-    Ok(json!({"value": delays[delays.len() * 99 / 100], "median": delays[delays.len() / 2]}))
+    Ok(
+        json!({"value": delays[delays.len() * 99 / 100], "median": delays[delays.len() / 2], "right": right}),
+    )
 }
 
 async fn start_millman(
     driver: &str,
     data: &std::path::Path,
     stop: watch::Receiver<bool>,
-) -> Outcome<Times> {
+) -> Outcome<Estimates> {
     let scenario = scenario(NODES, 2)?;
     let options = millman_center::Options {
         listen: "127.0.0.1:0".into(),
@@ -144,7 +159,7 @@ async fn start_millman(
         .subscribe(request)
         .await?
         .into_inner();
-    Ok(Box::pin(updates.map(|update| Ok(update?.estimate.unwrap_or_default().time_ns))))
+    Ok(Box::pin(updates.map(|update| Ok(update?.estimate.unwrap_or_default()))))
 }
 
 /// Passes every report on to its first caller.
@@ -182,7 +197,7 @@ impl IngestService for Relay {
     }
 }
 
-async fn start_relay(driver: &str) -> Outcome<Times> {
+async fn start_relay(driver: &str) -> Outcome<Estimates> {
     let (sender, receiver) = mpsc::channel(READINGS);
     let center = format!(
         "http://{}",
@@ -216,8 +231,12 @@ async fn start_relay(driver: &str) -> Outcome<Times> {
             IngestServiceClient::connect(center.clone()).await?.report(reports).await?.into_inner();
         tokio::spawn(async move { responses.message().await });
     }
-    Ok(Box::pin(updates.map(|update| match update?.message {
-        Some(v1::report_response::Message::Guidance(estimate)) => Ok(estimate.time_ns),
+    let mut revision = 0;
+    Ok(Box::pin(updates.map(move |update| match update?.message {
+        Some(v1::report_response::Message::Guidance(estimate)) => {
+            revision += 1;
+            Ok(v1::Estimate { time_ns: estimate.time_ns, revision, ..Default::default() })
+        }
         _ => Err(Status::internal("the relay sent something else")),
     })))
 }

@@ -93,8 +93,11 @@ impl Auditor {
 
 /// "Exact", for estimates of which about one in `correlated` is independent.
 pub fn check_exact(score: &Score, correlated: f64) -> Verdict {
-    let (nees, spread) = (score.nees().unwrap_or(1.0), (correlated / score.count as f64).sqrt());
-    require((nees - 1.0).abs() < 5.0 * spread, || format!("the NEES is {nees}, not 1 ± {spread}"))
+    let nees = score.nees().ok_or("no settled estimate was scored")?;
+    let deviation = (correlated / score.count as f64).sqrt();
+    require((nees - 1.0).abs() < 5.0 * deviation, || {
+        format!("the NEES is {nees}, not 1 ± {deviation}")
+    })
 }
 
 /// "Nothing lost", where nothing may be dropped: the center took each reading once.

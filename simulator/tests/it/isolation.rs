@@ -87,7 +87,7 @@ fn two_faulty_sensors_of_seven_are_both_found_even_if_they_agree() {
 }
 
 #[test]
-fn sound_sensors_are_isolated_less_than_once_in_100_000_reports() {
+fn no_sound_sensor_is_isolated_in_two_million_reports() {
     let named = |name| builtin::named(name).unwrap();
     for (scenario, runs, seconds) in [
         (parse(&plane(5)), 10, 1000.0),
@@ -107,7 +107,7 @@ fn sound_sensors_are_isolated_less_than_once_in_100_000_reports() {
         let (isolations, reports) =
             (0..runs).into_par_iter().map(run).reduce(|| (0, 0), |a, b| (a.0 + b.0, a.1 + b.1));
         println!("{}: {isolations} isolations in {reports} reports", scenario.name);
-        assert!(isolations * 100_000 < reports);
+        assert!(isolations == 0 && reports > 100_000);
     }
 }
 
