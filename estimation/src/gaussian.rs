@@ -16,7 +16,9 @@ macro_rules! predicted {
 /// A mean and a covariance.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Gaussian {
+    /// m
     pub mean: Vector,
+    /// P
     pub covariance: Matrix,
 }
 
@@ -121,6 +123,7 @@ pub struct Transition {
 }
 
 impl Transition {
+    /// An interval in which nothing happens.
     pub fn identity(size: usize) -> Self {
         Self {
             matrix: Matrix::identity(size),

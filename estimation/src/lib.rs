@@ -5,6 +5,8 @@
 //! in time order, follows the exact covariance between the filters' errors, and answers a
 //! [`Request`] with an [`Estimate`]. With many [`Targets`], each has filters and a fusion of its own.
 
+#![warn(missing_docs)]
+
 mod algebra;
 mod angle;
 mod correction;

@@ -7,6 +7,7 @@ use crate::{Matrix, Vector};
 /// A reading made linear about a point: residual ≈ H(x − point) + v, where v has covariance R.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Observation {
+    /// The state at which it was linearised.
     pub point: Vector,
     /// y − h(point)
     pub residual: Vector,
@@ -28,7 +29,9 @@ impl Observation {
 /// An observation and the gain K with which a filter took it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Update {
+    /// K
     pub gain: Matrix,
+    /// The reading in linear form.
     pub observation: Observation,
 }
 

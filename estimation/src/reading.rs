@@ -8,21 +8,26 @@ use crate::{Target, Time, Vector};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Reading {
+    /// When it was taken.
     pub time: Time,
+    /// One per component of its sensor.
     pub values: Vector,
     /// Bit k is set if component k was not read. Its value is then ignored.
     pub missing: u64,
     /// This reading's own noise variances, in place of the sensor's noise.
     pub variances: Option<Box<Vector>>,
+    /// What it is about. It has no name unless the model has many targets.
     #[serde(default, skip_serializing_if = "Target::is_unnamed")]
     pub target: Target,
 }
 
 impl Reading {
+    /// A whole reading of an only target, with its sensor's own noise.
     pub fn new(time: Time, values: impl Into<Vector>) -> Self {
         Self { time, values: values.into(), missing: 0, variances: None, target: Target::default() }
     }
 
+    /// Whether a component was read.
     pub fn has(&self, component: usize) -> bool {
         self.missing.checked_shr(component as u32).unwrap_or(0) & 1 == 0
     }
@@ -37,25 +42,34 @@ impl Reading {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 #[non_exhaustive]
 pub enum Skip {
+    /// It has more or fewer values than its sensor has components.
     #[error("it has the wrong number of values")]
     WrongSize,
+    /// Every value is missing, or one is out of range.
     #[error("it has no value, or one that is not finite or is larger than 1e50")]
     NotFinite,
+    /// Its own variances are unusable.
     #[error("its own variances are not one non-negative number per value")]
     BadVariance,
+    /// It is older than the prior.
     #[error("it is from before `state.time`")]
     BeforeStart,
+    /// It is older than one that the filter has had.
     #[error("it is older than the reading before it")]
     OutOfOrder,
+    /// Discrete dynamics have no state at its time.
     #[error(
         "it falls between the steps of the discrete dynamics: \
          shorten `dynamics.step`, set `state.time` on a step, or use continuous dynamics"
     )]
     BetweenSteps,
+    /// The model has many targets, and it names none.
     #[error("it names no target, and the scenario has [targets]")]
     NoTarget,
+    /// The model has only one target, and it names one.
     #[error("it names a target, and the scenario has no [targets]")]
     UnexpectedTarget,
+    /// It is an outside tracker's, and lacks a state or its covariance.
     #[error("an outside tracker's estimate needs every state, and `noise` or `noise_columns`")]
     Incomplete,
 }

@@ -8,6 +8,7 @@ use crate::{Matrix, Model, Reading, Update, Vector};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Outcome {
+    /// The filter updated with it.
     Applied,
     /// It failed the outlier gate.
     Rejected,
@@ -23,6 +24,7 @@ pub enum Outcome {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Report {
+    /// The reading as the node had it.
     pub reading: Reading,
     /// The node's estimate after the reading.
     pub mean: Vector,
@@ -32,6 +34,7 @@ pub struct Report {
     pub anchor: Option<Box<Update>>,
     /// `None` if the reading was not applied.
     pub update: Option<Update>,
+    /// What the filter did with it.
     pub outcome: Outcome,
     /// The normalised innovation squared, and not the innovation itself.
     #[deprecated(note = "use `nis` and `set_nis`")]

@@ -21,6 +21,7 @@ pub struct Target(Option<Arc<str>>);
 pub struct ParseTargetError;
 
 impl Target {
+    /// Its name, which is empty for an only target.
     pub fn as_str(&self) -> &str {
         self.0.as_deref().unwrap_or_default()
     }

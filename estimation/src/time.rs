@@ -11,16 +11,19 @@ const NANOS_PER_SECOND: i128 = 1_000_000_000;
 pub struct Time(i64);
 
 impl Time {
+    /// The origin of the readings' clock.
     pub const ZERO: Self = Self(0);
     /// Before every reading.
     pub const MIN: Self = Self(i64::MIN);
     /// After every reading.
     pub const MAX: Self = Self(i64::MAX);
 
+    /// The instant so many nanoseconds after zero.
     pub const fn from_nanos(nanos: i64) -> Self {
         Self(nanos)
     }
 
+    /// Nanoseconds since zero.
     pub const fn nanos(self) -> i64 {
         self.0
     }
@@ -30,6 +33,7 @@ impl Time {
         Self((seconds * 1e9).round() as i64)
     }
 
+    /// Seconds since zero, rounded to a double.
     pub fn seconds(self) -> f64 {
         self.seconds_since(Self::ZERO)
     }
@@ -82,8 +86,10 @@ impl Time {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ParseTimeError {
+    /// It is not a decimal number.
     #[error("not a decimal number")]
     Syntax,
+    /// It does not fit into 64 bits of nanoseconds.
     #[error("more than 292 years from zero")]
     Range,
 }

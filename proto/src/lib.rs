@@ -3,6 +3,8 @@
 //! [`v1`] has the generated messages, clients and servers. Messages gain fields over time, so
 //! build them with `..Default::default()`. The hidden modules are internal to Millman.
 
+#![warn(missing_docs)]
+
 mod convert;
 #[doc(hidden)]
 pub mod json;
@@ -16,6 +18,7 @@ pub mod wire;
 pub use convert::{decode_downlink, target};
 
 /// The messages and services.
+#[allow(missing_docs, reason = "it is generated, and has the comments of the .proto files")]
 pub mod v1 {
     tonic::include_proto!("millman.v1");
 }

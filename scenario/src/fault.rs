@@ -8,6 +8,7 @@ use millman_estimation::{Formula, Vector};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Fault {
+    /// What happens.
     pub kind: FaultKind,
     /// The sensor's index, or `None` for the center and all its links.
     pub sensor: Option<usize>,
@@ -31,24 +32,31 @@ pub enum FaultKind {
     Noise(Vector),
     /// Adds or subtracts `size` on a share of the readings.
     Outliers {
+        /// The share of readings that are struck.
         probability: f64,
+        /// What is added or subtracted.
         size: Vector,
     },
     /// Multiplies the reading.
     Gain(f64),
+    /// The sensor gives no readings.
     Silence,
     /// Adds seconds to the reading's time.
     Clock(f64),
     /// Holds each message for the delay plus up to the jitter.
     Delay {
+        /// The least that a message is held.
         delay: Duration,
+        /// The most that is added at random.
         jitter: Duration,
     },
     /// Resets the connection this often.
     Resets(Duration),
+    /// Nothing gets through the link, and neither side is told.
     Partition,
     /// Kills the process, and starts it again at the end.
     Crash {
+        /// Whether it starts again with an empty disk.
         lose_disk: bool,
     },
 }
@@ -120,6 +128,7 @@ impl fmt::Display for FaultKind {
 }
 
 impl Fault {
+    /// Whether it holds at this time since the prior.
     pub fn is_active(&self, elapsed: Duration) -> bool {
         (self.start..self.end).contains(&elapsed)
     }
@@ -129,6 +138,7 @@ impl Fault {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Thresholds {
+    /// The root mean square error over the scored states.
     pub rmse: Option<f64>,
     /// Per state.
     pub nees: Option<f64>,

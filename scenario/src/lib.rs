@@ -1,5 +1,7 @@
 //! Users' files as models and readings: scenarios, formulas and logs.
 
+#![warn(missing_docs)]
+
 mod error;
 mod fault;
 mod file;

@@ -20,6 +20,7 @@ const LENGTH: usize = 4 << 20;
 pub struct Scenario {
     /// What messages call it: its path, or a built-in name.
     pub name: String,
+    /// The TOML that it was read from.
     pub text: String,
     /// Where its relative paths start.
     pub folder: PathBuf,
@@ -27,13 +28,19 @@ pub struct Scenario {
     pub model: Model,
     /// `state.time`
     pub start: Option<Time>,
+    /// The `[[cost]]` tables.
     pub costs: Vec<Cost>,
     /// One per sensor of the model.
     pub sources: Vec<Source>,
+    /// The `[frame]` table.
     pub frame: Option<Frame>,
+    /// How to read the `[truth]` log.
     pub truth: Option<LogSpec>,
+    /// The `[simulation]` table.
     pub simulation: Simulation,
+    /// The `[[fault]]` tables.
     pub faults: Vec<Fault>,
+    /// The limits of the `[experiment]` table.
     pub thresholds: Thresholds,
     /// Indices of the states that scores cover, if `experiment.states` names any.
     pub scored: Option<Vec<usize>>,
@@ -49,16 +56,19 @@ pub struct Source {
     pub log: LogSpec,
     /// Its sampling period in simulation.
     pub period: Option<Duration>,
+    /// Its true noise in simulation. `None` draws it as the model declares.
     pub disturbance: Option<Disturbance>,
 }
 
 impl Source {
+    /// Whether the scenario names a log for it.
     pub fn has_log(&self) -> bool {
         !self.log.path.as_os_str().is_empty()
     }
 }
 
 impl Scenario {
+    /// Reads a file, in UTF-8, UTF-16 or Windows-1252.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ScenarioError> {
         let (path, name) = (path.as_ref(), path.as_ref().display().to_string());
         let text = File::open(path).and_then(|file| text::read_all(file, LENGTH));

@@ -32,6 +32,7 @@ pub enum Disturbance {
 }
 
 impl Disturbance {
+    /// How many draws of each kind a formula may use.
     pub const DRAWS: usize = 9;
 
     /// The variables of [`Self::Formulas`].

@@ -87,10 +87,12 @@ impl Cholesky {
         self.rank() == self.reciprocals.len()
     }
 
+    /// How many components no earlier ones determine.
     pub fn rank(&self) -> usize {
         self.reciprocals.iter().filter(|&&reciprocal| reciprocal != 0.0).count()
     }
 
+    /// L
     pub fn lower(&self) -> &Matrix {
         &self.lower
     }
@@ -139,6 +141,7 @@ impl Cholesky {
         self.solve(Matrix::outer(right, &[1.0])).as_slice().into()
     }
 
+    /// P⁻¹, or a generalised inverse if P is singular.
     pub fn inverse(&self) -> Matrix {
         self.solve(Matrix::identity(self.lower.rows())).symmetrized()
     }

@@ -16,6 +16,7 @@ pub struct Matrix {
 }
 
 impl Matrix {
+    /// A matrix of zeros.
     #[inline]
     pub fn zeros(rows: usize, columns: usize) -> Self {
         let entries = match rows * columns {
@@ -25,16 +26,19 @@ impl Matrix {
         Self { rows: rows as u32, columns: columns as u32, entries }
     }
 
+    /// I
     pub fn identity(size: usize) -> Self {
         let mut matrix = Self::zeros(size, size);
         matrix.entries.iter_mut().step_by(size + 1).for_each(|entry| *entry = 1.0);
         matrix
     }
 
+    /// A square matrix with zeros off its diagonal.
     pub fn from_diagonal(diagonal: &[f64]) -> Self {
         Self::from_fn(diagonal.len(), diagonal.len(), |i, j| if i == j { diagonal[i] } else { 0.0 })
     }
 
+    /// The matrix whose entry at each row and column is given by a function.
     #[inline]
     pub fn from_fn(
         rows: usize,
@@ -51,6 +55,7 @@ impl Matrix {
         matrix
     }
 
+    /// A matrix from its rows, such as `&[[1.0, 2.0], [3.0, 4.0]]`.
     pub fn from_rows<const N: usize>(rows: &[[f64; N]]) -> Self {
         Self::from_fn(rows.len(), N, |row, column| rows[row][column])
     }
@@ -70,14 +75,17 @@ impl Matrix {
         Self::from_fn(left.len(), right.len(), |row, column| left[row] * right[column])
     }
 
+    /// How many rows it has.
     pub fn rows(&self) -> usize {
         self.rows as usize
     }
 
+    /// How many columns it has.
     pub fn columns(&self) -> usize {
         self.columns as usize
     }
 
+    /// Its numbers of rows and of columns.
     pub fn shape(&self) -> (usize, usize) {
         (self.rows(), self.columns())
     }
@@ -93,6 +101,7 @@ impl Matrix {
         &mut self.entries
     }
 
+    /// One row's entries, counting from zero.
     pub fn row(&self, row: usize) -> &[f64] {
         &self.entries[row * self.columns()..][..self.columns()]
     }
@@ -102,23 +111,28 @@ impl Matrix {
         &mut self.entries[row * columns..][..columns]
     }
 
+    /// One column's entries, counting from zero.
     pub fn column(&self, column: usize) -> Vector {
         (0..self.rows()).map(|row| self[(row, column)]).collect()
     }
 
+    /// The entries on its diagonal.
     pub fn diagonal(&self) -> Vector {
         self.entries.iter().step_by(self.columns() + 1).take(self.rows()).copied().collect()
     }
 
+    /// The sum of its diagonal.
     pub fn trace(&self) -> f64 {
         self.diagonal().iter().sum()
     }
 
+    /// Aᵀ
     pub fn transpose(&self) -> Self {
         let (entries, columns) = (self.as_slice(), self.columns());
         Self::from_fn(columns, self.rows(), |row, column| entries[column * columns + row])
     }
 
+    /// Every entry times a factor.
     pub fn scaled(mut self, factor: f64) -> Self {
         self.entries.iter_mut().for_each(|entry| *entry *= factor);
         self
@@ -179,6 +193,7 @@ impl Matrix {
         self.is_in_range()
     }
 
+    /// Whether every entry is zero.
     pub fn is_zero(&self) -> bool {
         self.entries.iter().all(|&entry| entry == 0.0)
     }

@@ -10,6 +10,7 @@ const INLINE: usize = 6;
 pub struct Vector(SmallVec<[f64; INLINE]>);
 
 impl Vector {
+    /// A vector of zeros.
     #[inline(always)]
     pub fn zeros(size: usize) -> Self {
         Self(if size <= INLINE {
@@ -19,6 +20,7 @@ impl Vector {
         })
     }
 
+    /// Its entries.
     #[inline(always)]
     pub fn as_slice(&self) -> &[f64] {
         self
@@ -36,6 +38,7 @@ impl Vector {
         super::add_scaled(self, factor, other);
     }
 
+    /// Every entry times a factor.
     pub fn scaled(mut self, factor: f64) -> Self {
         self.iter_mut().for_each(|value| *value *= factor);
         self

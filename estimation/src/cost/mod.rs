@@ -32,6 +32,7 @@ pub enum CostMethod {
 /// The estimate of a cost.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct CostValue {
+    /// E\[f\], or f at the estimate for a bounded estimator.
     pub mean: f64,
     /// Bounded estimators have none.
     pub variance: Option<f64>,
@@ -50,6 +51,7 @@ impl Cost {
         Ok(Self { name: name.into(), variables, formula, polynomial: degree.is_some() })
     }
 
+    /// What output columns call it.
     pub fn name(&self) -> &str {
         &self.name
     }
@@ -61,7 +63,7 @@ impl Cost {
         Some(self.formula.value(&used?, time)).filter(|value| value.is_finite())
     }
 
-    /// E[f] and var f: exact for a polynomial, by the unscented transform otherwise.
+    /// E\[f\] and var f: exact for a polynomial, by the unscented transform otherwise.
     /// `None` if f is undefined near the mean.
     pub fn under(&self, belief: &Gaussian, time: f64) -> Option<CostValue> {
         if !self.fits(belief.mean.len()) {

@@ -10,11 +10,15 @@ use crate::Vector;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Formula {
+    /// A constant.
     Number(f64),
     /// A component of the state, by index.
     Variable(usize),
+    /// t
     Time,
+    /// A function of one formula.
     Unary(Function, Box<Formula>),
+    /// An operator on two formulas.
     Binary(Operator, Box<Formula>, Box<Formula>),
 }
 
@@ -143,6 +147,7 @@ impl Formula {
         }
     }
 
+    /// Whether it depends on t.
     pub fn uses_time(&self) -> bool {
         let mut found = false;
         self.visit(&mut |part| found |= *part == Self::Time);

@@ -4,21 +4,35 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Function {
+    /// −x
     Negate,
+    /// √x
     Sqrt,
+    /// eˣ
     Exp,
     /// The natural logarithm.
     Log,
+    /// The logarithm to base ten.
     Log10,
+    /// The magnitude.
     Abs,
+    /// The sine, of radians.
     Sin,
+    /// The cosine, of radians.
     Cos,
+    /// The tangent, of radians.
     Tan,
+    /// The inverse sine.
     Asin,
+    /// The inverse cosine.
     Acos,
+    /// The inverse tangent.
     Atan,
+    /// The hyperbolic sine.
     Sinh,
+    /// The hyperbolic cosine.
     Cosh,
+    /// The hyperbolic tangent.
     Tanh,
 }
 
@@ -89,14 +103,23 @@ impl Function {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Operator {
+    /// a + b
     Add,
+    /// a − b
     Subtract,
+    /// a · b
     Multiply,
+    /// a / b
     Divide,
+    /// aᵇ
     Power,
+    /// The angle of the point (b, a), within ±π.
     Atan2,
+    /// √(a² + b²)
     Hypot,
+    /// The smaller of the two.
     Min,
+    /// The larger of the two.
     Max,
 }
 

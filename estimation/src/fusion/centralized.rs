@@ -7,7 +7,9 @@ use crate::{Error, Gaussian, Model, Outcome, Reading, Time, Transition, local::G
 /// One Kalman filter over the readings of every sensor.
 #[derive(Clone, Debug)]
 pub struct Centralized {
+    /// The time that it has reached.
     pub time: Time,
+    /// Its estimate at that time.
     pub belief: Gaussian,
     /// The state's distribution without any reading, if a random matrix needs it.
     prior: Option<Gaussian>,
@@ -31,10 +33,12 @@ pub enum Gating {
 }
 
 impl Centralized {
+    /// At the prior, at the model's start.
     pub fn new(model: &Model) -> Self {
         Self::starting_at(model, model.start())
     }
 
+    /// At the prior, which holds at `time`.
     pub fn starting_at(model: &Model, time: Time) -> Self {
         let prior = model.has_random_matrices().then(|| model.prior());
         Self { time, belief: model.prior(), prior, gates: Vec::new(), held: false, last: None }
@@ -45,6 +49,7 @@ impl Centralized {
         self.prior.as_ref().unwrap_or(&self.belief)
     }
 
+    /// What the dynamics do from its own time to a later one, linearised along its estimate.
     pub fn transition(&self, model: &Model, to: Time) -> Result<Transition, Error> {
         model.transition(self.time, to, &self.belief, self.prior())
     }

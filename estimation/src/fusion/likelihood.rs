@@ -17,12 +17,14 @@ const OUTLIER_SCALE: f64 = 5.0;
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Innovation {
+    /// The index of the reading's sensor.
     pub sensor: usize,
     /// The former name of [`Innovation::nis`].
     #[deprecated(note = "use `nis`")]
     pub innovation: f64,
     /// The normalised innovation squared, νᵀS⁻¹ν.
     pub nis: f64,
+    /// How many components were read: the degrees of freedom of the NIS.
     pub degrees: usize,
     /// The logarithm of the reading's density, given the readings before it.
     pub log_likelihood: f64,

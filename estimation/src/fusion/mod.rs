@@ -95,6 +95,11 @@ impl Fusion {
     }
 
     /// Takes the next report in time order. It must pass [`Report::check`].
+    ///
+    /// A fusion never goes back. A report from before [`Fusion::time`] is neither refused nor
+    /// replayed: it is applied as if it had been read at that time, which is wrong by however much
+    /// the state has moved since. To fuse late readings rightly, use `millman_engine::Engine`, or
+    /// keep a clone from before the report's time and absorb the reports again in order.
     pub fn absorb(&mut self, model: &Model, sensor: usize, report: &Report) {
         if !self.is_live(model, report.reading.time) {
             self.appear(model, report.reading.time);
@@ -145,6 +150,7 @@ impl Fusion {
         matches!(&self.0, Kind::Kalman(fusion) if fusion.follows(sensor))
     }
 
+    /// How far a sensor is trusted after the reports so far.
     pub fn health(&self, sensor: usize) -> Health {
         match &self.0 {
             Kind::Kalman(fusion) => fusion.health(sensor),

@@ -37,6 +37,7 @@ impl Rule {
         ("bounded", Self::Bounded),
     ];
 
+    /// The rule of a command or a call that names none.
     pub fn default_for(model: &Model) -> Self {
         if model.has_bounded_noise() { Self::Bounded } else { Self::Matrix }
     }
@@ -91,11 +92,15 @@ pub enum Predictor {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Request {
+    /// How the nodes' estimates become one.
     pub rule: Rule,
     /// How far ahead to predict.
     pub lead: Duration,
+    /// The order of predicting and fusing.
     pub predictor: Predictor,
+    /// The functions of the state whose means and variances are wanted.
     pub costs: Vec<Cost>,
+    /// Where their estimates come from.
     pub cost_method: CostMethod,
 }
 
@@ -145,6 +150,7 @@ impl Request {
 pub struct Estimate {
     /// The time that it is for, lead included.
     pub time: Time,
+    /// The state, in the order of its names.
     pub mean: Vector,
     /// Bounded estimators have none.
     pub covariance: Option<Matrix>,
@@ -152,10 +158,12 @@ pub struct Estimate {
     pub costs: Vec<Option<CostValue>>,
     /// Each sensor's share tr(Wᵢ)/n of the estimate. Empty for the centralized filter.
     pub weights: Vec<f64>,
+    /// Reasons to trust it less than its covariance says.
     pub caveats: Vec<Caveat>,
 }
 
 impl Estimate {
+    /// An estimate with no costs, weights or caveats.
     pub fn new(time: Time, mean: Vector, covariance: Option<Matrix>) -> Self {
         Self { time, mean, covariance, costs: Vec::new(), weights: Vec::new(), caveats: Vec::new() }
     }
@@ -165,21 +173,26 @@ impl Estimate {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
 #[non_exhaustive]
 pub enum Caveat {
+    /// The sensor contradicts another, and neither can be blamed.
     #[error(
         "sensor `{0}` conflicts with the rest, and it is not known which is wrong: do not trust the estimate"
     )]
     Conflict(String),
+    /// No gain of this bounded estimator meets the contraction bound.
     #[error(
         "no gain of sensor `{0}` meets the contraction bound, because the dynamics do not shrink \
          what it cannot see: it runs on the best gain there is, and its error may grow"
     )]
     Uncontracted(String),
+    /// The sensor's node has had no fresh guidance.
     #[error("sensor `{0}` has no fresh guidance, and linearises at its own estimate")]
     Unguided(String),
+    /// The dynamics could not be followed up to this time.
     #[error(
         "the dynamics were undefined or overflowed, so the state was held and its covariance widened"
     )]
     StateHeld,
+    /// The prior has grown too vague for the rules that use it.
     #[error(
         "the prior has outgrown double precision and is retired: \
          `least-squares` gives `matrix`, and the costs `local` give `state`"

@@ -22,6 +22,7 @@ struct Instant {
 }
 
 impl<'a> Smoother<'a> {
+    /// For an only target, whose prior holds at the model's start.
     pub fn new(model: &'a Model) -> Self {
         Self::starting_at(model, model.start())
     }
@@ -51,6 +52,7 @@ impl<'a> Smoother<'a> {
         }
     }
 
+    /// Takes the next reading, of the sensor with this index.
     pub fn absorb(&mut self, sensor: usize, reading: &Reading) -> Result<(), Skip> {
         self.model.check_reading(sensor, reading)?;
         if reading.time < self.filter.time {

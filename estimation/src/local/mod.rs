@@ -23,13 +23,16 @@ use crate::{
 pub struct Guidance {
     /// The time that the estimate is for.
     pub time: Time,
+    /// The centralized estimate.
     pub estimate: Gaussian,
     /// The center knew of nothing newer that happened before this time.
     pub current_until: Time,
+    /// What it is about.
     pub target: Target,
 }
 
 impl Guidance {
+    /// Guidance on an only target.
     pub fn new(time: Time, estimate: Gaussian, current_until: Time) -> Self {
         Self { time, estimate, current_until, target: Target::default() }
     }

@@ -13,7 +13,9 @@ pub struct Dynamics {
     pub noise: Noise,
     /// Seconds per step. `None` for continuous dynamics.
     pub step: Option<f64>,
+    /// The random terms of its matrix.
     pub matrix_noise: Vec<MatrixNoise>,
+    /// How it is made linear, if it is not.
     pub linearization: Linearization,
 }
 

@@ -11,8 +11,11 @@ use crate::{Formula, Function, Operator};
 /// One digest for each part that a node and its center must agree on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fingerprint {
+    /// That of the state, its prior and the targets.
     pub state: u64,
+    /// That of the dynamics and the kind of estimator.
     pub dynamics: u64,
+    /// That of one sensor's model.
     pub sensor: u64,
 }
 

@@ -10,6 +10,7 @@ pub struct TimeMatrix {
 }
 
 impl TimeMatrix {
+    /// The matrix whose entry at each row and column is given by a function.
     pub fn from_fn(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> Formula) -> Self {
         let mut varying = Vec::new();
         let constant = Matrix::from_fn(rows, columns, |row, column| match entry(row, column) {
@@ -22,14 +23,17 @@ impl TimeMatrix {
         Self { constant, varying }
     }
 
+    /// Its numbers of rows and of columns.
     pub fn shape(&self) -> (usize, usize) {
         self.constant.shape()
     }
 
+    /// Whether no entry depends on t.
     pub fn is_constant(&self) -> bool {
         self.varying.is_empty()
     }
 
+    /// Its value at so many seconds since the prior.
     pub fn at(&self, time: f64) -> Cow<'_, Matrix> {
         let mut matrix = Cow::Borrowed(&self.constant);
         for (place, formula) in &self.varying {
@@ -77,10 +81,12 @@ pub(crate) struct Linearized {
 }
 
 impl Mapping {
+    /// f(x, t) = A(t) x
     pub fn matrix(matrix: impl Into<TimeMatrix>) -> Self {
         Self { form: Form::Matrix(Box::new(matrix.into())), linear: true }
     }
 
+    /// One formula per component of the value.
     pub fn formulas(formulas: Vec<Formula>) -> Self {
         let linear = formulas.iter().all(|formula| formula.degree().is_some_and(|d| d <= 1));
         Self { form: Form::Formulas(formulas), linear }

@@ -25,13 +25,16 @@ use crate::{Error, Gaussian, Matrix, Target, Targets, Time, Vector, angle::wrap_
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct State {
+    /// One per component.
     pub names: Vec<String>,
+    /// What is known before any reading.
     pub prior: Gaussian,
     /// Indices of the states that wrap at ±π.
     pub angles: Vec<usize>,
 }
 
 impl State {
+    /// A state with no angles.
     pub fn new(names: Vec<String>, prior: Gaussian) -> Self {
         Self { names, prior, angles: Vec::new() }
     }
@@ -102,22 +105,27 @@ impl Model {
         Ok(Self { start, ..Self::new(state, dynamics, sensors, shared, estimator)? })
     }
 
+    /// The state's names and its prior.
     pub fn state(&self) -> &State {
         &self.state
     }
 
+    /// How the state moves.
     pub fn dynamics(&self) -> &Dynamics {
         &self.dynamics
     }
 
+    /// The sensors. Everything else refers to one by its index here.
     pub fn sensors(&self) -> &[Sensor] {
         &self.sensors
     }
 
+    /// The noises that several sensors, or sensors and the state, have in common.
     pub fn shared_noises(&self) -> &[SharedNoise] {
         &self.shared
     }
 
+    /// Which local estimators run.
     pub fn estimator(&self) -> &Estimator {
         &self.estimator
     }
@@ -148,6 +156,7 @@ impl Model {
         self.start
     }
 
+    /// The index of the sensor with this name.
     pub fn sensor_index(&self, name: &str) -> Option<usize> {
         self.sensors.iter().position(|sensor| sensor.name == name)
     }

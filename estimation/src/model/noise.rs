@@ -33,6 +33,7 @@ impl Noise {
         &self.source
     }
 
+    /// Whether neither G nor Q depends on t.
     pub fn is_constant(&self) -> bool {
         self.constant.is_some()
     }
@@ -60,12 +61,14 @@ impl From<Matrix> for Noise {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct MatrixNoise {
+    /// M
     pub matrix: TimeMatrix,
     /// A formula in t.
     pub variance: Formula,
 }
 
 impl MatrixNoise {
+    /// The term εM, where ε has this variance.
     pub fn new(matrix: TimeMatrix, variance: Formula) -> Self {
         Self { matrix, variance }
     }
@@ -90,8 +93,11 @@ impl MatrixNoise {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Scale {
+    /// Any value in a range, all equally likely.
     Uniform {
+        /// The lower bound.
         low: f64,
+        /// The upper bound.
         high: f64,
     },
     /// Pairs of a value and its probability.
@@ -99,6 +105,7 @@ pub enum Scale {
 }
 
 impl Scale {
+    /// E\[s\]
     pub fn mean(&self) -> f64 {
         match self {
             Self::Uniform { low, high } => 0.5 * (low + high),
@@ -106,6 +113,7 @@ impl Scale {
         }
     }
 
+    /// var s
     pub fn variance(&self) -> f64 {
         let mean = self.mean();
         match self {
@@ -121,12 +129,14 @@ impl Scale {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct SharedNoise {
+    /// That of each draw.
     pub variance: f64,
     /// a₀, a₁, …: one vector per draw that the state or any sensor feels.
     pub state: Vec<Vector>,
 }
 
 impl SharedNoise {
+    /// A noise with this variance and these weights on the state.
     pub fn new(variance: f64, state: Vec<Vector>) -> Self {
         Self { variance, state }
     }

@@ -8,6 +8,7 @@ use crate::{
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Sensor {
+    /// What its node and its messages call it.
     pub name: String,
     /// h
     pub mapping: Mapping,
@@ -23,6 +24,7 @@ pub struct Sensor {
     pub angles: Vec<usize>,
     /// The share of good readings that pass the outlier test.
     pub gate: Option<f64>,
+    /// How it is made linear, if it is not.
     pub linearization: Linearization,
     /// From this time on the sensor takes no part in fusion.
     pub retired: Option<Time>,
@@ -36,6 +38,7 @@ pub struct Sensor {
 }
 
 impl Sensor {
+    /// y = h(x, t) + v, with no gate.
     pub fn new(name: impl Into<String>, mapping: Mapping, noise: Noise) -> Self {
         Self {
             name: name.into(),
@@ -59,6 +62,7 @@ impl Sensor {
         self.mapping.outputs()
     }
 
+    /// Whether it has left the scenario by this time.
     pub fn is_retired_at(&self, time: Time) -> bool {
         self.retired.is_some_and(|retired| retired <= time)
     }

@@ -25,7 +25,9 @@ use crate::{Frame, LogError};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct LogSpec {
+    /// The file.
     pub path: PathBuf,
+    /// Which of its columns hold the reading.
     pub columns: Columns,
     /// The columns with each reading's own variances.
     pub noise_columns: Option<Vec<String>>,
@@ -39,7 +41,9 @@ pub struct LogSpec {
     pub time_format: Option<String>,
     /// Added to every time.
     pub time_offset: Time,
+    /// `None` to tell it from the file.
     pub delimiter: Option<u8>,
+    /// The decimal mark. `None` to tell it from the file.
     pub decimal: Option<char>,
     /// A frame, and the components that arrive as latitude and longitude.
     pub(crate) geodetic: Option<(Frame, usize, usize)>,
@@ -49,6 +53,7 @@ pub struct LogSpec {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Columns {
+    /// One component per name, in this order.
     Named(Vec<String>),
     /// One component per item, from all the columns but the time. If there are more columns
     /// than that, the items' names may pick among them.
@@ -70,6 +75,7 @@ impl Columns {
 }
 
 impl LogSpec {
+    /// A file with these columns, whose layout is told from the file itself.
     pub fn new(path: impl Into<PathBuf>, columns: Columns) -> Self {
         Self {
             path: path.into(),

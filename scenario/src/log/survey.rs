@@ -24,17 +24,21 @@ pub struct Log {
 pub struct Survey {
     /// Its compression, encoding and delimiter, in words.
     pub format: String,
+    /// The line of the header, counting from one, if it has one.
     pub header_line: Option<usize>,
+    /// The name of the column with the times.
     pub time_column: String,
     /// How the times are read, in words.
     pub clock: String,
     /// The column of each component, or `None` for one that the log lacks.
     pub columns: Vec<Option<String>>,
+    /// How many rows gave a reading.
     pub readings: usize,
     /// Readings with some component missing.
     pub partial: usize,
     /// The first and the last time.
     pub span: Option<(Time, Time)>,
+    /// How many did not.
     pub skipped: usize,
     /// What was guessed, skipped or sorted.
     pub notes: Vec<String>,
@@ -96,10 +100,12 @@ impl Log {
         Ok(log)
     }
 
+    /// How it is read.
     pub fn spec(&self) -> &LogSpec {
         &self.spec
     }
 
+    /// What a first pass over it found.
     pub fn survey(&self) -> &Survey {
         &self.survey
     }

@@ -49,6 +49,7 @@ impl Truth {
         Ok(groups.into_iter().map(|(target, rows)| (target, truth(rows))).collect())
     }
 
+    /// The file that it comes from.
     pub fn log(&self) -> &Log {
         &self.log
     }

@@ -6,7 +6,9 @@ use crate::Time;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Health {
+    /// Whether it is fused.
     pub standing: Standing,
+    /// Why, unless it has always been healthy.
     pub reason: Option<Reason>,
     /// When the standing last changed.
     pub since: Time,
@@ -14,9 +16,11 @@ pub struct Health {
     pub isolations: u64,
 }
 
+/// Whether a node is fused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Standing {
+    /// Fused, with nothing against it.
     Healthy,
     /// Under examination, but still fused.
     Suspect,
@@ -24,19 +28,26 @@ pub enum Standing {
     Isolated,
 }
 
+/// Why a node has its [`Standing`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[non_exhaustive]
 pub enum Reason {
+    /// Most of the other sensors contradict it.
     #[error("it disagrees with the other sensors")]
     Disagrees,
+    /// They do, and its readings have stopped changing.
     #[error("it repeats one value while the other sensors see the state move")]
     Frozen,
+    /// It contradicts another sensor, and there is no majority.
     #[error("it conflicts with another sensor, and too few others can say which is wrong")]
     Conflict,
+    /// Its gate has rejected several readings in a row.
     #[error("its readings keep failing the outlier gate")]
     Outliers,
+    /// It was isolated, and its readings fit again.
     #[error("it agrees with the other sensors again")]
     AgreesAgain,
+    /// It was isolated or readmitted by hand.
     #[error("an operator said so")]
     Operator,
 }
@@ -56,6 +67,7 @@ impl Health {
         Self { standing: Standing::Healthy, reason: None, since, isolations: 0 }
     }
 
+    /// Whether it is left out of the fusion.
     pub fn is_isolated(&self) -> bool {
         self.standing == Standing::Isolated
     }
