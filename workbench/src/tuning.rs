@@ -326,7 +326,7 @@ fn outliers(model: &Model, readings: &[(usize, Reading)]) -> Vec<String> {
         .filter(|(sensor, (outliers, _))| *outliers > 0 && sensor.gate.is_none());
     let advise = |(sensor, (outliers, all)): (&millman_estimation::Sensor, (u32, u32))| {
         format!(
-            "{wild} readings of `{}` ({}%) look like outliers and were discounted: give it `gate = 0.9999` to have `run` reject them too",
+            "{outliers} readings of `{}` ({}%) look like outliers and were discounted: give it `gate = 0.9999` to have `run` reject them too",
             sensor.name,
             short(100.0 * f64::from(outliers) / f64::from(all))
         )

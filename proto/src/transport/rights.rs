@@ -96,7 +96,7 @@ impl Peer {
             format!("role {}", role.unit())
         };
         Err(Status::permission_denied(format!(
-            "the certificate of {holder} gives no right to {deed}"
+            "the certificate of {holder} gives no right to {action}"
         )))
     }
 }

@@ -7,7 +7,7 @@ mod source;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
-use millman_engine::node::{Commit, Input, Node, Saved, Settings};
+use millman_engine::node::{Commit, Node, Saved, Settings};
 use millman_link::Downlink;
 use millman_proto::{transport::Remote, wire};
 use millman_scenario::Scenario;
