@@ -34,7 +34,7 @@ fn copied<const N: usize>(values: &[f64]) -> SmallVec<[f64; N]> {
 
 /// False for NaN, infinity and numbers whose products would overflow.
 #[inline(always)]
-fn all_in_range(values: &[f64]) -> bool {
+pub(crate) fn all_in_range(values: &[f64]) -> bool {
     values.iter().fold(true, |all, value| all & (value.abs() <= limits::MAGNITUDE))
 }
 
@@ -54,7 +54,7 @@ pub(crate) fn dot(left: &[f64], right: &[f64]) -> f64 {
 
 /// y ← y + a·x
 #[inline(always)]
-fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
+pub(crate) fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
     for (target, source) in target.iter_mut().zip(source) {
         *target += factor * source;
     }

@@ -2,7 +2,7 @@
 
 use std::ops;
 
-use super::{Matrix, Vector, add_scaled, dot};
+use super::{Matrix, Vector, add_scaled, dot, vectorized};
 
 impl Matrix {
     /// A Bᵀ
@@ -12,7 +12,8 @@ impl Matrix {
 
     /// A P Aᵀ for a symmetric P: the covariance of A x when x has covariance P.
     pub fn sandwich(&self, covariance: &Self) -> Self {
-        (self * covariance).mul_transpose(self).symmetrized()
+        // A stays on the left, where its zeros are skipped.
+        (self * &(self * covariance).transpose()).symmetrized()
     }
 
     /// A x
@@ -83,10 +84,47 @@ fn fixed<const INNER: usize, const WIDTH: usize>(left: &[f64], right: &[f64], ou
     }
 }
 
+/// Skips the zeros of the left factor, which are most of a transition or a sensor's matrix.
 fn general(left: &[f64], right: &[f64], out: &mut [f64], inner: usize, width: usize) {
+    macro_rules! widths {
+        ($($width:literal)*) => {
+            match width {
+                $($width => rows_in_registers::<$width>(left, right, out, inner),)*
+                _ => rows_in_memory(left, right, out, inner, width),
+            }
+        };
+    }
+    vectorized(
+        #[inline(always)]
+        || widths!(5 6 7 8 9 10 11 12 13 14 15 16 17 18),
+    );
+}
+
+#[inline(always)]
+fn rows_in_registers<const WIDTH: usize>(
+    left: &[f64],
+    right: &[f64],
+    out: &mut [f64],
+    inner: usize,
+) {
+    for (left, out) in left.chunks_exact(inner).zip(out.as_chunks_mut::<WIDTH>().0) {
+        let mut sums = [0.0; WIDTH];
+        for (&factor, right) in left.iter().zip(right.as_chunks::<WIDTH>().0) {
+            if factor != 0.0 {
+                add_scaled(&mut sums, factor, right);
+            }
+        }
+        *out = sums;
+    }
+}
+
+#[inline(always)]
+fn rows_in_memory(left: &[f64], right: &[f64], out: &mut [f64], inner: usize, width: usize) {
     for (left, out) in left.chunks_exact(inner).zip(out.chunks_exact_mut(width)) {
         for (&factor, right) in left.iter().zip(right.chunks_exact(width)) {
-            add_scaled(out, factor, right);
+            if factor != 0.0 {
+                add_scaled(out, factor, right);
+            }
         }
     }
 }
