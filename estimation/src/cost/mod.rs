@@ -4,7 +4,7 @@ mod local;
 mod polynomial;
 
 use self::polynomial::Polynomial;
-use crate::{Error, Formula, Gaussian, limits};
+use crate::{Error, Formula, Gaussian, Operator, angle::whole_turns, limits, wrap_angle};
 
 /// A named function f(x, t) whose mean and variance are wanted.
 #[derive(Clone, Debug)]
@@ -76,10 +76,19 @@ impl Cost {
             (smoothed.constant(), smoothed.covariance(&smoothed, &belief.covariance))
         } else {
             let points = belief.sigma_points();
-            let values: Vec<_> =
-                points.weighted().map(|(w, x)| (w, self.formula.value(&x, time))).collect();
+            // The values of an angle lie on both sides of ±π when it is near there.
+            let is_angle = matches!(self.formula, Formula::Binary(Operator::Atan2, ..));
+            let center = is_angle.then(|| self.formula.value(&belief.mean, time));
+            let unwrapped =
+                |value: f64| value - center.map_or(0.0, |center| whole_turns(value - center));
+            let values: Vec<_> = points
+                .weighted()
+                .map(|(w, x)| (w, unwrapped(self.formula.value(&x, time))))
+                .collect();
             let mean: f64 = values.iter().map(|(weight, value)| weight * value).sum();
-            (mean, values.iter().map(|(weight, value)| weight * (value - mean).powi(2)).sum())
+            let variance =
+                values.iter().map(|(weight, value)| weight * (value - mean).powi(2)).sum();
+            (if is_angle { wrap_angle(mean) } else { mean }, variance)
         };
         CostValue::finite(mean, variance)
     }
