@@ -242,10 +242,9 @@ impl Engine {
     /// `millman nodes`, such as `outlier`.
     pub fn losses(&mut self) -> Vec<BTreeMap<String, u64>> {
         let mut losses = vec![BTreeMap::new(); self.model.sensors().len()];
-        let accounts =
-            self.system().into_iter().flat_map(|system| &system.center().ledger().accounts);
-        for (own, account) in losses.iter_mut().zip(accounts) {
-            own.extend(account.losses.iter().map(|(loss, &count)| (loss.name(), count)));
+        let nodes = self.system().into_iter().flat_map(Loopback::nodes);
+        for (own, node) in losses.iter_mut().zip(nodes) {
+            own.extend(node.losses.iter().map(|(loss, &count)| (loss.name(), count)));
         }
         losses
     }

@@ -33,6 +33,8 @@ pub(crate) struct Loopback {
     time: Time,
     /// Epochs since all nodes last told their progress.
     unannounced: usize,
+    /// The center's warnings about the filters that it runs.
+    notes: Vec<Note>,
 }
 
 impl Loopback {
@@ -55,6 +57,7 @@ impl Loopback {
             to_poll: (0..sensors).collect(),
             time: start,
             unannounced: 0,
+            notes: Vec::new(),
         };
         loopback.exchange();
         loopback
@@ -128,8 +131,25 @@ impl Loopback {
                 break;
             }
         }
-        // Rows and counts of losses say all that the center's notices do.
-        while self.center.poll_notice().is_some() {}
+        self.take_notices();
+    }
+
+    /// Rows and counts of losses say all that the center's other notices do.
+    fn take_notices(&mut self) {
+        while let Some(notice) = self.center.poll_notice() {
+            if let center::Notice::GaveWay(sensor, time) = notice {
+                self.notes
+                    .push(Note { sensor, message: node::Notice::Recovered(time).to_string() });
+            }
+        }
+    }
+
+    /// Each node's status, with every target's fusion brought up to date.
+    pub fn nodes(&mut self) -> Vec<center::NodeStatus> {
+        if self.center.model().has_inputs() {
+            self.targets().iter().for_each(|target| drop(self.fusion(target)));
+        }
+        self.center.nodes()
     }
 
     /// The row for a time from the last epoch on.
@@ -161,6 +181,8 @@ impl Loopback {
 
     /// Hands over what the nodes would have warned of.
     pub fn drain_notes(&mut self, mut take: impl FnMut(Note)) {
+        self.take_notices();
+        self.notes.drain(..).for_each(&mut take);
         for (node, sensor) in self.nodes.iter_mut().zip(self.center.model().sensors()) {
             for notice in
                 std::iter::from_fn(|| node.poll_notice()).filter(|notice| !notice.is_routine())

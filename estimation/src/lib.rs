@@ -36,13 +36,13 @@ pub use formula::{Context, Formula, Function, Operator};
 pub use fusion::Surprise;
 pub use fusion::{
     Action, Caveat, Estimate, Fusion, Health, Innovation, Predictor, Reason, Request, Rule,
-    Smoother, Standing, innovations,
+    Smoother, Standing, Tally, innovations,
 };
 pub use gaussian::{Gaussian, Transition};
 pub use local::{Guidance, LocalFilter};
 pub use model::{
-    Dynamics, Estimator, Fingerprint, Linearization, Mapping, MatrixNoise, Model, Noise, Scale,
-    Sensor, SharedNoise, State, TimeMatrix,
+    Dynamics, Estimator, Fingerprint, Input, Linearization, Mapping, MatrixNoise, Model, Noise,
+    Scale, Sensor, SharedNoise, State, TimeMatrix,
 };
 /// The version of nalgebra that [`Matrix`] and [`Vector`] convert to and from.
 pub use nalgebra;

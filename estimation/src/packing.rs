@@ -26,6 +26,7 @@ const UPDATE: u16 = 1 << 5;
 const MISSING: u16 = 1 << 6;
 const VARIANCES: u16 = 1 << 7;
 const DIFFERS: u16 = 1 << 8;
+const COVARIANCE: u16 = 1 << 9;
 
 /// Appends a report that has passed [`Report::check`]. Its target is left out.
 pub fn pack(
@@ -47,13 +48,14 @@ pub fn pack(
         covariance: _,
         innovation: _,
     } = report;
-    let Reading { time, values, missing, variances, target: _ } = reading;
+    let Reading { time, values, missing, variances, covariance, known: _, target: _ } = reading;
     let flags = [
         (UNGUIDED, *unguided),
         (ANCHOR, anchor.is_some()),
         (UPDATE, update.is_some()),
         (MISSING, *missing != 0),
         (VARIANCES, variances.is_some()),
+        (COVARIANCE, covariance.is_some()),
     ];
     let outcome = OUTCOMES.iter().position(|other| other == outcome).unwrap_or(0);
     let header =
@@ -74,7 +76,9 @@ pub fn pack(
     if header & MISSING != 0 {
         put_short(bytes, *missing);
     }
-    for value in values.iter().chain(variances.iter().flat_map(|own| own.iter())) {
+    let variances = variances.iter().flat_map(|own| own.iter());
+    let covariance = covariance.iter().flat_map(|own| own.as_slice());
+    for value in values.iter().chain(variances).chain(covariance).chain(reading.known_values()) {
         bytes.extend(value.to_le_bytes());
     }
     if differs {
@@ -92,16 +96,18 @@ pub fn unpack(
     let header = take(bytes, 2) as u16;
     let time = Time::from_nanos((take_short(bytes) as i64).wrapping_add(origin(previous)));
     let missing = if header & MISSING != 0 { take_short(bytes) } else { 0 };
-    let mut values = || {
-        (0..model.sensors()[sensor].size())
-            .map(|_| f64::from_bits(take(bytes, 8)))
-            .collect::<Vector>()
-    };
+    let (size, known) = (model.sensors()[sensor].size(), model.sensors()[sensor].known.len());
+    let mut numbers =
+        |count| (0..count).map(|_| f64::from_bits(take(bytes, 8))).collect::<Vector>();
     let reading = Reading {
         time,
-        values: values(),
+        values: numbers(size),
         missing,
-        variances: (header & VARIANCES != 0).then(|| values().into()),
+        variances: (header & VARIANCES != 0).then(|| numbers(size).into()),
+        covariance: (header & COVARIANCE != 0).then(|| {
+            Matrix::from_row_major(size, size, &numbers(size * size)).unwrap_or_default().into()
+        }),
+        known: (known > 0).then(|| numbers(known).into()),
         target: Target::default(),
     };
 
@@ -126,6 +132,10 @@ fn predict_report(
     reading: Reading,
     header: u16,
 ) -> Report {
+    let (outcome, unguided) = (OUTCOMES[usize::from(header & OUTCOME)], header & UNGUIDED != 0);
+    if model.is_relayed(sensor) {
+        return Report { outcome, unguided, ..Report::relaying(reading) };
+    }
     let (states, values) = (model.size(), reading.values.len());
     let (belief, update, innovation) = previous
         .and_then(|previous| step(model, sensor, previous, &reading))
@@ -144,9 +154,9 @@ fn predict_report(
         covariance: (!model.has_bounded_noise()).then_some(belief.covariance),
         anchor: (header & ANCHOR != 0).then(|| blank(states, states).into()),
         update: (header & UPDATE != 0).then_some(update),
-        outcome: OUTCOMES[usize::from(header & OUTCOME)],
+        outcome,
         innovation,
-        unguided: header & UNGUIDED != 0,
+        unguided,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Target, Time, Vector};
+use crate::{Matrix, Target, Time, Vector};
 
 /// What a sensor read at one time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -19,12 +19,46 @@ pub struct Reading {
     /// What it is about. It has no name unless the model has many targets.
     #[serde(default, skip_serializing_if = "Target::is_unnamed")]
     pub target: Target,
+    /// This reading's own noise covariance, in place of `variances` and of the sensor's noise.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub covariance: Option<Box<Matrix>>,
+    /// One value for each of its sensor's [known](crate::Sensor::known) names.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub known: Option<Box<Vector>>,
 }
 
 impl Reading {
     /// A whole reading of an only target, with its sensor's own noise.
     pub fn new(time: Time, values: impl Into<Vector>) -> Self {
-        Self { time, values: values.into(), missing: 0, variances: None, target: Target::default() }
+        Self {
+            time,
+            values: values.into(),
+            missing: 0,
+            variances: None,
+            target: Target::default(),
+            covariance: None,
+            known: None,
+        }
+    }
+
+    /// The same reading with these known values.
+    pub fn with_known(self, known: impl Into<Vector>) -> Self {
+        Self { known: Some(Box::new(known.into())).filter(|known| !known.is_empty()), ..self }
+    }
+
+    /// Its known values, of which there may be none.
+    pub fn known_values(&self) -> &[f64] {
+        self.known.as_ref().map_or(&[], |known| known)
+    }
+
+    /// Whether it brings its own variances or covariance.
+    pub fn has_own_noise(&self) -> bool {
+        self.variances.is_some() || self.covariance.is_some()
+    }
+
+    pub(crate) fn own_noise(&self) -> Option<Matrix> {
+        let diagonal = || self.variances.as_ref().map(|variances| Matrix::from_diagonal(variances));
+        self.covariance.as_deref().cloned().or_else(diagonal)
     }
 
     /// Whether a component was read.
@@ -72,4 +106,12 @@ pub enum Skip {
     /// It is an outside tracker's, and lacks a state or its covariance.
     #[error("an outside tracker's estimate needs every state, and `noise` or `noise_columns`")]
     Incomplete,
+    /// Its own covariance is unusable.
+    #[error(
+        "its own covariance is not symmetric and semi-definite with one row per value, or comes with variances too"
+    )]
+    BadCovariance,
+    /// Its known values are unusable.
+    #[error("it does not have one finite number for each of its sensor's `known` columns")]
+    BadKnown,
 }

@@ -26,7 +26,7 @@ pub enum Outcome {
 pub struct Report {
     /// The reading as the node had it.
     pub reading: Reading,
-    /// The node's estimate after the reading.
+    /// The node's estimate after the reading. It is empty if the node only [relays](Report::relaying).
     pub mean: Vector,
     /// Its covariance. Bounded estimators have none.
     pub covariance: Option<Matrix>,
@@ -77,11 +77,25 @@ impl Report {
         Self { covariance: Some(covariance), ..Self::new(reading, mean, Outcome::Applied) }
     }
 
+    /// The report of a node that only passes its readings on, as all do in a model with inputs.
+    pub fn relaying(reading: Reading) -> Self {
+        Self::new(reading, Vector::default(), Outcome::Applied)
+    }
+
     /// Checks a report from outside. [`Fusion`](crate::Fusion) needs reports that pass.
     pub fn check(&self, model: &Model, sensor: usize) -> Result<(), String> {
         model
             .check_reading(sensor, &self.reading)
             .map_err(|why| format!("its reading is unusable: {why}"))?;
+        if model.is_relayed(sensor) {
+            let is_bare = self.mean.is_empty()
+                && self.covariance.is_none()
+                && self.anchor.is_none()
+                && self.update.is_none()
+                && self.nis() == 0.0;
+            let why = "it has an estimate, but with inputs a node sends only its readings";
+            return if is_bare { Ok(()) } else { Err(why.into()) };
+        }
         let states = model.size();
         if self.mean.len() != states || !self.mean.is_in_range() {
             return Err(format!("its estimate is not {states} finite numbers"));

@@ -53,7 +53,7 @@ impl Stored for Matrix {
 stored_as!(struct Gaussian => format1::Gaussian { mean, covariance });
 stored_as!(struct Transition => format1::Transition { matrix, offset, noise });
 stored_as!(struct Fingerprint => format1::Fingerprint { state, dynamics, sensor });
-stored_as!(struct Reading => format1::Reading { time, values, missing, variances, target });
+stored_as!(struct Reading => format1::Reading { time, values, missing, variances, target, covariance, known });
 stored_as!(struct Observation => format1::Observation { point, residual, matrix, noise });
 stored_as!(struct Update => format1::Update { gain, observation });
 stored_as!(struct Report => format1::Report {

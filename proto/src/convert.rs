@@ -50,6 +50,8 @@ impl v1::Reading {
         (self.time_ns, self.missing) = (Some(reading.time.nanos()), reading.missing);
         refill(&mut self.values, &reading.values);
         refill(&mut self.variances, reading.variances.as_ref().map_or(&[], |own| own));
+        refill(&mut self.covariance, reading.covariance.as_deref().map_or(&[], Matrix::as_slice));
+        refill(&mut self.known, reading.known_values());
         reading.target.as_str().clone_into(&mut self.target);
     }
 
@@ -61,7 +63,16 @@ impl v1::Reading {
         (reading.missing, reading.target) = (self.missing, target(&self.target)?);
         reading.variances =
             (!self.variances.is_empty()).then(|| Box::new(self.variances[..].into()));
-        Ok(reading)
+        if !self.deviations.is_empty() {
+            // A negative one stays negative, and one beside a variance makes too many, so that both are refused.
+            let squares = self.deviations.iter().map(|deviation| deviation * deviation.abs());
+            reading.variances =
+                Some(Box::new(squares.chain(self.variances.iter().copied()).collect()));
+        }
+        let size = self.values.len();
+        reading.covariance =
+            (!self.covariance.is_empty()).then(|| matrix(size, size, &self.covariance).into());
+        Ok(if self.known.is_empty() { reading } else { reading.with_known(&self.known[..]) })
     }
 }
 

@@ -2,7 +2,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
-use millman_estimation::Reading;
+use millman_estimation::{Matrix, Reading};
 use millman_link::{Batch, Uplink};
 use millman_proto::{v1, wire};
 use prost::Message;
@@ -17,15 +17,25 @@ fn either_way_reads_what_the_other_writes() {
         reading.target = ["a", "long name"][index as usize % 2].parse().unwrap();
         reading.missing = 2 * u64::from(index.is_multiple_of(3));
         reading.variances = index.is_multiple_of(7).then(|| Box::new([2.0, 3.0].into()));
-        reading
+        reading.covariance =
+            (index % 7 == 1).then(|| Matrix::from_rows(&[[2.0, 0.5], [0.5, 1.0]]).into());
+        reading.with_known([index.into()])
     });
-    let model = parse(&(plane(1) + "gate = 0.99\n[targets]")).model;
+    let model = parse(&(plane(1) + "gate = 0.99\nknown = ['k']\n[targets]")).model;
     let sent = Batch {
         progress: Some(at(50.0)),
         wants_guidance: "a".parse().ok(),
         skipped: 3,
         ..batch(&reports(&model, 0, readings))
     };
+    let decoded = Batch::try_from(&v1::Batch::from(&sent)).unwrap();
+    assert!(
+        decoded
+            .reports
+            .iter()
+            .zip(&sent.reports)
+            .all(|(ours, theirs)| ours.report == theirs.report)
+    );
     assert!(sent.reports.iter().any(|sent| sent.report.update.is_none()));
 
     for uplink in

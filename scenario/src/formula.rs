@@ -1,5 +1,7 @@
 //! The syntax of formulas.
 
+use std::cell::Cell;
+
 use millman_estimation::{Formula, Function, Operator};
 use winnow::{
     Parser,
@@ -15,6 +17,31 @@ use crate::error::suggest;
 const LENGTH: usize = 2000;
 /// Brackets, signs and powers inside one another.
 const DEPTH: usize = 64;
+/// Bytes of named expressions that one formula may expand to. Each use counts.
+const EXPANSION: usize = 32 << 10;
+/// The same for all the formulas of a scenario.
+const TOTAL_EXPANSION: usize = 4 << 20;
+/// Operations on the longest path through an expression, which evaluating it recurses along.
+const HEIGHT: usize = 256;
+
+/// A formula that others use by its name.
+#[derive(Clone, Debug)]
+pub(crate) struct Expression {
+    pub name: String,
+    pub text: String,
+}
+
+/// What the names in a formula stand for.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Scope<'a> {
+    pub variables: &'a [String],
+    /// Inputs' values, and then known columns.
+    pub given: &'a [String],
+    /// Each may use those before it.
+    pub expressions: &'a [Expression],
+    /// Bytes of expressions that the scenario's formulas have expanded to so far.
+    pub expanded: Option<&'a Cell<usize>>,
+}
 
 /// Why a text is not a formula.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -29,25 +56,49 @@ pub struct FormulaError {
 ///
 /// `-x^2` is `-(x^2)`, and `^` groups to the right.
 pub fn parse_formula(text: &str, variables: &[String]) -> Result<Formula, FormulaError> {
-    let mut reader = Reader { text, rest: text, variables, depth: 0 };
-    if text.len() > LENGTH {
-        return Err(reader
-            .error(format!("a formula of {} bytes is past the limit of {LENGTH}", text.len())));
+    Scope { variables, ..Scope::default() }.parse(text)
+}
+
+impl Scope<'_> {
+    pub fn parse(self, text: &str) -> Parsed {
+        let mut reader = Reader { text, rest: text, scope: self, depth: 0, expanded: 0 };
+        let formula = reader.whole()?;
+        let total = self.expanded.map_or(0, |total| {
+            total.update(|total| total + reader.expanded);
+            total.get()
+        });
+        if total > TOTAL_EXPANSION {
+            return Err(reader.error(format!(
+                "the formulas expand to more than {TOTAL_EXPANSION} bytes of expressions"
+            )));
+        }
+        Ok(formula)
     }
-    let formula = reader.sum()?;
-    if reader.rest.trim().is_empty() { Ok(formula) } else { Err(reader.expected("an operator")) }
 }
 
 struct Reader<'a> {
     text: &'a str,
     rest: &'a str,
-    variables: &'a [String],
+    scope: Scope<'a>,
     depth: usize,
+    /// Bytes of expressions so far.
+    expanded: usize,
 }
 
 type Parsed = Result<Formula, FormulaError>;
 
 impl<'a> Reader<'a> {
+    fn whole(&mut self) -> Parsed {
+        let length = self.text.len();
+        if length > LENGTH {
+            return Err(
+                self.error(format!("a formula of {length} bytes is past the limit of {LENGTH}"))
+            );
+        }
+        let formula = self.sum()?;
+        if self.rest.trim().is_empty() { Ok(formula) } else { Err(self.expected("an operator")) }
+    }
+
     fn sum(&mut self) -> Parsed {
         self.chain(Self::product, [('+', Operator::Add), ('-', Operator::Subtract)])
     }
@@ -116,16 +167,46 @@ impl<'a> Reader<'a> {
         if self.symbol(')') { Ok(arguments) } else { Err(self.expected("`,` or `)`")) }
     }
 
-    fn variable(&self, name: &str) -> Result<Formula, String> {
-        match (self.variables.iter().position(|variable| variable == name), name) {
-            (Some(index), _) => Ok(Formula::Variable(index)),
-            (None, "t") => Ok(Formula::Time),
-            (None, "pi") => Ok(Formula::Number(std::f64::consts::PI)),
-            (None, _) => {
-                let known = self.variables.iter().map(String::as_str).chain(["t", "pi"]);
+    fn variable(&mut self, name: &str) -> Result<Formula, String> {
+        let Scope { variables, given, expressions, .. } = self.scope;
+        let place = |names: &[String]| names.iter().position(|other| other == name);
+        if let Some(index) = expressions.iter().position(|expression| expression.name == name) {
+            return self.expand(index);
+        }
+        match (place(variables), place(given), name) {
+            (Some(index), ..) => Ok(Formula::Variable(index)),
+            (_, Some(index), _) => Ok(Formula::Given(index)),
+            (.., "t") => Ok(Formula::Time),
+            (.., "pi") => Ok(Formula::Number(std::f64::consts::PI)),
+            _ => {
+                let named = expressions.iter().map(|expression| &expression.name);
+                let known = variables
+                    .iter()
+                    .chain(given)
+                    .chain(named)
+                    .map(String::as_str)
+                    .chain(["t", "pi"]);
                 Err(format!("the formula has an unknown name `{name}`: {}", suggest(name, known)))
             }
         }
+    }
+
+    fn expand(&mut self, index: usize) -> Result<Formula, String> {
+        let Expression { name, text } = &self.scope.expressions[index];
+        let expanded = self.expanded + text.len();
+        if expanded > EXPANSION {
+            return Err(format!(
+                "the formula expands to more than {EXPANSION} bytes of expressions"
+            ));
+        }
+        let scope = Scope { expressions: &self.scope.expressions[..index], ..self.scope };
+        let mut inner = Reader { text, rest: text, scope, depth: self.depth, expanded };
+        let formula = inner.whole().map_err(|error| format!("in `{name}`, {error}"))?;
+        self.expanded = inner.expanded;
+        if height(&formula) > HEIGHT {
+            return Err(format!("`{name}` is more than {HEIGHT} operations deep"));
+        }
+        Ok(formula)
     }
 
     fn symbol(&mut self, symbol: char) -> bool {
@@ -154,6 +235,14 @@ impl<'a> Reader<'a> {
 
     fn error(&self, message: String) -> FormulaError {
         FormulaError { offset: self.offset(), message }
+    }
+}
+
+fn height(formula: &Formula) -> usize {
+    match formula {
+        Formula::Unary(_, argument) => 1 + height(argument),
+        Formula::Binary(_, left, right) => 1 + height(left).max(height(right)),
+        _ => 0,
     }
 }
 

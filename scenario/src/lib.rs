@@ -7,6 +7,7 @@ mod fault;
 mod file;
 mod formula;
 mod frame;
+mod groups;
 mod log;
 mod scenario;
 mod settings;
@@ -17,6 +18,8 @@ pub use error::{LogError, ScenarioError};
 pub use fault::{Fault, FaultKind, Thresholds};
 pub use formula::{FormulaError, parse_formula};
 pub use frame::Frame;
-pub use log::{Columns, Log, LogReader, LogSpec, Readings, Row, Survey, Truth, parse_time};
+pub use log::{
+    Columns, Landmarks, Log, LogReader, LogSpec, Readings, Row, Survey, Truth, parse_time,
+};
 pub use scenario::{Scenario, Source};
 pub use simulation::{Disturbance, Simulation};

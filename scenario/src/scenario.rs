@@ -4,11 +4,15 @@ use std::{
     time::Duration,
 };
 
-use millman_estimation::{Cost, Model, Time};
+use millman_estimation::{Cost, Formula, Model, Time};
 
 use crate::{
-    Disturbance, Fault, Frame, Log, LogError, LogSpec, ScenarioError, Simulation, Thresholds,
-    Truth, error::Problem, file, text,
+    Disturbance, Fault, FormulaError, Frame, Log, LogError, LogSpec, ScenarioError, Simulation,
+    Thresholds, Truth,
+    error::Problem,
+    file,
+    formula::{Expression, Scope},
+    text,
 };
 
 /// Bytes in a scenario file.
@@ -30,7 +34,7 @@ pub struct Scenario {
     pub start: Option<Time>,
     /// The `[[cost]]` tables.
     pub costs: Vec<Cost>,
-    /// One per sensor of the model.
+    /// One per sensor of the model. The inputs' come last.
     pub sources: Vec<Source>,
     /// The `[frame]` table.
     pub frame: Option<Frame>,
@@ -46,6 +50,9 @@ pub struct Scenario {
     pub scored: Option<Vec<usize>>,
     /// How many runs an experiment makes unless told otherwise.
     pub runs: Option<u32>,
+    /// The indices of states that are alike, such as a position's coordinates. Each is in one group.
+    pub groups: Vec<Vec<usize>>,
+    pub(crate) expressions: Vec<Expression>,
 }
 
 /// Where one sensor's readings come from.
@@ -58,6 +65,8 @@ pub struct Source {
     pub period: Option<Duration>,
     /// Its true noise in simulation. `None` draws it as the model declares.
     pub disturbance: Option<Disturbance>,
+    /// In simulation, an input's true values or a sensor's known ones, as formulas in the true state.
+    pub signal: Option<Vec<Formula>>,
 }
 
 impl Source {
@@ -87,6 +96,39 @@ impl Scenario {
     pub fn description(&self) -> String {
         let comment = self.text.lines().map_while(|line| line.strip_prefix('#'));
         comment.map(str::trim).collect::<Vec<_>>().join(" ")
+    }
+
+    /// Reads a formula in its states, its expressions and t.
+    pub fn formula(&self, text: &str) -> Result<Formula, FormulaError> {
+        Scope {
+            variables: &self.model.state().names,
+            expressions: &self.expressions,
+            ..Scope::default()
+        }
+        .parse(text)
+    }
+
+    /// The groups of like states, each cut down to those among `states`.
+    pub fn groups_among(&self, states: &[usize]) -> Vec<Vec<usize>> {
+        let cut = |group: &Vec<usize>| {
+            group.iter().copied().filter(|state| states.contains(state)).collect::<Vec<_>>()
+        };
+        self.groups.iter().map(cut).filter(|group| !group.is_empty()).collect()
+    }
+
+    /// The names of some states, with commas between them.
+    pub fn names_of(&self, states: &[usize]) -> String {
+        states
+            .iter()
+            .map(|&state| self.model.state().names[state].as_str())
+            .collect::<Vec<_>>()
+            .join(", ")
+    }
+
+    /// The path of a sensor's or an input's table, such as `sensor.radar`, for [`Scenario::with`].
+    pub fn key_of(&self, sensor: usize) -> String {
+        let sensor = &self.model.sensors()[sensor];
+        format!("{}.{}", if sensor.input().is_some() { "input" } else { "sensor" }, sensor.name)
     }
 
     /// Opens every sensor's log. `None` stands for a sensor that has none.

@@ -2,8 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use millman_estimation::{Gaussian, Matrix, Model, Reading, Target, Time, Vector, wrap_angle};
-use millman_scenario::{Disturbance, Scenario};
+use millman_estimation::{
+    Context, Formula, Gaussian, Matrix, Model, Reading, Target, Time, Vector, wrap_angle,
+};
+use millman_scenario::{Disturbance, Landmarks, Scenario};
 
 use crate::{
     RunError, Sample,
@@ -21,9 +23,17 @@ pub(crate) fn worlds(
     seed: u64,
     duration: Option<Duration>,
 ) -> Result<Box<dyn Iterator<Item = Result<Sample, RunError>> + Send>, RunError> {
-    let model = Arc::new(scenario.model.clone());
+    let model = Arc::new(with_exact_inputs(&scenario.model)?);
+    let landmarks = &landmarks(scenario)?;
     if model.targets().is_none() {
-        return Ok(Box::new(World::new(scenario, model, Target::default(), seed, duration)?));
+        return Ok(Box::new(World::new(
+            scenario,
+            model,
+            landmarks,
+            Target::default(),
+            seed,
+            duration,
+        )?));
     }
     let (count, mut seeds) =
         (scenario.simulation.targets.unwrap_or(1), Random::new(seed, Purpose::State));
@@ -32,6 +42,7 @@ pub(crate) fn worlds(
         World::new(
             scenario,
             model.clone(),
+            landmarks,
             name.parse().unwrap_or_default(),
             seeds.bits(),
             duration,
@@ -39,6 +50,36 @@ pub(crate) fn worlds(
     };
     let mut worlds = (1..=count).map(world).collect::<Result<Vec<_>, _>>()?;
     Ok(Box::new((0..count).cycle().map_while(move |index| worlds[index].next())))
+}
+
+/// The true state moves by the inputs' true values. Their noise is in their readings alone.
+fn with_exact_inputs(model: &Model) -> Result<Model, RunError> {
+    let mut dynamics = model.dynamics().clone();
+    dynamics.inputs.iter_mut().for_each(|input| input.noise = input.noise.clone().scaled(0.0));
+    let exact = Model::new(
+        model.state().clone(),
+        dynamics,
+        model.sensors().into(),
+        model.shared_noises().into(),
+        model.estimator().clone(),
+    );
+    Ok(exact.map_err(|error| RunError::Other(error.to_string()))?.starting_at(model.start()))
+}
+
+/// Each sensor's landmarks. It refuses a sensor whose known values nothing gives.
+fn landmarks(scenario: &Scenario) -> Result<Vec<Arc<Landmarks>>, RunError> {
+    let mut all = Vec::new();
+    for (source, sensor) in scenario.sources.iter().zip(scenario.model.sensors()) {
+        let landmarks = source.log.landmarks()?.unwrap_or_default();
+        if source.signal.is_none() && landmarks.coordinates() < sensor.known.len() {
+            return Err(RunError::Other(format!(
+                "sensor `{}` needs `signal` or `landmarks`, to give its known values in a simulation",
+                sensor.name
+            )));
+        }
+        all.push(landmarks);
+    }
+    Ok(all)
 }
 
 struct World {
@@ -50,6 +91,8 @@ struct World {
     state: Vector,
     /// The shared noises' recent draws, newest first within each.
     draws: Vector,
+    /// The inputs' true values, which hold from one reading to the next.
+    given: Vector,
     random: Random,
     sensors: Vec<Instrument>,
 }
@@ -60,6 +103,12 @@ struct Instrument {
     /// The number of its next reading.
     count: u64,
     disturbance: Option<Disturbance>,
+    /// An input's true values, or a sensor's known ones.
+    signal: Option<Vec<Formula>>,
+    /// It sees them in turn.
+    landmarks: Arc<Landmarks>,
+    /// An input's noise, averaged over one period.
+    input_noise: Option<Matrix>,
     random: Random,
 }
 
@@ -87,6 +136,7 @@ impl World {
     fn new(
         scenario: &Scenario,
         model: Arc<Model>,
+        landmarks: &[Arc<Landmarks>],
         target: Target,
         seed: u64,
         duration: Option<Duration>,
@@ -95,10 +145,19 @@ impl World {
         let prior = model.prior();
         let drawn = random.gaussian(&prior.covariance) + &prior.mean;
         let (state, draws) = drawn.split_at(model.declared());
+        let dynamics = scenario.model.dynamics();
+        let input =
+            |sensor: usize| model.sensors()[sensor].input().map(|input| &dynamics.inputs[input]);
         let instrument = |(index, period): (usize, f64)| Instrument {
             period,
             // Without `state.time`, or with many targets, the prior holds at the first reading.
-            count: u64::from(scenario.start.is_some() && target.is_unnamed()),
+            count: u64::from(
+                scenario.start.is_some() && target.is_unnamed() && input(index).is_none(),
+            ),
+            signal: scenario.sources[index].signal.clone(),
+            landmarks: landmarks[index].clone(),
+            input_noise: input(index)
+                .map(|input| input.noise.clone().scaled(dynamics.step.unwrap_or(1.0) / period)),
             disturbance: scenario.sources[index].disturbance.clone(),
             random: Random::new(seed, Purpose::Sensor(index)),
         };
@@ -109,6 +168,7 @@ impl World {
             time: model.start(),
             state: scenario.simulation.initial.clone().unwrap_or_else(|| state.into()),
             draws: draws.into(),
+            given: dynamics.initial_given(),
             sensors: periods(scenario)?.into_iter().enumerate().map(instrument).collect(),
             model,
             target,
@@ -135,14 +195,19 @@ impl World {
                 [self.time, to].map(|time| dynamics.steps_in(self.model.elapsed(time)));
             (first..end).for_each(|index| self.step(index as f64 * step));
         } else {
-            let exact = dynamics.mapping.is_linear() && dynamics.matrix_noise.is_empty();
+            let exact = dynamics.mapping.is_linear()
+                && dynamics.matrix_noise.is_empty()
+                && !self.model.has_inputs();
             while self.time < to {
                 let next = if exact { to } else { to.min(self.time + PIECE) };
                 let here = Gaussian {
                     mean: self.state.clone(),
                     covariance: Matrix::zeros(self.state.len(), self.state.len()),
                 };
-                let transition = self.model.transition(self.time, next, &here, &here).ok()?;
+                let transition = self
+                    .model
+                    .transition_with_inputs(self.time, next, &here, &here, &self.given)
+                    .ok()?;
                 (self.state, self.time) = (
                     self.random.gaussian(&transition.noise) + &transition.move_mean(&self.state),
                     next,
@@ -162,7 +227,9 @@ impl World {
         let dynamics = self.model.dynamics();
         let mut next =
             self.random.noise(&dynamics.noise, self.disturbance.as_ref(), &self.state, time)
-                + &dynamics.mapping.value(&self.state, time);
+                + &dynamics
+                    .mapping
+                    .evaluate(Context::new(&self.state, time).with_given(&self.given));
         self.random.add_matrix_noise(&mut next, &dynamics.matrix_noise, &self.state, time);
         let mut rest = &mut self.draws[..];
         for source in self.model.shared_noises() {
@@ -179,9 +246,41 @@ impl World {
     }
 
     fn read(&mut self, index: usize) -> Reading {
+        let (instrument, time) = (&self.sensors[index], self.model.elapsed(self.time));
+        let signal = instrument.signal.as_ref().map(|formulas| {
+            formulas.iter().map(|formula| formula.value(&self.state, time)).collect()
+        });
+        let mut reading = match self.model.sensors()[index].input() {
+            Some(input) => self.drive(index, input, signal),
+            None => self.measure(index, signal),
+        };
+        self.sensors[index].count += 1;
+        reading.target = self.target.clone();
+        reading
+    }
+
+    /// Moves an input on to its next true values, and reads them.
+    fn drive(&mut self, index: usize, input: usize, signal: Option<Vector>) -> Reading {
+        let (dynamics, Instrument { random, input_noise, .. }) =
+            (self.model.dynamics(), &mut self.sensors[index]);
+        let values = signal.unwrap_or_else(|| dynamics.inputs[input].initial.clone());
+        self.given[dynamics.first_value_of(input)..][..values.len()].copy_from_slice(&values);
+        Reading::new(
+            self.time,
+            input_noise.iter().fold(values, |values, noise| values + &random.gaussian(noise)),
+        )
+    }
+
+    fn measure(&mut self, index: usize, known: Option<Vector>) -> Reading {
         let (sensor, instrument, time) =
             (&self.model.sensors()[index], &mut self.sensors[index], self.model.elapsed(self.time));
-        let mut signal = sensor.mapping.value(&self.state, time);
+        let mut known = known.unwrap_or_else(|| Vector::zeros(sensor.known.len()));
+        if let Some(place) = instrument.landmarks.in_turn(instrument.count) {
+            known[..place.len()].copy_from_slice(place);
+        }
+        let given = [&self.given[..self.model.dynamics().input_size()], &known].concat();
+        let mut signal =
+            sensor.mapping.evaluate(Context::new(&self.state, time).with_given(&given));
         instrument.random.add_matrix_noise(&mut signal, &sensor.matrix_noise, &self.state, time);
         let mut values = instrument.random.noise(
             &sensor.noise,
@@ -197,10 +296,7 @@ impl World {
             values = weights * &self.draws + &values;
         }
         sensor.angles.iter().for_each(|&angle| values[angle] = wrap_angle(values[angle]));
-        instrument.count += 1;
-        let mut reading = Reading::new(self.time, values);
-        reading.target = self.target.clone();
-        reading
+        Reading::new(self.time, values).with_known(known)
     }
 }
 

@@ -34,11 +34,18 @@ pub struct Tuned {
     pub notes: Vec<String>,
 }
 
+/// Whose noise it is, by its index in the model.
+#[derive(Clone, Copy)]
+enum Owner {
+    Dynamics,
+    Sensor(usize),
+    Input(usize),
+}
+
 /// One `noise` key.
 struct NoiseKey {
     key: String,
-    /// `None` for the dynamics.
-    sensor: Option<usize>,
+    owner: Owner,
     source: Matrix,
     gain: millman_estimation::TimeMatrix,
     /// Whether each variance has its own factor. A noise that was one number stays one.
@@ -107,8 +114,12 @@ impl Fit<'_> {
         let (mut dynamics, mut sensors) =
             (self.model.dynamics().clone(), self.model.sensors().to_vec());
         for (noise_key, source) in self.noises(logs) {
-            *noise_key.sensor.map_or(&mut dynamics.noise, |sensor| &mut sensors[sensor].noise) =
-                Noise::new(noise_key.gain.clone(), source.into())?;
+            let noise = || Noise::new(noise_key.gain.clone(), source.clone().into());
+            match noise_key.owner {
+                Owner::Dynamics => dynamics.noise = noise()?,
+                Owner::Sensor(sensor) => sensors[sensor].noise = noise()?,
+                Owner::Input(input) => dynamics.inputs[input].noise = source,
+            }
         }
         let model = Model::new(
             self.model.state().clone(),
@@ -269,12 +280,19 @@ fn noise_keys(
     readings: &[(usize, Reading)],
     notes: &mut Vec<String>,
 ) -> Vec<NoiseKey> {
+    let dynamics = scenario.model.dynamics();
     let sensors = scenario.model.sensors().iter().enumerate().map(|(index, sensor)| {
-        (format!("sensor.{}.noise", sensor.name), Some(index), &sensor.noise)
+        let key = format!("{}.noise", scenario.key_of(index));
+        match sensor.input() {
+            Some(input) => {
+                (key, Owner::Input(input), Some(index), dynamics.inputs[input].noise.clone().into())
+            }
+            None => (key, Owner::Sensor(index), Some(index), sensor.noise.clone()),
+        }
     });
     let mut noise_keys = Vec::new();
-    for (key, sensor, noise) in
-        [("dynamics.noise".to_owned(), None, &scenario.model.dynamics().noise)]
+    for (key, owner, sensor, noise) in
+        [("dynamics.noise".to_owned(), Owner::Dynamics, None, dynamics.noise.clone())]
             .into_iter()
             .chain(sensors)
     {
@@ -282,7 +300,7 @@ fn noise_keys(
         let is_used = sensor.is_none()
             || readings
                 .iter()
-                .any(|(own, reading)| Some(*own) == sensor && reading.variances.is_none());
+                .any(|(own, reading)| Some(*own) == sensor && !reading.has_own_noise());
         let reasons = [
             (
                 sensor.is_some_and(|sensor| scenario.model.sensors()[sensor].outside),
@@ -295,14 +313,14 @@ fn noise_keys(
         match reasons.into_iter().find(|(holds, _)| *holds) {
             Some((_, why)) => notes.push(format!("`{key}` is left alone, because {why}")),
             None => {
-                let is_list = scenario.is_list(
-                    if sensor.is_some() { "sensor" } else { "dynamics" },
-                    sensor,
-                    "noise",
-                );
+                let is_list = match owner {
+                    Owner::Dynamics => scenario.is_list("dynamics", None, "noise"),
+                    Owner::Sensor(sensor) => scenario.is_list("sensor", Some(sensor), "noise"),
+                    Owner::Input(input) => scenario.is_list("input", Some(input), "noise"),
+                };
                 noise_keys.push(NoiseKey {
                     key,
-                    sensor,
+                    owner,
                     source,
                     gain: noise.gain().clone(),
                     is_list,

@@ -129,7 +129,8 @@ impl ParentArgs {
         if scenario.model.has_bounded_noise() {
             return Err("a parent needs covariances, and bounded estimators have none".into());
         }
-        let request = Request::new(self.parent_rule.unwrap_or(Rule::Matrix));
+        let request =
+            Request::new(self.parent_rule.unwrap_or_else(|| Rule::default_for(&scenario.model)));
         request.check(&scenario.model)?;
         let credentials = self.parent_tls.as_deref().map(Credentials::load).transpose()?;
         let center = Remote::new("parent", &address, credentials.as_ref())?;

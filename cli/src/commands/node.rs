@@ -2,7 +2,6 @@ use std::path::PathBuf;
 
 use clap::Args;
 use millman_engine::node::Settings;
-use millman_estimation::{Request, Rule};
 use millman_node::{DriverSource, LogSource, Options, Source, StdinSource};
 use millman_proto::transport::Remote;
 use millman_scenario::{Log, Scenario};
@@ -63,8 +62,7 @@ fn speed(text: &str) -> Result<Speed, String> {
 impl Node {
     pub fn run(self) -> Outcome {
         let scenario = self.scenario.load()?;
-        Request::new(Rule::Local(self.sensor.clone())).check(&scenario.model)?;
-        let sensor = scenario.model.sensor_index(&self.sensor).unwrap_or_default();
+        let sensor = scenario.model.find_sensor(&self.sensor)?;
         start_logging();
         let source = self.source(&scenario, sensor)?;
         let options = Options {

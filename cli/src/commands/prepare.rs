@@ -159,19 +159,23 @@ fn moved(scenario: &Scenario, folder: &Path) -> Outcome<Scenario> {
     if from? == to? {
         return Ok(scenario.clone());
     }
-    let sensors = scenario
-        .model
-        .sensors()
-        .iter()
-        .zip(&scenario.sources)
-        .filter(|(_, source)| source.has_log());
-    let logs = sensors.map(|(sensor, source)| (format!("sensor.{}.log", sensor.name), &source.log));
-    let changes = logs.chain(scenario.truth.iter().map(|truth| ("truth.log".into(), truth))).map(
-        |(key, log)| {
-            relative(&log.path, folder).map(|path| {
-                (key, Some(serde_json::Value::from(path.to_string_lossy()).to_string()))
-            })
-        },
+    let mut paths = Vec::from_iter(
+        scenario.truth.iter().map(|truth| ("truth.log".to_owned(), truth.path.as_path())),
     );
+    for (sensor, source) in scenario.sources.iter().enumerate() {
+        let files = [
+            ("log", source.has_log().then_some(source.log.path.as_path())),
+            ("landmarks", source.log.landmark_path()),
+        ];
+        paths.extend(
+            files.into_iter().filter_map(|(key, path)| {
+                Some((format!("{}.{key}", scenario.key_of(sensor)), path?))
+            }),
+        );
+    }
+    let changes = paths.into_iter().map(|(key, path)| {
+        relative(path, folder)
+            .map(|path| (key, Some(serde_json::Value::from(path.to_string_lossy()).to_string())))
+    });
     Ok(scenario.edited(changes.collect::<Result<Vec<_>, _>>()?)?)
 }

@@ -121,16 +121,17 @@ fn write_logs(scenario: &Scenario, samples: Samples, folder: &Path) -> Outcome {
         // The logs are plain, whatever the real instrument's are like.
         changes.extend(
             Scenario::log_spelling_keys()
-                .map(|key| (format!("sensor.{}.{key}", sensor.name), None)),
+                .map(|key| (format!("{}.{key}", scenario.key_of(index)), None)),
         );
-        changes.push((format!("sensor.{}.log", sensor.name), Some(format!("\"{file}\""))));
-        files.push((
-            file,
-            source.log.columns.names().map_or_else(
+        changes.push((format!("{}.log", scenario.key_of(index)), Some(format!("\"{file}\""))));
+        let of_input =
+            sensor.input().map(|input| &scenario.model.dynamics().inputs[input].values[..]);
+        let columns =
+            source.log.columns.names().or(of_input).map_or_else(
                 || (1..=sensor.size()).map(|k| format!("y{k}")).collect(),
                 <[_]>::to_vec,
-            ),
-        ));
+            );
+        files.push((file, [columns, sensor.known.clone()].concat()));
     }
     if !target.exists()
         && let Some((file, _)) = files.iter().find(|(file, _)| folder.join(file).exists())
@@ -151,18 +152,17 @@ fn write_logs(scenario: &Scenario, samples: Samples, folder: &Path) -> Outcome {
     }
     for sample in samples {
         let sample = sample?;
-        let readings = sample
-            .readings
-            .iter()
-            .map(|(sensor, reading)| (sensor + 1, reading.time, &reading.values));
-        for (log, time, values) in
-            sample.truth.iter().map(|truth| (0, sample.time, truth)).chain(readings)
+        let readings = sample.readings.iter().map(|(sensor, reading)| {
+            (sensor + 1, reading.time, &reading.values, reading.known_values())
+        });
+        for (log, time, values, known) in
+            sample.truth.iter().map(|truth| (0, sample.time, truth, &[][..])).chain(readings)
         {
             write!(logs[log], "{time}")?;
             if !sample.target.is_unnamed() {
                 write!(logs[log], ",{}", sample.target)?;
             }
-            values.iter().try_for_each(|value| write!(logs[log], ",{value:?}"))?;
+            values.iter().chain(known).try_for_each(|value| write!(logs[log], ",{value:?}"))?;
             writeln!(logs[log])?;
         }
     }

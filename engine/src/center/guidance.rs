@@ -54,7 +54,7 @@ pub(super) fn send_to_live_nodes(
     fusion: &Fusion,
 ) {
     let model = admission.model().clone();
-    if !fusion.is_live(&model, fusion.time()) {
+    if model.has_inputs() || !fusion.is_live(&model, fusion.time()) {
         return;
     }
     let period = model.targets().map_or(ANCHORING_PERIOD, |_| NAMED_ANCHORING_PERIOD);

@@ -13,6 +13,7 @@ mod partitions;
 mod query;
 mod settings;
 mod status;
+mod tallies;
 mod tracks;
 
 use std::sync::Arc;
@@ -226,7 +227,10 @@ impl Center {
     }
 
     pub fn poll_notice(&mut self) -> Option<Notice> {
-        self.admission.poll_notice().or_else(|| self.health.poll_notice())
+        self.admission.poll_notice().or_else(|| self.health.poll_notice()).or_else(|| {
+            let (sensor, time) = self.tracks.tallies.poll_recovery()?;
+            Some(Notice::GaveWay(self.model().sensors()[sensor].name.clone(), time))
+        })
     }
 
     /// Files what was admitted, moves the watermark on, and tells the nodes whatever is due.

@@ -22,13 +22,15 @@ pub enum Notice {
     Health(String, Health),
     #[error("for target `{0}`, {1} ({2} such changes so far)")]
     OfTarget(Target, Box<Notice>, u64),
+    #[error("sensor `{0}`: {why}", why = crate::node::Notice::Recovered(*.1))]
+    GaveWay(String, Time),
 }
 
 impl Notice {
     /// Whether it is part of normal running.
     pub fn is_routine(&self) -> bool {
         match self {
-            Self::Silent(..) | Self::Lost { .. } => false,
+            Self::Silent(..) | Self::Lost { .. } | Self::GaveWay(..) => false,
             Self::Health(_, health) => health.standing == Standing::Healthy,
             Self::OfTarget(_, notice, _) => notice.is_routine(),
             _ => true,

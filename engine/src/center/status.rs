@@ -70,9 +70,17 @@ pub(super) fn nodes(admission: &Admission, tracks: &Tracks, health: &HealthLog) 
     let (model, ledger) = (admission.model(), admission.ledger());
     let mut isolated_for = vec![0; model.sensors().len()];
     tracks.iter().flat_map(|track| &track.isolated).for_each(|&sensor| isolated_for[sensor] += 1);
+    let tallies = tracks.tallies.totals();
     let status = |sensor: usize| {
         let (peer, account) = (&admission.sessions()[sensor], &ledger.accounts[sensor]);
         let progress = account.progress.unwrap_or(model.start());
+        let (tally, mut losses) =
+            (tallies.get(sensor).copied().unwrap_or_default(), account.losses.clone());
+        for (loss, count) in [(Loss::Outlier, tally.rejected), (Loss::Undefined, tally.undefined)] {
+            if count > 0 {
+                *losses.entry(loss).or_default() += count;
+            }
+        }
         NodeStatus {
             name: model.sensors()[sensor].name.clone(),
             health: health.of(sensor).cloned(),
@@ -86,9 +94,9 @@ pub(super) fn nodes(admission: &Admission, tracks: &Tracks, health: &HealthLog) 
             rate: peer.activity.rate(),
             lag: ledger.newest.map_or(Duration::ZERO, |newest| newest.since(progress)),
             backlog: peer.activity.backlog,
-            nis: peer.activity.nis.unwrap_or(0.0),
+            nis: peer.activity.nis.or(tally.nis).unwrap_or(0.0),
             reports: account.reports,
-            losses: account.losses.clone(),
+            losses,
         }
     };
     (0..model.sensors().len()).map(status).collect()

@@ -15,6 +15,7 @@ use super::{
     history::{History, Replay},
     partitions::{Partitions, partition_of},
     settings::Settings,
+    tallies::Tallies,
 };
 
 /// A history is rebased once this fraction of it has left the window, so that each rebase, and the
@@ -73,6 +74,7 @@ pub(super) struct Tracks {
     unmerged: Vec<Target>,
     /// How many events all replays have gone through.
     replayed: u64,
+    pub tallies: Tallies,
 }
 
 impl Tracks {
@@ -85,6 +87,7 @@ impl Tracks {
             changed: VecDeque::new(),
             unmerged: Vec::new(),
             replayed: 0,
+            tallies: Tallies::default(),
         }
     }
 
@@ -147,6 +150,7 @@ impl Tracks {
         let Some(track) = self.all.remove(target) else { return false };
         self.by_cut.remove(&(track.cut, target.clone()));
         self.overfull.remove(target);
+        self.tallies.forget(target);
         if self.changed.len() > 2 * self.all.len() {
             self.changed.retain(|target| self.all.contains_key(target));
         }
@@ -233,6 +237,7 @@ impl Tracks {
     pub fn keep(&mut self, target: &Target, replay: Replay, watermark: Time) {
         self.replayed += replay.applied() as u64;
         if let Some(track) = self.all.get_mut(target) {
+            self.tallies.observe(target, replay.fusion());
             track.history.keep(replay, watermark);
         }
     }

@@ -1,12 +1,14 @@
 //! Expressions in the state and the time, with exact derivatives.
 
+mod program;
 mod rules;
 
+pub(crate) use program::{Entry, Extent, Program};
 pub use rules::{Function, Operator};
 
 use crate::Vector;
 
-/// A real function of the state x and of t, the seconds since the prior.
+/// A real function of the state x, of given values, and of t, the seconds since the prior.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Formula {
@@ -16,6 +18,8 @@ pub enum Formula {
     Variable(usize),
     /// t
     Time,
+    /// A value that is [given](Context::given), by index.
+    Given(usize),
     /// A function of one formula.
     Unary(Function, Box<Formula>),
     /// An operator on two formulas.
@@ -39,6 +43,11 @@ impl<'a> Context<'a> {
     /// A state and a time, with no given values.
     pub fn new(state: &'a [f64], time: f64) -> Self {
         Self { state, time, given: &[] }
+    }
+
+    /// The same with these given values.
+    pub fn with_given(self, given: &'a [f64]) -> Self {
+        Self { given, ..self }
     }
 
     /// The same at another state.
@@ -70,6 +79,7 @@ impl Formula {
             Self::Number(value) => *value,
             Self::Variable(index) => context.state.get(*index).copied().unwrap_or(f64::NAN),
             Self::Time => context.time,
+            Self::Given(index) => context.given.get(*index).copied().unwrap_or(f64::NAN),
             Self::Unary(function, argument) => function.apply(argument.evaluate(context)),
             Self::Binary(operator, left, right) => {
                 operator.apply(left.evaluate(context), right.evaluate(context))
@@ -97,7 +107,7 @@ impl Formula {
     /// infinite, as that of √t at the start.
     fn differentiate(&self, context: Context) -> (f64, Option<Vector>) {
         match self {
-            Self::Number(_) | Self::Time => (self.evaluate(context), None),
+            Self::Number(_) | Self::Time | Self::Given(_) => (self.evaluate(context), None),
             Self::Variable(index) => {
                 let unit = (0..context.state.len()).map(|other| f64::from(other == *index));
                 (self.evaluate(context), Some(unit.collect()))
@@ -123,7 +133,7 @@ impl Formula {
     /// Its degree as a polynomial in the state, or `None` if it is not written as one.
     pub fn degree(&self) -> Option<u32> {
         match self {
-            Self::Number(_) | Self::Time => Some(0),
+            Self::Number(_) | Self::Time | Self::Given(_) => Some(0),
             Self::Variable(_) => Some(1),
             Self::Unary(Function::Negate, argument) => argument.degree(),
             Self::Unary(_, argument) => argument.degree().filter(|&degree| degree == 0),
@@ -156,12 +166,17 @@ impl Formula {
 
     /// The indices of the states that it uses, in order.
     pub fn variables(&self) -> Vec<usize> {
+        self.indices(|part| if let Self::Variable(index) = part { Some(*index) } else { None })
+    }
+
+    /// The indices of the given values that it uses, in order.
+    pub fn givens(&self) -> Vec<usize> {
+        self.indices(|part| if let Self::Given(index) = part { Some(*index) } else { None })
+    }
+
+    fn indices(&self, index_of: fn(&Self) -> Option<usize>) -> Vec<usize> {
         let mut indices = Vec::new();
-        self.visit(&mut |part| {
-            if let Self::Variable(index) = part {
-                indices.push(*index);
-            }
-        });
+        self.visit(&mut |part| indices.extend(index_of(part)));
         indices.sort_unstable();
         indices.dedup();
         indices
@@ -170,7 +185,7 @@ impl Formula {
     /// The same formula with each variable's index replaced.
     pub(crate) fn renumbered(&self, index: &impl Fn(usize) -> usize) -> Self {
         match self {
-            Self::Number(_) | Self::Time => self.clone(),
+            Self::Number(_) | Self::Time | Self::Given(_) => self.clone(),
             Self::Variable(old) => Self::Variable(index(*old)),
             Self::Unary(function, argument) => Self::unary(*function, argument.renumbered(index)),
             Self::Binary(operator, left, right) => {

@@ -2,7 +2,10 @@ use std::{sync::Arc, time::Duration};
 
 use millman_records::{format1, stored_as};
 
-use crate::{Error, Gaussian, Model, Outcome, Reading, Time, Transition, local::Gate};
+use crate::{
+    Error, Gaussian, Model, Observation, Outcome, Reading, Time, Transition, local::Gate,
+    model::HeldInputs,
+};
 
 /// One Kalman filter over the readings of every sensor.
 #[derive(Clone, Debug)]
@@ -17,6 +20,7 @@ pub struct Centralized {
     gates: Vec<Gate>,
     /// Whether the last transition could not be had, so that the state was held.
     pub held: bool,
+    pub(crate) inputs: HeldInputs,
     /// The last transition, and its span if it holds for any such span. Most sensors are regular.
     last: Option<Arc<(Option<Duration>, Transition)>>,
 }
@@ -41,7 +45,16 @@ impl Centralized {
     /// At the prior, which holds at `time`.
     pub fn starting_at(model: &Model, time: Time) -> Self {
         let prior = model.has_random_matrices().then(|| model.prior());
-        Self { time, belief: model.prior(), prior, gates: Vec::new(), held: false, last: None }
+        let inputs = HeldInputs::new(model, time);
+        Self {
+            inputs,
+            time,
+            belief: model.prior(),
+            prior,
+            gates: Vec::new(),
+            held: false,
+            last: None,
+        }
     }
 
     /// What random matrices scale their noise by: the prior, or failing that the estimate.
@@ -51,7 +64,28 @@ impl Centralized {
 
     /// What the dynamics do from its own time to a later one, linearised along its estimate.
     pub fn transition(&self, model: &Model, to: Time) -> Result<Transition, Error> {
-        model.transition(self.time, to, &self.belief, self.prior())
+        self.prediction(model, to, to)
+    }
+
+    /// [`Centralized::transition`] as it is seen at `now`. An input that has not stopped by then is
+    /// taken to keep its value.
+    pub(crate) fn prediction(
+        &self,
+        model: &Model,
+        now: Time,
+        to: Time,
+    ) -> Result<Transition, Error> {
+        model.held_transition((self.time, to), now, &self.belief, self.prior(), &self.inputs)
+    }
+
+    /// A reading made linear about its estimate. `None` where the sensor is undefined.
+    pub(crate) fn observe(
+        &self,
+        model: &Model,
+        sensor: usize,
+        reading: &Reading,
+    ) -> Option<Observation> {
+        model.observe_with_inputs(sensor, reading, &self.belief, self.prior(), self.inputs.values())
     }
 
     /// Moves on to `time`, and gives the transition if any time passed.
@@ -86,7 +120,7 @@ impl Centralized {
     }
 
     /// Takes a reading, linearised at this filter's own estimate, and gives its normalised
-    /// innovation squared. `None` where the sensor is undefined.
+    /// innovation squared. `None` where the sensor is undefined, and for an input.
     pub fn absorb(
         &mut self,
         model: &Model,
@@ -96,6 +130,12 @@ impl Centralized {
     ) -> Option<f64> {
         self.advance(model, reading.time);
         let settings = &model.sensors()[sensor];
+        if let Some(input) = settings.input() {
+            if gating != Gating::Ignored {
+                self.inputs.hold(model, input, reading);
+            }
+            return None;
+        }
         let is_ungated =
             gating == Gating::Ungated || gating == Gating::Gated && settings.gate.is_none();
         if is_ungated && let Some((matrix, noise)) = model.constant_linear(sensor, reading) {
@@ -105,7 +145,7 @@ impl Centralized {
                 .then(|| self.belief.correct(model, matrix, noise, &innovation).nis);
         }
 
-        let observation = model.observe(sensor, reading, &self.belief, self.prior())?;
+        let observation = self.observe(model, sensor, reading)?;
         let mut after = self.belief.clone();
         let nis = observation.correct(model, &mut after).nis;
         let outcome = match gating {
@@ -131,5 +171,4 @@ impl Centralized {
 }
 
 stored_as!(struct Centralized => format1::Centralized {
-    time, belief, prior, gates, held,
-} except { last });
+    time, belief, prior, gates, held, inputs, } except { last });

@@ -16,6 +16,8 @@ pub struct JointCovariance {
     /// Pᵢⱼ for j ≤ i, row by row.
     blocks: Vec<Matrix>,
     updates: u64,
+    /// The dynamics that every node has yet to be moved by, after its own pending transition.
+    deferred: Option<Transition>,
 }
 
 #[derive(Clone, Debug)]
@@ -52,6 +54,7 @@ impl JointCovariance {
             nodes: vec![Some(Node { mean: prior.mean.clone(), pending: None, stamp: 0 }); nodes],
             blocks: vec![prior.covariance.clone(); place(nodes, 0)],
             updates: 0,
+            deferred: None,
         }
     }
 
@@ -75,6 +78,22 @@ impl JointCovariance {
     /// The dynamics since this node's last update.
     pub fn pending(&self, node: usize) -> Option<&Transition> {
         self.nodes[node].as_ref()?.pending.as_ref()
+    }
+
+    /// [`JointCovariance::advance`] at a cost that does not grow with the number of nodes, for many
+    /// intervals in a row. Only `belief` and `stack` may be used until [`JointCovariance::catch_up`].
+    pub(crate) fn defer(&mut self, transition: &Transition) {
+        match &mut self.deferred {
+            Some(deferred) => Transition::extend_all(std::iter::once(deferred), transition),
+            None => self.deferred = Some(transition.clone()),
+        }
+    }
+
+    /// Moves every node by what has been deferred.
+    pub(crate) fn catch_up(&mut self) {
+        if let Some(deferred) = self.deferred.take() {
+            self.advance(&deferred);
+        }
     }
 
     /// Time passes: Pᵢⱼ ← ΦPᵢⱼΦᵀ + Q for every i and j.
@@ -117,7 +136,11 @@ impl JointCovariance {
             mean: node.mean.clone(),
             covariance: self.blocks[place(index, index)].clone(),
         };
-        node.pending.as_ref().is_none_or(|pending| belief.predict(pending)).then_some(belief)
+        node.pending
+            .iter()
+            .chain(&self.deferred)
+            .all(|missed| belief.predict(missed))
+            .then_some(belief)
     }
 
     /// Node i updates to `belief`, with A = I − KH: Pᵢⱼ ← APᵢⱼ for j ≠ i.
@@ -160,6 +183,9 @@ impl JointCovariance {
     /// The listed nodes as of now, or after a `further` transition. Those that have not joined
     /// or would overflow are dropped from the list.
     pub(crate) fn stack(&self, members: &mut Vec<usize>, further: Option<&Transition>) -> Stack {
+        let both =
+            self.deferred.as_ref().zip(further).map(|(deferred, further)| deferred.then(further));
+        let further = both.as_ref().or(further).or(self.deferred.as_ref());
         let mut nodes = Vec::with_capacity(members.len());
         members.retain(|&index| {
             let Some(node) = &self.nodes[index] else { return false };
@@ -201,7 +227,7 @@ impl Node {
     }
 }
 
-stored_as!(struct JointCovariance => format1::JointCovariance { nodes, blocks, updates });
+stored_as!(struct JointCovariance => format1::JointCovariance { nodes, blocks, updates, deferred });
 stored_as!(struct Node => format1::JointNode { mean, pending, stamp });
 
 #[cfg(test)]

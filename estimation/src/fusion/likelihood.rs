@@ -7,7 +7,7 @@ use std::{
 
 use statrs::function::gamma::ln_gamma;
 
-use super::centralized::Centralized;
+use super::centralized::{Centralized, Gating};
 use crate::{Model, Reading, Update};
 
 /// An outlier's innovation is Cauchy, with this many times the standard deviation of a good one's.
@@ -37,7 +37,7 @@ pub struct Innovation {
 pub type Surprise = Innovation;
 
 /// Filters readings that come in time order, each with its sensor, and ignores any gates. Each
-/// target has a filter of its own.
+/// target has a filter of its own. An input's readings drive the filter, and give no innovation.
 ///
 /// A share `contamination` of the innovations is taken to be heavy-tailed rather than N(0, S),
 /// and each update's gain is scaled by the probability that its reading is sound. So the sum of
@@ -55,8 +55,12 @@ pub fn innovations<'a>(
         if model.lifecycle().has_expired(filter.time, reading.time) {
             *filter = fresh();
         }
+        if model.sensors()[*sensor].input().is_some() {
+            filter.absorb(model, *sensor, reading, Gating::Ungated);
+            return None;
+        }
         filter.advance(model, reading.time);
-        let observation = model.observe(*sensor, reading, &filter.belief, filter.prior())?;
+        let observation = filter.observe(model, *sensor, reading)?;
         let mut after = filter.belief.clone();
         let step = observation.correct(model, &mut after);
         let (nis, degrees) = (step.nis, reading.degrees());

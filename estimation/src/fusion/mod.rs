@@ -16,6 +16,7 @@ mod stack;
 
 use millman_records::{Stored, format1, stored_as};
 
+pub use kalman::Tally;
 #[allow(deprecated, reason = "released programs import it")]
 pub use likelihood::Surprise;
 pub use likelihood::{Innovation, innovations};
@@ -61,15 +62,18 @@ impl Fusion {
     /// Whether the target has appeared, and has not expired by `time`. An only target always has.
     pub fn is_live(&self, model: &Model, time: Time) -> bool {
         let has_begun = match &self.0 {
-            Kind::Kalman(fusion) => fusion.has_begun(),
+            Kind::Kalman(fusion) => fusion.has_begun() || model.targets().is_none(),
             Kind::Bounded(fusion) => fusion.has_begun(model),
         };
         has_begun && !model.lifecycle().has_expired(self.time(), time)
     }
 
-    /// Starts again from the prior. Only an operator's isolations carry over.
+    /// Starts again from the prior. Only an operator's isolations and the tallies carry over.
     fn appear(&mut self, model: &Model, time: Time) {
         let earlier = std::mem::replace(self, Self::starting_at(model, time));
+        if let (Kind::Kalman(new), Kind::Kalman(old)) = (&mut self.0, &earlier.0) {
+            new.carry_tallies(old);
+        }
         for sensor in 0..model.sensors().len() {
             let health = earlier.health(sensor);
             if health.is_isolated() && health.reason == Some(Reason::Operator) {
@@ -148,6 +152,15 @@ impl Fusion {
     #[doc(hidden)]
     pub fn follows(&self, sensor: usize) -> bool {
         matches!(&self.0, Kind::Kalman(fusion) if fusion.follows(sensor))
+    }
+
+    /// What has become of each sensor's readings, up to the last sensor that has read. It is empty for a
+    /// model without inputs, whose reports tell that.
+    pub fn tallies(&self) -> Vec<Tally> {
+        match &self.0 {
+            Kind::Kalman(fusion) => fusion.tallies(),
+            Kind::Bounded(_) => Vec::new(),
+        }
     }
 
     /// How far a sensor is trusted after the reports so far.

@@ -13,13 +13,20 @@ pub(super) enum NodeIndex {
     /// Every sensor has a node from the start, in the model's order.
     All,
     /// Only these sensors have one, in the order in which they first saw the target. It keeps the
-    /// joint covariance small where many sensors each see few of the targets.
+    /// joint covariance small where many sensors each see few of the targets. An input has none.
     Listed(Vec<usize>),
 }
 
 impl NodeIndex {
     pub fn new(model: &Model) -> Self {
-        model.targets().map_or(Self::All, |_| Self::Listed(Vec::new()))
+        let reads_state = |sensor: &usize| model.sensors()[*sensor].input().is_none();
+        match model.targets() {
+            Some(_) => Self::Listed(Vec::new()),
+            None if model.has_inputs() => {
+                Self::Listed((0..model.sensors().len()).filter(reads_state).collect())
+            }
+            None => Self::All,
+        }
     }
 
     /// How many nodes there are, the prior's included.

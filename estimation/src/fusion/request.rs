@@ -37,20 +37,30 @@ impl Rule {
         ("bounded", Self::Bounded),
     ];
 
-    /// The rule of a command or a call that names none.
+    /// The rule of a command or a call that names none: the model's own choice, or else `matrix`,
+    /// unless it has bounded estimators or inputs.
     pub fn default_for(model: &Model) -> Self {
-        if model.has_bounded_noise() { Self::Bounded } else { Self::Matrix }
+        match &model.estimator().rule {
+            Some(rule) => rule.clone(),
+            None if model.has_bounded_noise() => Self::Bounded,
+            None if model.has_inputs() => Self::Centralized,
+            None => Self::Matrix,
+        }
     }
 
     /// The rules that combine this model's nodes, the default first.
     pub fn fusing(model: &Model) -> Vec<Self> {
         let rules = Self::NAMED.into_iter().map(|(_, rule)| rule);
-        rules.filter(|rule| (*rule == Self::Bounded) == model.has_bounded_noise()).collect()
+        let mut rules: Vec<_> =
+            rules.filter(|rule| (*rule == Self::Bounded) == model.has_bounded_noise()).collect();
+        rules.sort_by_key(|rule| *rule != Self::default_for(model));
+        rules
     }
 
-    /// The rule for each of this model's nodes.
+    /// The rule for each of this model's sensors. An input has none.
     pub fn locals(model: &Model) -> Vec<Self> {
-        model.sensors().iter().map(|sensor| Self::Local(sensor.name.clone())).collect()
+        let sensors = model.sensors().iter().filter(|sensor| sensor.input().is_none());
+        sensors.map(|sensor| Self::Local(sensor.name.clone())).collect()
     }
 }
 
@@ -119,11 +129,9 @@ impl Request {
     /// Refuses a request that has no meaning for this model, and says what to ask instead.
     pub fn check(&self, model: &Model) -> Result<(), Error> {
         let refusal = match (&self.rule, model.has_bounded_noise()) {
-            (Rule::Local(name), _) if model.sensor_index(name).is_none() => {
-                let names: Vec<_> = model.sensors().iter().map(|sensor| sensor.name.as_str()).collect();
-                format!("there is no sensor `{name:.80}`: the sensors are {:.400}", names.join(", "))
-            }
-            (Rule::Bounded, false) => "the rule `bounded` needs `estimator.kind = \"bounded\"`: \
+            (Rule::Local(name), _) if model.sensors()[model.find_sensor(name)?].input().is_some() => { format!("`{name}` is an input, and has no estimate of its own: name a sensor")
+}
+(Rule::Bounded, false) => "the rule `bounded` needs `estimator.kind = \"bounded\"`: \
                 with Kalman filters use `matrix`"
                 .into(),
             (Rule::Bounded | Rule::Local(_), true) if self.cost_method == CostMethod::Local => {
@@ -198,6 +206,11 @@ pub enum Caveat {
          `least-squares` gives `matrix`, and the costs `local` give `state`"
     )]
     PriorRetired,
+    /// The input's readings have stopped, or have never begun.
+    #[error(
+        "input `{0}` has no recent reading, so its last value is held, and trusted less and less"
+    )]
+    InputStopped(String),
 }
 
 impl Caveat {
@@ -209,6 +222,7 @@ impl Caveat {
             Self::Unguided(_) => "unguided",
             Self::StateHeld => "state-held",
             Self::PriorRetired => "prior-retired",
+            Self::InputStopped(_) => "input-stopped",
         }
     }
 }

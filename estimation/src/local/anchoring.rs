@@ -20,7 +20,7 @@ const CANCELLATION_RATIO: f64 = 1e6;
 ///
 /// A vague prior is no runaway: its large variances are exact, unless the belief is
 /// `ill_conditioned`.
-pub(super) fn anchor(
+pub(crate) fn anchor(
     model: &Model,
     belief: &Gaussian,
     guidance: &Gaussian,
@@ -62,7 +62,7 @@ pub(crate) fn restart(guidance: &Gaussian) -> Update {
 
 /// Whether what a sensor knows is a small difference of large variances: for some row h,
 /// Σ hₛ²Pₛₛ is far above hPhᵀ + R.
-pub(super) fn is_ill_conditioned(observation: &Observation, covariance: &Matrix) -> bool {
+pub(crate) fn is_ill_conditioned(observation: &Observation, covariance: &Matrix) -> bool {
     let variances = covariance.diagonal();
     (0..observation.matrix.rows()).any(|index| {
         let row = observation.matrix.row(index);

@@ -10,7 +10,7 @@ use millman_records::{format1, stored_as};
 pub use self::bounded_gain::bounded_gain;
 use self::kalman::KalmanFilter;
 pub(crate) use self::{
-    anchoring::{EXACT_RATIO, RUNAWAY_RATIO, restart},
+    anchoring::{EXACT_RATIO, RUNAWAY_RATIO, anchor, is_ill_conditioned, restart},
     gate::Gate,
 };
 use crate::{
@@ -58,6 +58,8 @@ enum Kind {
     Bounded(BoundedFilter),
     /// An outside tracker's readings are estimates already. This is the time of the last.
     Outside(Time),
+    /// With inputs the center runs the filter. This is the time of the last reading.
+    Relay(Time),
 }
 
 impl LocalFilter {
@@ -70,6 +72,8 @@ impl LocalFilter {
     pub fn starting_at(model: &Model, sensor: usize, time: Time) -> Self {
         let kind = if model.sensors()[sensor].outside {
             Kind::Outside(time)
+        } else if model.is_relayed(sensor) {
+            Kind::Relay(time)
         } else if model.has_bounded_noise() {
             Kind::Bounded(BoundedFilter { time, mean: model.prior().mean })
         } else {
@@ -87,7 +91,9 @@ impl LocalFilter {
     pub fn time(&self) -> Time {
         match &self.kind {
             Kind::Kalman(filter) => filter.time,
-            Kind::Bounded(BoundedFilter { time, .. }) | Kind::Outside(time) => *time,
+            Kind::Bounded(BoundedFilter { time, .. }) | Kind::Outside(time) | Kind::Relay(time) => {
+                *time
+            }
         }
     }
 
@@ -104,7 +110,7 @@ impl LocalFilter {
     pub fn prepare(&mut self, model: &Model, time: Time) -> bool {
         match &mut self.kind {
             Kind::Kalman(filter) => filter.prepare(model, self.sensor, time),
-            Kind::Bounded(_) | Kind::Outside(_) => false,
+            Kind::Bounded(_) | Kind::Outside(_) | Kind::Relay(_) => false,
         }
     }
 
@@ -125,6 +131,10 @@ impl LocalFilter {
                 *time = reading.time;
                 Report::of_track(reading, covariance)
             }
+            Kind::Relay(time) => {
+                *time = reading.time;
+                Report::relaying(reading)
+            }
         })
     }
 
@@ -134,7 +144,9 @@ impl LocalFilter {
         let time = time.max(model.start());
         match &mut self.kind {
             Kind::Kalman(filter) => filter.rejoin(time),
-            Kind::Bounded(BoundedFilter { time: own, .. }) | Kind::Outside(own) => *own = time,
+            Kind::Bounded(BoundedFilter { time: own, .. })
+            | Kind::Outside(own)
+            | Kind::Relay(own) => *own = time,
         }
     }
 }
@@ -144,8 +156,7 @@ fn track_covariance(model: &Model, sensor: usize, reading: &Reading) -> Result<M
     let declared = || {
         Some(model.sensors()[sensor].noise.covariance(model.elapsed(reading.time))?.into_owned())
     };
-    let covariance =
-        reading.variances.as_ref().map(|own| Matrix::from_diagonal(own)).or_else(declared);
+    let covariance = reading.own_noise().or_else(declared);
     covariance
         .filter(|covariance| !covariance.is_zero() && reading.degrees() == model.size())
         .ok_or(Skip::Incomplete)
@@ -188,5 +199,5 @@ impl BoundedFilter {
 }
 
 stored_as!(struct LocalFilter => format1::LocalFilter { sensor, kind });
-stored_as!(enum Kind => format1::FilterKind { Kalman(filter), Bounded(filter), Outside(time) });
+stored_as!(enum Kind => format1::FilterKind { Kalman(filter), Bounded(filter), Outside(time), Relay(time) });
 stored_as!(struct BoundedFilter => format1::BoundedFilter { time, mean });

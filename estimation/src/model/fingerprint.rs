@@ -56,6 +56,15 @@ impl Model {
             source.state.iter().for_each(|weights| dynamics.numbers(weights));
         }
 
+        for input in &self.dynamics.inputs {
+            dynamics.text(&input.name);
+            dynamics.numbers(&input.initial);
+            dynamics.numbers(input.noise.as_slice());
+            dynamics.numbers(input.timeout.map(|timeout| timeout.as_secs_f64()).as_slice());
+            dynamics.numbers(input.deviations.as_deref().unwrap_or_default());
+        }
+        self.dynamics.formula_noise.iter().for_each(|&intensity| dynamics.numbers(&[intensity]));
+
         let (sensor, mut digest) = (&self.sensors[sensor], Digest::new());
         digest.equation(&sensor.mapping, &sensor.noise, &sensor.matrix_noise);
         sensor.scale.iter().for_each(|scale| digest.numbers(&[scale.mean(), scale.variance()]));
@@ -66,6 +75,7 @@ impl Model {
         if sensor.outside {
             digest.text("outside");
         }
+        sensor.known.iter().for_each(|_| digest.text("known"));
         Fingerprint { state: state.0, dynamics: dynamics.0, sensor: digest.0 }
     }
 }
@@ -109,6 +119,7 @@ impl Digest {
             Formula::Number(value) => self.numbers(&[*value]),
             Formula::Variable(index) => self.text(&format!("x{index}")),
             Formula::Time => self.text("t"),
+            Formula::Given(index) => self.text(&format!("u{index}")),
             Formula::Unary(function, _) => {
                 self.text(&format!("{}(", name(Function::NAMED, function)))
             }
@@ -128,7 +139,9 @@ impl Digest {
     fn equation(&mut self, mapping: &Mapping, noise: &Noise, terms: &[MatrixNoise]) {
         match &mapping.form {
             Form::Matrix(matrix) => self.matrix(matrix),
-            Form::Formulas(formulas) => formulas.iter().for_each(|formula| self.formula(formula)),
+            Form::Formulas(formulas, _) => {
+                formulas.iter().for_each(|formula| self.formula(formula))
+            }
         }
         self.matrix(&noise.gain);
         self.matrix(&noise.source);

@@ -1,6 +1,12 @@
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
-use crate::{Context, Formula, Gaussian, Matrix, Vector, angle::wrap_components};
+use smallvec::SmallVec;
+
+use crate::{
+    Context, Formula, Gaussian, Matrix, Vector,
+    angle::wrap_components,
+    formula::{Entry, Extent, Program},
+};
 
 /// A matrix whose entries may be formulas in t.
 #[derive(Clone, Debug)]
@@ -54,12 +60,13 @@ impl From<Matrix> for TimeMatrix {
 pub struct Mapping {
     pub(super) form: Form,
     linear: bool,
+    constant: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(super) enum Form {
     Matrix(Box<TimeMatrix>),
-    Formulas(Vec<Formula>),
+    Formulas(Arc<[Formula]>, Arc<Program>),
 }
 
 /// How a nonlinear function is made linear.
@@ -83,20 +90,23 @@ pub(crate) struct Linearized {
 impl Mapping {
     /// f(x, t) = A(t) x
     pub fn matrix(matrix: impl Into<TimeMatrix>) -> Self {
-        Self { form: Form::Matrix(Box::new(matrix.into())), linear: true }
+        let matrix = Box::new(matrix.into());
+        Self { constant: matrix.is_constant(), form: Form::Matrix(matrix), linear: true }
     }
 
     /// One formula per component of the value.
     pub fn formulas(formulas: Vec<Formula>) -> Self {
         let linear = formulas.iter().all(|formula| formula.degree().is_some_and(|d| d <= 1));
-        Self { form: Form::Formulas(formulas), linear }
+        let constant = !formulas.iter().any(Formula::uses_time);
+        let program = Program::compile(&formulas);
+        Self { form: Form::Formulas(formulas.into(), program.into()), linear, constant }
     }
 
     /// The size of its value.
     pub fn outputs(&self) -> usize {
         match &self.form {
             Form::Matrix(matrix) => matrix.shape().0,
-            Form::Formulas(formulas) => formulas.len(),
+            Form::Formulas(formulas, _) => formulas.len(),
         }
     }
 
@@ -118,38 +128,62 @@ impl Mapping {
 
     /// Whether it does not depend on t.
     pub fn is_constant(&self) -> bool {
+        self.constant
+    }
+
+    /// Its formulas, unless it is a matrix.
+    pub fn as_formulas(&self) -> Option<&[Formula]> {
         match &self.form {
-            Form::Matrix(matrix) => matrix.is_constant(),
-            Form::Formulas(formulas) => !formulas.iter().any(Formula::uses_time),
+            Form::Matrix(_) => None,
+            Form::Formulas(formulas, _) => Some(formulas),
+        }
+    }
+
+    /// The indices of the [given values](Context::given) that it uses, in order.
+    pub fn givens(&self) -> Vec<usize> {
+        let mut indices: Vec<_> =
+            self.as_formulas().into_iter().flatten().flat_map(Formula::givens).collect();
+        indices.sort_unstable();
+        indices.dedup();
+        indices
+    }
+
+    /// The entries of ∂f/∂u for one given value u.
+    pub(super) fn given_column(&self, column: usize) -> Vec<Entry> {
+        let Form::Formulas(_, program) = &self.form else { return Vec::new() };
+        program.given_jacobian.iter().copied().filter(|entry| entry.column == column).collect()
+    }
+
+    #[inline(always)]
+    pub(super) fn evaluation(&self, extent: Extent) -> Evaluation<'_> {
+        match &self.form {
+            Form::Matrix(matrix) => Evaluation::Matrix(matrix, Cow::Borrowed(&matrix.constant)),
+            Form::Formulas(_, program) => {
+                Evaluation::Program(program, SmallVec::from_elem(0.0, program.registers(extent)))
+            }
         }
     }
 
     /// f
     pub fn evaluate(&self, context: Context) -> Vector {
-        match &self.form {
-            Form::Matrix(matrix) => matrix.at(context.time).mul_slice(context.state),
-            Form::Formulas(formulas) => formulas.iter().map(|f| f.evaluate(context)).collect(),
-        }
+        let mut values = Vector::zeros(self.outputs());
+        self.evaluation(Extent::Values).run(context, &mut values);
+        values
     }
 
     /// f and ∂f/∂x.
     pub fn evaluate_with_jacobian(&self, context: Context) -> (Vector, Matrix) {
-        match &self.form {
-            Form::Matrix(matrix) => {
-                let matrix = matrix.at(context.time).into_owned();
-                (matrix.mul_slice(context.state), matrix)
-            }
-            Form::Formulas(formulas) => {
-                let mut values = Vector::zeros(formulas.len());
-                let mut jacobian = Matrix::zeros(formulas.len(), context.state.len());
-                for (row, formula) in formulas.iter().enumerate() {
-                    let (value, gradient) = formula.evaluate_with_gradient(context);
-                    values[row] = value;
-                    jacobian.row_mut(row).copy_from_slice(&gradient);
-                }
-                (values, jacobian)
-            }
+        let (mut evaluation, mut values) =
+            (self.evaluation(Extent::StateJacobian), Vector::zeros(self.outputs()));
+        evaluation.run(context, &mut values);
+        if let Evaluation::Matrix(_, matrix) = evaluation {
+            return (values, matrix.into_owned());
         }
+        let mut jacobian = Matrix::zeros(values.len(), context.state.len());
+        evaluation.for_each_slope(|row, column, slope| {
+            jacobian.row_mut(row).get_mut(column).into_iter().for_each(|entry| *entry = slope);
+        });
+        (values, jacobian)
     }
 
     /// [`Mapping::evaluate`] at a state and a time.
@@ -177,6 +211,64 @@ impl Mapping {
         }
         let around = around.leading(context.state.len());
         Linearized::unscented(&around, angles, |state| self.evaluate(context.with_state(state)))
+    }
+}
+
+/// The memory in which a mapping is evaluated, time after time.
+#[allow(clippy::large_enum_variant, reason = "it lives on the stack, so that nothing is allocated")]
+pub(super) enum Evaluation<'a> {
+    /// With its value at the last run's time.
+    Matrix(&'a TimeMatrix, Cow<'a, Matrix>),
+    /// With its registers.
+    Program(&'a Program, SmallVec<[f64; 32]>),
+}
+
+impl Evaluation<'_> {
+    /// Writes f, and keeps the derivatives.
+    #[inline(always)]
+    pub fn run(&mut self, context: Context, values: &mut [f64]) {
+        match self {
+            Self::Matrix(matrix, now) => {
+                *now = matrix.at(context.time);
+                values.copy_from_slice(&now.mul_slice(context.state));
+            }
+            Self::Program(program, registers) => {
+                let registers = registers.as_mut_slice();
+                program.run(context, registers);
+                values
+                    .iter_mut()
+                    .zip(&program.values)
+                    .for_each(|(value, &register)| *value = registers[register]);
+            }
+        }
+    }
+
+    /// Calls `visit` with the row, the column and the value of each entry of ∂f/∂x that may not be zero.
+    #[inline(always)]
+    pub fn for_each_slope(&self, mut visit: impl FnMut(usize, usize, f64)) {
+        match self {
+            Self::Matrix(_, now) => {
+                for (index, &slope) in
+                    now.as_slice().iter().enumerate().filter(|(_, slope)| **slope != 0.0)
+                {
+                    visit(index / now.columns(), index % now.columns(), slope);
+                }
+            }
+            Self::Program(program, registers) => {
+                let registers = registers.as_slice();
+                for entry in &program.state_jacobian {
+                    visit(entry.row, entry.column, registers[entry.register]);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn registers(&self) -> &[f64] {
+        match self {
+            Self::Matrix(..) => &[],
+            Self::Program(_, registers) => registers,
+        }
     }
 }
 

@@ -3,6 +3,9 @@
 mod dynamics;
 mod exponential;
 mod fingerprint;
+mod flow;
+mod held;
+mod inputs;
 mod mapping;
 mod noise;
 mod propagation;
@@ -14,12 +17,14 @@ use std::time::Duration;
 
 pub use dynamics::Dynamics;
 pub use fingerprint::Fingerprint;
+pub(crate) use held::HeldInputs;
+pub use inputs::Input;
 pub use mapping::{Linearization, Mapping, TimeMatrix};
 pub use noise::{MatrixNoise, Noise, Scale, SharedNoise};
 pub use sensor::Sensor;
 
-use self::propagation::Propagator;
-use crate::{Error, Gaussian, Matrix, Target, Targets, Time, Vector, angle::wrap_components};
+use self::{inputs::GivenNoise, propagation::Propagator};
+use crate::{Error, Gaussian, Matrix, Rule, Target, Targets, Time, Vector, angle::wrap_components};
 
 /// The state's names and its prior.
 #[derive(Clone, Debug)]
@@ -54,11 +59,20 @@ pub struct Estimator {
     pub isolation: bool,
     /// `None` if there is only one target.
     pub targets: Option<Targets>,
+    /// The rule of a request that names none. `None` leaves that to [`Rule::default_for`].
+    pub rule: Option<Rule>,
 }
 
 impl Default for Estimator {
     fn default() -> Self {
-        Self { contraction: None, guidance: true, anchoring: true, isolation: true, targets: None }
+        Self {
+            contraction: None,
+            guidance: true,
+            anchoring: true,
+            isolation: true,
+            targets: None,
+            rule: None,
+        }
     }
 }
 
@@ -75,20 +89,39 @@ pub struct Model {
     estimator: Estimator,
     start: Time,
     propagator: Propagator,
+    initial_given: Vector,
+    given_noise: GivenNoise,
 }
 
 impl Model {
     /// Checks that the parts fit. The prior holds at time zero until [`Model::starting_at`].
+    ///
+    /// Each of the dynamics' inputs has a node, and so is appended to the sensors.
     pub fn new(
         state: State,
         dynamics: Dynamics,
-        sensors: Vec<Sensor>,
+        mut sensors: Vec<Sensor>,
         shared: Vec<SharedNoise>,
         estimator: Estimator,
     ) -> Result<Self, Error> {
-        let (start, propagator) = (Time::ZERO, Propagator::Stepwise);
-        let mut model = Self { state, dynamics, sensors, shared, estimator, start, propagator };
+        for (index, input) in dynamics.inputs.iter().enumerate() {
+            if sensors.iter().all(|sensor| sensor.input() != Some(index)) {
+                sensors.push(Sensor::of_input(index, input, state.names.len()));
+            }
+        }
+        let mut model = Self {
+            initial_given: dynamics.initial_given(),
+            given_noise: GivenNoise::default(),
+            start: Time::ZERO,
+            propagator: Propagator::Stepwise,
+            state,
+            dynamics,
+            sensors,
+            shared,
+            estimator,
+        };
         model.validate().map_err(Error::Model)?;
+        model.given_noise = GivenNoise::of(&model.dynamics);
         model.sensors.iter_mut().for_each(Sensor::prepare);
         model.propagator = Propagator::choose(&model);
         Ok(model)
@@ -115,7 +148,7 @@ impl Model {
         &self.dynamics
     }
 
-    /// The sensors. Everything else refers to one by its index here.
+    /// The sensors, and the inputs' nodes among them. Everything else refers to one by its index here.
     pub fn sensors(&self) -> &[Sensor] {
         &self.sensors
     }
@@ -161,6 +194,17 @@ impl Model {
         self.sensors.iter().position(|sensor| sensor.name == name)
     }
 
+    /// [`Model::sensor_index`], with an error that lists the sensors.
+    pub fn find_sensor(&self, name: &str) -> Result<usize, Error> {
+        self.sensor_index(name).ok_or_else(|| {
+            let names: Vec<_> = self.sensors.iter().map(|sensor| sensor.name.as_str()).collect();
+            Error::Request(format!(
+                "there is no sensor `{name:.80}`: the sensors are {:.400}",
+                names.join(", ")
+            ))
+        })
+    }
+
     /// Whether its nodes run bounded-noise estimators, rather than Kalman filters.
     pub fn has_bounded_noise(&self) -> bool {
         self.estimator.contraction.is_some()
@@ -192,12 +236,23 @@ impl Model {
         Gaussian { mean: mean.resized(self.size()), covariance }
     }
 
+    /// Whether any readings drive its dynamics.
+    pub fn has_inputs(&self) -> bool {
+        !self.dynamics.inputs.is_empty()
+    }
+
+    /// Whether this sensor's node only passes its readings on. With inputs, the center runs the filters.
+    pub fn is_relayed(&self, sensor: usize) -> bool {
+        self.has_inputs() && !self.sensors[sensor].outside
+    }
+
     /// Whether this sensor's node gates and linearises at the center's estimate.
     pub fn is_guided(&self, sensor: usize) -> bool {
         let sensor = &self.sensors[sensor];
         let linear = sensor.mapping.is_linear() && self.dynamics.mapping.is_linear();
         self.estimator.guidance
             && !self.has_bounded_noise()
+            && !self.has_inputs()
             && !sensor.outside
             && (!linear || sensor.gate.is_some())
     }

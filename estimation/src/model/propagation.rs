@@ -1,12 +1,10 @@
 //! The transition between two times, for every kind of dynamics.
 
 use super::{
-    Linearization, MatrixNoise, Model,
-    exponential::Exponential,
-    mapping::Linearized,
-    runge_kutta::{Failure, integrate},
+    HeldInputs, Linearization, MatrixNoise, Model, exponential::Exponential, flow::Path,
+    inputs::Forcing, mapping::Linearized, runge_kutta::Failure,
 };
-use crate::{Context, Error, Gaussian, Matrix, Time, Transition, Vector, limits};
+use crate::{Context, Error, Gaussian, Matrix, Time, Transition, Vector, formula::Extent, limits};
 
 /// The noise of a transition that cannot be had, as a multiple of the prior's variances.
 const FALLBACK_RATIO: f64 = 1e4;
@@ -27,7 +25,7 @@ impl Propagator {
             return Self::Stepwise;
         };
         if dynamics.step.is_some() {
-            let step = model.step(0.0, &prior, &prior);
+            let step = model.step(0.0, &prior, &prior, &model.forcing(&[]));
             return step.map_or(Self::Stepwise, |step| Self::Powers(step.into()));
         }
         let (input, jacobian) =
@@ -40,13 +38,57 @@ impl Model {
     /// What the dynamics do from one time to a later one.
     ///
     /// Nonlinear dynamics are linearised along the path of `around`. Random matrices scale
-    /// their noise by the second moment of `prior`. Both are given at `from`.
+    /// their noise by the second moment of `prior`. Both are given at `from`. Any inputs have their
+    /// initial values.
     pub fn transition(
         &self,
         from: Time,
         to: Time,
         around: &Gaussian,
         prior: &Gaussian,
+    ) -> Result<Transition, Error> {
+        self.forced_transition((from, to), around, prior, &self.forcing(&self.initial_given))
+    }
+
+    /// [`Model::transition`] while the inputs hold these values, which are laid out as
+    /// [`Dynamics::initial_given`](super::Dynamics::initial_given) is.
+    pub fn transition_with_inputs(
+        &self,
+        from: Time,
+        to: Time,
+        around: &Gaussian,
+        prior: &Gaussian,
+        given: &[f64],
+    ) -> Result<Transition, Error> {
+        self.forced_transition((from, to), around, prior, &self.forcing(given))
+    }
+
+    /// [`Model::transition`] under the inputs' last values. Those that have stopped by `now` add noise.
+    pub(crate) fn held_transition(
+        &self,
+        (from, to): (Time, Time),
+        now: Time,
+        around: &Gaussian,
+        prior: &Gaussian,
+        inputs: &HeldInputs,
+    ) -> Result<Transition, Error> {
+        let extra_noise = inputs.stale_noise(self, (from, to), now, around);
+        let forcing =
+            Forcing { extra_noise: extra_noise.as_ref(), ..self.forcing(inputs.values()) };
+        self.forced_transition((from, to), around, prior, &forcing)
+    }
+
+    fn forcing<'a>(&'a self, values: &'a [f64]) -> Forcing<'a> {
+        let values = if values.is_empty() { &self.initial_given } else { values };
+        Forcing { values, noise: &self.given_noise, extra_noise: None }
+    }
+
+    fn forced_transition(
+        &self,
+        (from, to): (Time, Time),
+        around: &Gaussian,
+        prior: &Gaussian,
+        forcing: &Forcing,
     ) -> Result<Transition, Error> {
         let span = to.seconds_since(from).max(0.0);
         let steps = || {
@@ -57,8 +99,14 @@ impl Model {
             _ if span == 0.0 => Transition::identity(self.size()),
             (Propagator::Exponential(exponential), _) => exponential.over(span),
             (Propagator::Powers(step), _) => step.repeated(steps().end - steps().start),
-            (Propagator::Stepwise, Some(step)) => self.take_steps(steps(), step, around, prior)?,
-            (Propagator::Stepwise, None) => self.flow(self.elapsed(from), span, around, prior)?,
+            (Propagator::Stepwise, Some(step)) => {
+                self.take_steps(steps(), step, around, prior, forcing)?
+            }
+            (Propagator::Stepwise, None) => self.flow(
+                Path { dynamics: &self.dynamics, forcing, start: self.elapsed(from), span },
+                around,
+                prior,
+            )?,
         };
         if transition.is_in_range() { Ok(transition) } else { Err(Error::Overflow(span)) }
     }
@@ -81,6 +129,7 @@ impl Model {
         seconds: f64,
         around: &Gaussian,
         prior: &Gaussian,
+        forcing: &Forcing,
     ) -> Result<Transition, Error> {
         let span = (steps.end - steps.start) as f64 * seconds;
         if steps.end - steps.start > limits::DISCRETE_STEPS {
@@ -89,8 +138,9 @@ impl Model {
         let (mut around, mut prior) = (around.clone(), prior.clone());
         let mut total = Transition::identity(self.size());
         for time in steps.map(|index| index as f64 * seconds) {
-            let step = self.step(time, &around, &prior).ok_or(Error::UndefinedDynamics(time))?;
-            if !self.dynamics.mapping.is_linear() {
+            let step =
+                self.step(time, &around, &prior, forcing).ok_or(Error::UndefinedDynamics(time))?;
+            if self.dynamics.depends_on_state() {
                 around = around.predicted(&step);
             }
             if !self.dynamics.matrix_noise.is_empty() {
@@ -105,10 +155,16 @@ impl Model {
     }
 
     /// One discrete step, with its matrices taken at its start.
-    fn step(&self, time: f64, around: &Gaussian, prior: &Gaussian) -> Option<Transition> {
+    fn step(
+        &self,
+        time: f64,
+        around: &Gaussian,
+        prior: &Gaussian,
+        forcing: &Forcing,
+    ) -> Option<Transition> {
         let (dynamics, states) = (&self.dynamics, self.declared());
         let point = self.expansion_point(around);
-        let context = Context::new(&point, time);
+        let context = Context::new(&point, time).with_given(forcing.values);
         let linearized =
             dynamics.mapping.linearize(dynamics.linearization, context, around, &self.state.angles);
         let mut noise = dynamics.noise.covariance(time)?.into_owned();
@@ -116,16 +172,22 @@ impl Model {
             let moment = prior.leading(states).second_moment();
             MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
         }
+        if forcing.is_noisy() {
+            let mut evaluation = dynamics.mapping.evaluation(Extent::GivenJacobian);
+            evaluation.run(context, &mut Vector::zeros(states));
+            forcing.for_each_noise(&evaluation, |i, j, term| noise[(i, j)] += term);
+        }
+        forcing.extra_noise.into_iter().for_each(|extra| noise.add_scaled(1.0, extra));
         Some(self.with_shared_draws(affine(linearized, &point, noise)))
             .filter(Transition::is_in_range)
     }
 
     /// Zero for linear dynamics, whose offset is then exact however large the state is.
     fn expansion_point(&self, around: &Gaussian) -> Vector {
-        if self.dynamics.mapping.is_linear() {
-            Vector::zeros(self.declared())
-        } else {
+        if self.dynamics.depends_on_state() {
             around.mean[..self.declared()].into()
+        } else {
+            Vector::zeros(self.declared())
         }
     }
 
@@ -148,67 +210,27 @@ impl Model {
         Transition { matrix, offset: step.offset.resized(size), noise }
     }
 
-    /// Continuous dynamics over `span` seconds from t = `time`.
-    fn flow(
-        &self,
-        time: f64,
-        span: f64,
-        around: &Gaussian,
-        prior: &Gaussian,
-    ) -> Result<Transition, Error> {
+    /// Continuous dynamics along a path.
+    fn flow(&self, path: Path, around: &Gaussian, prior: &Gaussian) -> Result<Transition, Error> {
         let point = self.expansion_point(around);
-        let Transition { matrix, offset, noise } = self.path(time, span, &point, prior)?;
+        let Transition { matrix, offset, noise } = path
+            .transition(&point, &around.covariance, prior)
+            .map_err(|failure| match failure {
+                Failure::Undefined(elapsed) => Error::UndefinedDynamics(path.start + elapsed),
+                Failure::TooManySteps => Error::TooManySteps(path.span),
+            })?;
         let extended = self.dynamics.linearization == Linearization::Extended;
         let linearized = if extended || self.dynamics.mapping.is_linear() {
             Linearized { value: offset, jacobian: matrix, linearization_error: None }
         } else {
-            let end = |state: &Vector| self.end_of_path(time, span, state);
             Linearized::unscented(around, &[], |state| {
-                end(state).unwrap_or_else(|| state.clone().scaled(f64::NAN))
+                path.end(state).unwrap_or_else(|| state.clone().scaled(f64::NAN))
             })
         };
         if !linearized.value.is_in_range() {
-            return Err(Error::UndefinedDynamics(time));
+            return Err(Error::UndefinedDynamics(path.start));
         }
         Ok(affine(linearized, &point, noise))
-    }
-
-    /// Integrates ẋ = f(x, t) alone.
-    fn end_of_path(&self, start: f64, span: f64, point: &Vector) -> Option<Vector> {
-        let only = |offset| Transition { offset, ..Transition::identity(0) };
-        let rate = |elapsed, so_far: &Transition| {
-            Some(only(self.dynamics.mapping.value(&so_far.offset, start + elapsed)))
-        };
-        integrate(only(point.clone()), span, rate).ok().map(|end| end.offset)
-    }
-
-    /// Integrates ẋ = f(x, t), Φ̇ = FΦ and Q̇ = FQ + QFᵀ + W from x = `point`, with F = ∂f/∂x.
-    /// The result's offset is the end of the path.
-    fn path(
-        &self,
-        start: f64,
-        span: f64,
-        point: &Vector,
-        prior: &Gaussian,
-    ) -> Result<Transition, Error> {
-        let dynamics = &self.dynamics;
-        let initial = Transition { offset: point.clone(), ..Transition::identity(point.len()) };
-        let centered = Gaussian { mean: &prior.mean - point, covariance: prior.covariance.clone() };
-        let rate = |elapsed: f64, so_far: &Transition| {
-            let time = start + elapsed;
-            let (velocity, jacobian) = dynamics.mapping.value_and_jacobian(&so_far.offset, time);
-            let drift = &jacobian * &so_far.noise;
-            let mut noise = drift.transpose() + &drift + &*dynamics.noise.covariance(time)?;
-            if !dynamics.matrix_noise.is_empty() {
-                let moment = centered.predicted(so_far).second_moment();
-                MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
-            }
-            Some(Transition { matrix: &jacobian * &so_far.matrix, offset: velocity, noise })
-        };
-        integrate(initial, span, rate).map_err(|failure| match failure {
-            Failure::Undefined(elapsed) => Error::UndefinedDynamics(start + elapsed),
-            Failure::TooManySteps => Error::TooManySteps(span),
-        })
     }
 }
 

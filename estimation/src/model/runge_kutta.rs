@@ -1,30 +1,70 @@
-//! The Dormand–Prince 5(4) method, with error control and a bound on its work.
+//! Embedded Runge–Kutta methods, with error control and a bound on their work.
 
-use crate::{Transition, limits};
+use crate::{algebra::add_scaled, limits};
 
-const TOLERANCE: f64 = 1e-9;
-/// The first step is short, so that it cannot jump over a feature of time-varying dynamics.
-const FIRST_STEP: f64 = 0.05;
+/// An explicit method, with a second solution of lower order to judge its error by.
+struct Tableau {
+    /// The time of each stage after the first, as a share of the step.
+    nodes: &'static [f64],
+    /// The weights on the earlier stages' rates that give each of those stages' values.
+    stages: &'static [&'static [f64]],
+    /// The solution's weights.
+    weights: &'static [f64],
+    /// Those less the weights of the solution of lower order.
+    error: &'static [f64],
+}
 
-const NODES: [f64; 6] = [0.2, 0.3, 0.8, 8.0 / 9.0, 1.0, 1.0];
-const STAGES: [&[f64]; 6] = [
-    &[0.2],
-    &[3.0 / 40.0, 9.0 / 40.0],
-    &[44.0 / 45.0, -56.0 / 15.0, 32.0 / 9.0],
-    &[19372.0 / 6561.0, -25360.0 / 2187.0, 64448.0 / 6561.0, -212.0 / 729.0],
-    &[9017.0 / 3168.0, -355.0 / 33.0, 46732.0 / 5247.0, 49.0 / 176.0, -5103.0 / 18656.0],
-    &[35.0 / 384.0, 0.0, 500.0 / 1113.0, 125.0 / 192.0, -2187.0 / 6784.0, 11.0 / 84.0],
-];
-/// The fifth-order weights less the fourth-order ones.
-const ERROR: [f64; 7] = [
-    71.0 / 57600.0,
-    0.0,
-    -71.0 / 16695.0,
-    71.0 / 1920.0,
-    -17253.0 / 339200.0,
-    22.0 / 525.0,
-    -1.0 / 40.0,
-];
+/// Kutta's third-order method, judged by the midpoint rule.
+const KUTTA: Tableau = Tableau {
+    nodes: &[0.5, 1.0],
+    stages: &[&[0.5], &[-1.0, 2.0]],
+    weights: &[1.0 / 6.0, 2.0 / 3.0, 1.0 / 6.0],
+    error: &[1.0 / 6.0, -1.0 / 3.0, 1.0 / 6.0],
+};
+
+const FIFTH_ORDER: &[f64] =
+    &[35.0 / 384.0, 0.0, 500.0 / 1113.0, 125.0 / 192.0, -2187.0 / 6784.0, 11.0 / 84.0];
+
+/// The Dormand–Prince 5(4) method. Its last stage is the first of the next step.
+const DORMAND_PRINCE: Tableau = Tableau {
+    nodes: &[0.2, 0.3, 0.8, 8.0 / 9.0, 1.0, 1.0],
+    stages: &[
+        &[0.2],
+        &[3.0 / 40.0, 9.0 / 40.0],
+        &[44.0 / 45.0, -56.0 / 15.0, 32.0 / 9.0],
+        &[19372.0 / 6561.0, -25360.0 / 2187.0, 64448.0 / 6561.0, -212.0 / 729.0],
+        &[9017.0 / 3168.0, -355.0 / 33.0, 46732.0 / 5247.0, 49.0 / 176.0, -5103.0 / 18656.0],
+        FIFTH_ORDER,
+    ],
+    weights: FIFTH_ORDER,
+    error: &[
+        71.0 / 57600.0,
+        0.0,
+        -71.0 / 16695.0,
+        71.0 / 1920.0,
+        -17253.0 / 339200.0,
+        22.0 / 525.0,
+        -1.0 / 40.0,
+    ],
+};
+
+/// A span of at most so many seconds is first tried as one step of the cheaper method.
+const SHORT_SPAN: f64 = 0.05;
+
+/// ẏ = f(s, y)
+pub(super) trait Equation {
+    /// Writes ẏ. False where it is undefined.
+    fn rate(&mut self, time: f64, value: &[f64], rate: &mut [f64]) -> bool;
+
+    /// The error of a step from `before` to `after`, as a share of what is allowed.
+    fn relative_error(&self, before: &[f64], after: &[f64], error: &[f64]) -> f64;
+
+    /// The longest first step, in seconds.
+    fn first_step(&self) -> f64;
+
+    /// Whether so much error is allowed that a third-order step may do.
+    fn is_tolerant(&self) -> bool;
+}
 
 pub(super) enum Failure {
     /// The derivative is undefined just after this many seconds.
@@ -32,37 +72,36 @@ pub(super) enum Failure {
     TooManySteps,
 }
 
-/// Solves ẏ = `rate`(s, y) for s from 0 to `span`, where y holds a matrix, a vector and a
-/// covariance that are each held to their own scale.
+/// Moves `value` from s = 0 to s = `span`.
+#[inline(always)]
 pub(super) fn integrate(
-    mut value: Transition,
+    equation: &mut impl Equation,
+    value: &mut [f64],
     span: f64,
-    rate: impl Fn(f64, &Transition) -> Option<Transition>,
-) -> Result<Transition, Failure> {
-    let rate = |time, value: &Transition| rate(time, value).filter(Transition::is_in_range);
-    let mut rates = vec![rate(0.0, &value).ok_or(Failure::Undefined(0.0))?];
-    let (mut time, mut step) = (0.0, FIRST_STEP);
+) -> Result<(), Failure> {
+    let size = value.len();
+    let mut is_cheap = span <= SHORT_SPAN && equation.is_tolerant();
+    // The next value, its error, and each stage's rate.
+    let mut memory = vec![0.0; (2 + KUTTA.error.len()) * size];
+    if !equation.rate(0.0, value, &mut memory[2 * size..][..size]) {
+        return Err(Failure::Undefined(0.0));
+    }
+    let (mut time, mut step) = (0.0, equation.first_step());
     for _ in 0..limits::INTEGRATION_STEPS {
-        let last = step >= span - time;
-        step = step.min(span - time);
-        let mut next = value.clone();
-        rates.truncate(1);
-        for (node, weights) in NODES.into_iter().zip(STAGES) {
-            next = combine(value.clone(), step, weights, &rates);
-            let Some(rate) = rate(time + node * step, &next) else { break };
-            rates.push(rate);
-        }
-        let error = if rates.len() == ERROR.len() {
-            relative_error(&value, &next, &combine(next.clone(), step, &ERROR, &rates))
-        } else {
-            f64::INFINITY
-        };
+        let tableau = if is_cheap { &KUTTA } else { &DORMAND_PRINCE };
+        memory.resize((2 + tableau.error.len()) * size, 0.0);
+        let is_last = is_cheap || step >= span - time;
+        step = if is_last { span - time } else { step };
+        let error = tableau.step(equation, (time, step), value, &mut memory);
         if error <= 1.0 {
-            if last {
-                return Ok(next);
+            value.copy_from_slice(&memory[..size]);
+            if is_last {
+                return Ok(());
             }
-            (time, value) = (time + step, next);
-            rates.swap(0, ERROR.len() - 1);
+            time += step;
+            memory.copy_within((1 + tableau.error.len()) * size.., 2 * size);
+        } else if std::mem::take(&mut is_cheap) {
+            continue;
         } else if step < 1e-12 * time.max(span.min(1e-3)) {
             return Err(Failure::Undefined(time));
         }
@@ -71,36 +110,43 @@ pub(super) fn integrate(
     Err(Failure::TooManySteps)
 }
 
-/// y + h Σ wₖ ẏₖ
-fn combine(mut value: Transition, step: f64, weights: &[f64], rates: &[Transition]) -> Transition {
-    for (weight, rate) in weights.iter().zip(rates) {
-        value.matrix.add_scaled(step * weight, &rate.matrix);
-        value.offset.add_scaled(step * weight, &rate.offset);
-        value.noise.add_scaled(step * weight, &rate.noise);
+impl Tableau {
+    /// One step, whose first rate is in `memory` already. Gives its relative error.
+    #[inline(always)]
+    fn step(
+        &self,
+        equation: &mut impl Equation,
+        (time, step): (f64, f64),
+        value: &[f64],
+        memory: &mut [f64],
+    ) -> f64 {
+        let (next, rest) = memory.split_at_mut(value.len());
+        let (error, rates) = rest.split_at_mut(value.len());
+        for (node, weights) in self.nodes.iter().zip(self.stages) {
+            let (known, rest) = rates.split_at_mut(weights.len() * value.len());
+            next.copy_from_slice(value);
+            add_rates(next, step, weights, known);
+            if !equation.rate(time + node * step, next, &mut rest[..value.len()]) {
+                return f64::INFINITY;
+            }
+        }
+        if self.weights.len() == self.error.len() {
+            next.copy_from_slice(value);
+            add_rates(next, step, self.weights, rates);
+        }
+        error.fill(0.0);
+        add_rates(error, step, self.error, rates);
+        if !crate::algebra::all_in_range(error) {
+            return f64::INFINITY;
+        }
+        equation.relative_error(value, next, error)
     }
-    value
 }
 
-/// The largest gap between two estimates of the next value, as a share of what is allowed.
-fn relative_error(before: &Transition, after: &Transition, other: &Transition) -> f64 {
-    let part = |before: &[f64], after: &[f64], other: &[f64], smallest: f64| {
-        let largest = before.iter().chain(after).fold(smallest, |a, b| a.max(b.abs()));
-        (before.iter().zip(after).zip(other))
-            .map(|((b, a), o)| (a - o).abs() / (a.abs().max(b.abs()) + 1e-3 * largest))
-            .fold(0.0, f64::max)
-    };
-    let matrix =
-        part(before.matrix.as_slice(), after.matrix.as_slice(), other.matrix.as_slice(), 1e-6);
-    let offset = part(&before.offset, &after.offset, &other.offset, 1e-9);
-    // A covariance is small or large beside the variances of its two states.
-    let (size, variances) = (after.noise.rows(), after.noise.diagonal());
-    let negligible = 1e-6 * variances.iter().fold(1e-30, |a, b| b.max(a));
-    let gaps = after.noise.as_slice().iter().zip(other.noise.as_slice()).enumerate();
-    let scale = |index: usize| {
-        ((variances[index / size].abs() + negligible)
-            * (variances[index % size].abs() + negligible))
-            .sqrt()
-    };
-    let noise = gaps.map(|(index, (a, o))| (a - o).abs() / scale(index)).fold(0.0, f64::max);
-    matrix.max(offset).max(noise) / TOLERANCE
+/// y ← y + h Σ wₖ ẏₖ
+#[inline(always)]
+fn add_rates(value: &mut [f64], step: f64, weights: &[f64], rates: &[f64]) {
+    for (weight, rate) in weights.iter().zip(rates.chunks_exact(value.len())) {
+        add_scaled(value, step * weight, rate);
+    }
 }

@@ -1,4 +1,4 @@
-use super::{Linearization, Mapping, MatrixNoise, Model, Noise, Scale};
+use super::{Input, Linearization, Mapping, MatrixNoise, Model, Noise, Scale};
 use crate::{
     Context, Gaussian, Matrix, Observation, Reading, Skip, Time, Vector, angle::wrap_components,
     chi_square_quantile, limits,
@@ -31,6 +31,10 @@ pub struct Sensor {
     /// Whether it is an outside tracker, whose readings are estimates of the whole state with
     /// errors of unknown correlation.
     pub outside: bool,
+    /// The names of the values that come with each reading and are not measured. Its formulas'
+    /// [given values](Context::given) are those of the dynamics' inputs, and then these.
+    pub known: Vec<String>,
+    input: Option<usize>,
     /// The gate's threshold for each number of components, from none up.
     thresholds: Vec<f64>,
     /// Whether its constant matrix and noise, if it has them, are of usable size.
@@ -52,9 +56,26 @@ impl Sensor {
             linearization: Linearization::default(),
             retired: None,
             outside: false,
+            known: Vec::new(),
+            input: None,
             thresholds: Vec::new(),
             is_in_range: false,
         }
+    }
+
+    /// The node of an input, which reads nothing of the state.
+    pub(super) fn of_input(index: usize, input: &Input, states: usize) -> Self {
+        let size = input.values.len();
+        let nothing = Mapping::matrix(Matrix::zeros(size, states));
+        Self {
+            input: Some(index),
+            ..Self::new(&input.name, nothing, Matrix::zeros(size, size).into())
+        }
+    }
+
+    /// If it is an input's node: the index of that input in the dynamics.
+    pub fn input(&self) -> Option<usize> {
+        self.input
     }
 
     /// The number of components in a reading.
@@ -95,6 +116,13 @@ impl Model {
         let is_variance = |value: &f64| (0.0..=limits::INPUT_MAGNITUDE).contains(value);
         let are_variances =
             |own: &Vector| own.len() == reading.values.len() && own.iter().all(is_variance);
+        let is_covariance = |own: &Matrix| {
+            own.rows() == reading.values.len()
+                && own.largest() <= limits::INPUT_MAGNITUDE
+                && own.check_covariance().is_ok()
+                && reading.variances.is_none()
+        };
+        let known = reading.known_values();
         if reading.values.len() != self.sensors[sensor].size() {
             Err(Skip::WrongSize)
         } else if reading.degrees() == 0
@@ -103,6 +131,12 @@ impl Model {
             Err(Skip::NotFinite)
         } else if !reading.variances.as_deref().is_none_or(are_variances) {
             Err(Skip::BadVariance)
+        } else if !reading.covariance.as_deref().is_none_or(is_covariance) {
+            Err(Skip::BadCovariance)
+        } else if known.len() != self.sensors[sensor].known.len()
+            || !known.iter().all(|v| v.abs() <= limits::INPUT_MAGNITUDE)
+        {
+            Err(Skip::BadKnown)
         } else if reading.time < self.start {
             Err(Skip::BeforeStart)
         } else if !self.is_on_step(reading.time) {
@@ -123,11 +157,12 @@ impl Model {
     ) -> Option<(&Matrix, &Matrix)> {
         let sensor = &self.sensors[sensor];
         let is_simple = reading.missing == 0
-            && reading.variances.is_none()
+            && !reading.has_own_noise()
             && self.shared.is_empty()
             && sensor.angles.is_empty()
             && !sensor.is_random()
-            && !sensor.outside;
+            && !sensor.outside
+            && sensor.input.is_none();
         sensor
             .mapping
             .constant_matrix()
@@ -135,17 +170,29 @@ impl Model {
             .filter(|_| is_simple && sensor.is_in_range)
     }
 
-    /// Makes a reading linear about `around`, or gives `None` where the sensor is undefined. An
-    /// outside tracker always is, since its errors are not white.
-    ///
-    /// A random matrix is its mean plus a white noise. With D = E[xxᵀ] from `prior`, that adds
-    /// var(s)·E[hhᵀ] + E[s²]·Σ σₖ²MₖDMₖᵀ to R.
+    /// [`Model::observe_with_inputs`], for a model that has none.
     pub(crate) fn observe(
         &self,
         sensor: usize,
         reading: &Reading,
         around: &Gaussian,
         prior: &Gaussian,
+    ) -> Option<Observation> {
+        self.observe_with_inputs(sensor, reading, around, prior, &[])
+    }
+
+    /// Makes a reading linear about `around`, or gives `None` where the sensor is undefined. An
+    /// outside tracker always is, since its errors are not white, and so is an input.
+    ///
+    /// A random matrix is its mean plus a white noise. With D = E[xxᵀ] from `prior`, that adds
+    /// var(s)·E[hhᵀ] + E[s²]·Σ σₖ²MₖDMₖᵀ to R.
+    pub(crate) fn observe_with_inputs(
+        &self,
+        sensor: usize,
+        reading: &Reading,
+        around: &Gaussian,
+        prior: &Gaussian,
+        inputs: &[f64],
     ) -> Option<Observation> {
         if let Some((matrix, noise)) = self.constant_linear(sensor, reading) {
             let residual = &reading.values - &(matrix * &around.mean);
@@ -159,15 +206,17 @@ impl Model {
         }
         let (sensor, states, time) =
             (&self.sensors[sensor], self.declared(), self.elapsed(reading.time));
-        if sensor.outside {
+        if sensor.outside || sensor.input.is_some() {
             return None;
         }
-        let context = Context::new(&around.mean[..states], time);
+        let inputs = inputs.iter().take(self.dynamics.input_size());
+        let given: Vector = inputs.chain(reading.known_values()).copied().collect();
+        let context = Context::new(&around.mean[..states], time).with_given(&given);
         let linearized =
             sensor.mapping.linearize(sensor.linearization, context, around, &sensor.angles);
         let (mut expected, mut matrix) = (linearized.value, linearized.jacobian);
-        let mut noise = match &reading.variances {
-            Some(variances) => Matrix::from_diagonal(variances),
+        let mut noise = match reading.own_noise() {
+            Some(own) => own,
             None => sensor.noise.covariance(time)?.into_owned(),
         };
         let mut linearization_error = linearized.linearization_error;

@@ -1,7 +1,7 @@
 //! The checks that let the rest of the crate take a model's sizes for granted.
 
-use super::{Mapping, MatrixNoise, Model, Noise, Sensor, mapping::Form};
-use crate::limits;
+use super::{Input, Mapping, MatrixNoise, Model, Noise, Sensor, mapping::Form};
+use crate::{Vector, limits};
 
 fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), String> {
     if holds { Ok(()) } else { Err(otherwise()) }
@@ -31,6 +31,7 @@ impl Model {
             .map_err(|why| format!("in the dynamics, {why}"))?;
         let step_is_usable = dynamics.step.is_none_or(|step| (1e-6..=1e9).contains(&step));
         require(step_is_usable, || "the step must be between 1e-6 and 1e9 seconds".into())?;
+        self.check_inputs()?;
         for source in &self.shared {
             require(dynamics.step.is_some(), || "shared noise needs discrete dynamics".into())?;
             let fits = source.memory() > 0 && source.state.iter().all(|a| a.len() == states);
@@ -47,7 +48,41 @@ impl Model {
         })
     }
 
+    fn check_inputs(&self) -> Result<(), String> {
+        let dynamics = &self.dynamics;
+        require(!self.has_inputs() || !self.has_bounded_noise(), || {
+            "inputs need Kalman filters, not bounded estimators".into()
+        })?;
+        for input in &dynamics.inputs {
+            let (name, size) = (&input.name, input.values.len());
+            let fits = |values: &Vector| values.len() == size && values.is_in_range();
+            let fits = fits(&input.initial)
+                && input.deviations.iter().all(fits)
+                && input.noise.rows() == size;
+            require(fits, || format!("input `{name}` does not have {size} values throughout"))?;
+            input
+                .noise
+                .check_covariance()
+                .map_err(|why| format!("the noise of input `{name}` {why}"))?;
+        }
+        let is_intensity = |intensity: &f64| (0.0..=limits::INPUT_MAGNITUDE).contains(intensity);
+        require(dynamics.formula_noise.iter().all(is_intensity), || {
+            "a formula's noise is negative".into()
+        })?;
+        let are_given = dynamics.mapping.givens().last() < Some(&self.initial_given.len());
+        require(are_given, || "the dynamics use a value that no input gives".into())
+    }
+
     fn check_sensor(&self, sensor: &Sensor) -> Result<(), String> {
+        let given = self.dynamics.input_size() + sensor.known.len();
+        let fits = sensor.known.len() <= limits::READING_SIZE
+            && sensor.mapping.givens().last() < Some(&given);
+        require(fits, || "the known values do not fit its formulas".into())?;
+        let is_of =
+            |input: &Input| input.name == sensor.name && input.values.len() == sensor.size();
+        let fits =
+            sensor.input().is_none_or(|index| self.dynamics.inputs.get(index).is_some_and(is_of));
+        require(fits, || "the input is not one of the dynamics'".into())?;
         within("components", sensor.size(), limits::READING_SIZE)?;
         if self.has_bounded_noise() {
             within("gain entries", sensor.size() * self.size(), limits::BOUNDED_GAIN_SIZE)?;
@@ -76,7 +111,7 @@ impl Model {
         let shape = (mapping.outputs(), self.declared());
         let fits = match &mapping.form {
             Form::Matrix(matrix) => matrix.shape() == shape,
-            Form::Formulas(formulas) => {
+            Form::Formulas(formulas, _) => {
                 formulas.iter().flat_map(|f| f.variables()).all(|v| v < shape.1)
             }
         };

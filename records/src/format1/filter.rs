@@ -16,6 +16,7 @@ pub enum FilterKind {
     Kalman(KalmanFilter),
     Bounded(BoundedFilter),
     Outside(Time),
+    Relay(Time),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -17,6 +17,22 @@ pub struct KalmanFusion {
     pub monitor: Monitor,
     pub turn: Vector,
     pub claims: Vec<Option<Claim>>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub relayed: Vec<RelayedFilter>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct RelayedFilter {
+    pub gate: Gate,
+    pub tally: Tally,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Tally {
+    pub rejected: u64,
+    pub undefined: u64,
+    pub recovered: u64,
+    pub nis: Option<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -31,6 +47,8 @@ pub struct JointCovariance {
     pub nodes: Vec<Option<JointNode>>,
     pub blocks: Vec<Matrix>,
     pub updates: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub deferred: Option<Transition>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -47,6 +65,29 @@ pub struct Centralized {
     pub prior: Option<Gaussian>,
     pub gates: Vec<Gate>,
     pub held: bool,
+    #[serde(default, skip_serializing_if = "HeldInputs::is_empty")]
+    pub inputs: HeldInputs,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct HeldInputs {
+    pub values: Vector,
+    pub histories: Vec<InputHistory>,
+}
+
+impl HeldInputs {
+    fn is_empty(&self) -> bool {
+        self.values.is_empty()
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct InputHistory {
+    pub last: Time,
+    pub count: u64,
+    pub longest_interval: f64,
+    pub mean: f64,
+    pub variance: f64,
 }
 
 #[derive(Serialize, Deserialize)]

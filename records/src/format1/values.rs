@@ -37,6 +37,10 @@ pub struct Reading {
     pub variances: Option<Vector>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub target: Target,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub covariance: Option<Matrix>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub known: Option<Vector>,
 }
 
 #[derive(Serialize, Deserialize)]

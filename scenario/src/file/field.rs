@@ -10,7 +10,8 @@ use toml::{
 
 use crate::{
     error::{Problem, suggest},
-    parse_formula, parse_time,
+    formula::Scope,
+    parse_time,
 };
 
 pub(super) type Parsed<T> = Result<T, Problem>;
@@ -75,6 +76,20 @@ impl<'a> Field<'a> {
             return Err(Problem { span: Some(unknown.span()), message });
         }
         Ok(Table { field: self.clone(), entries })
+    }
+
+    /// A table's keys and values in the file's order, whatever the keys are.
+    pub fn entries(&self) -> Parsed<Vec<(&'a str, Self)>> {
+        let entries = self.value.get_ref().as_table().ok_or_else(|| self.expected("a table"))?;
+        let entry = |(key, value): (&'a Spanned<std::borrow::Cow<'a, str>>, _)| {
+            (key.get_ref().as_ref(), Self { key: self.child_key(key.get_ref()), value })
+        };
+        Ok(entries.iter().map(entry).collect())
+    }
+
+    /// One value of a table whose keys are checked elsewhere.
+    pub fn peek(&self, key: &str) -> Option<Self> {
+        Some(Self { key: self.child_key(key), value: self.value.get_ref().as_table()?.get(key)? })
     }
 
     fn child_key(&self, name: &str) -> String {
@@ -196,13 +211,18 @@ impl<'a> Field<'a> {
 
     /// A number, or a formula in t and the variables.
     pub fn formula(&self, variables: &[String]) -> Parsed<Formula> {
+        self.formula_in(Scope { variables, ..Scope::default() })
+    }
+
+    /// A number, or a formula in t and the names of a scope.
+    pub fn formula_in(&self, scope: Scope) -> Parsed<Formula> {
         let formula = match self.value.get_ref() {
             DeValue::Integer(integer) => {
                 let exact = i128::from_str_radix(integer.as_str(), integer.radix());
                 Formula::Number(exact.map_or(f64::INFINITY, |exact| exact as f64))
             }
             DeValue::Float(float) => Formula::Number(float.as_str().parse().unwrap_or(f64::NAN)),
-            DeValue::String(text) => parse_formula(text, variables).map_err(|error| {
+            DeValue::String(text) => scope.parse(text).map_err(|error| {
                 // With escapes in the text, offsets in it are not offsets in the file.
                 let span = self.value.span();
                 let start = if span.len() == text.len() + 2 {

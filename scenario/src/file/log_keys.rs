@@ -6,7 +6,7 @@ use super::{
     Context, NEEDS_TARGETS,
     field::{Field, Parsed, Table},
 };
-use crate::{Columns, LogSpec};
+use crate::{Columns, Landmarks, LogSpec, log::LandmarkTable};
 
 pub(super) const KEYS: [&str; 11] = [
     "log",
@@ -22,9 +22,22 @@ pub(super) const KEYS: [&str; 11] = [
     "longitude",
 ];
 
+/// The ways in which a row can bring its own noise.
+pub(super) const OWN_NOISE_KEYS: [&str; 3] =
+    ["noise_columns", "deviation_columns", "covariance_columns"];
+/// The keys that only a sensor's log has.
+pub(super) const SENSOR_KEYS: [&str; 6] = [
+    OWN_NOISE_KEYS[0],
+    OWN_NOISE_KEYS[1],
+    OWN_NOISE_KEYS[2],
+    "known_columns",
+    "landmarks",
+    "landmark_column",
+];
+
 /// A sensor's keys that say how its instrument writes a log, rather than what is in it.
 pub(crate) fn spelling() -> impl Iterator<Item = &'static str> {
-    KEYS.into_iter().filter(|key| !matches!(*key, "log" | "columns")).chain(["noise_columns"])
+    KEYS.into_iter().filter(|key| !matches!(*key, "log" | "columns")).chain(SENSOR_KEYS)
 }
 
 /// `direct` gives, for each component, the state that it reads as it is.
@@ -32,15 +45,31 @@ pub(super) fn sensor(
     table: &Table,
     context: &Context,
     direct: &[Option<usize>],
+    known: &[String],
 ) -> Parsed<LogSpec> {
-    let per_component = |field: &Field| {
-        field.list()?;
-        field.one_per(direct.len(), "component of the reading", |name| Ok(name.text()?.to_owned()))
-    };
+    let per_component =
+        |field: &Field| column_names(field, direct.len(), "component of the reading");
     let columns = table.optional("columns", per_component)?;
     let hints = direct.iter().map(|state| Some(context.state.names[(*state)?].clone())).collect();
     let mut spec = common(table, context, columns.map_or(Columns::Count(hints), Columns::Named))?;
+    if OWN_NOISE_KEYS.iter().any(|key| table.get(key).is_some()) {
+        table.one_of(&OWN_NOISE_KEYS)?;
+    }
     spec.noise_columns = table.optional("noise_columns", per_component)?;
+    spec.deviation_columns = table.optional("deviation_columns", per_component)?;
+    spec.covariance_columns = table.optional("covariance_columns", |field| {
+        let (size, count) = (direct.len(), field.list()?.len());
+        let count = if count == size * size { count } else { size * (size + 1) / 2 };
+        column_names(field, count, "entry of the covariance's upper triangle, row by row")
+    })?;
+    spec.known_columns = table
+        .optional("known_columns", |field| column_names(field, known.len(), "known value"))?
+        .unwrap_or_else(|| known.into());
+    if table.get("landmarks").or(table.get("landmark_column")).is_some() {
+        let column = table.optional("landmark_column", Field::text)?.unwrap_or("landmark");
+        spec.landmarks =
+            Some((column.to_owned(), landmarks(&table.need("landmarks")?, context, known.len())?));
+    }
     if let Some((frame, latitude, longitude)) = geodetic(table, context)? {
         let names = spec
             .columns
@@ -55,6 +84,39 @@ pub(super) fn sensor(
         spec.geodetic = Some((frame.clone(), north, east));
     }
     Ok(spec)
+}
+
+fn column_names(field: &Field, count: usize, what: &str) -> Parsed<Vec<String>> {
+    field.list()?;
+    field.one_per(count, what, |name| Ok(name.text()?.to_owned()))
+}
+
+/// A file's path, or a table from names to coordinates.
+fn landmarks(field: &Field, context: &Context, known: usize) -> Parsed<LandmarkTable> {
+    if let Ok(path) = field.text() {
+        return Ok(LandmarkTable::File(context.folder.join(path)));
+    }
+    let mut landmarks = Landmarks::default();
+    for (name, place) in field.entries().map_err(|_| field.expected("a file's path or a table"))? {
+        let coordinates = place.each(Field::number)?;
+        place.require(
+            (1..=known).contains(&coordinates.len()),
+            format!("needs 1 to {known} numbers, for the first of `known`"),
+        )?;
+        landmarks
+            .insert(name, coordinates[..].into())
+            .map_err(|why| place.problem(format!("is wrong: {why}")))?;
+    }
+    field.require(landmarks.coordinates() > 0, "is empty")?;
+    Ok(LandmarkTable::Listed(landmarks.into()))
+}
+
+/// `values` is what formulas call the input's columns.
+pub(super) fn input(table: &Table, context: &Context, values: &[String]) -> Parsed<LogSpec> {
+    table.forbid(&["latitude", "longitude"], "has no meaning for an input")?;
+    let columns = table.optional("columns", |field| column_names(field, values.len(), "name"))?;
+    let hinted = || Columns::Count(values.iter().cloned().map(Some).collect());
+    common(table, context, columns.map_or_else(hinted, Columns::Named))
 }
 
 pub(super) fn truth(field: &Field, context: &Context) -> Parsed<LogSpec> {

@@ -80,6 +80,12 @@ pub(super) fn fixed_covariance(field: &Field, size: Size) -> Parsed<Matrix> {
     Ok(matrix.symmetrized())
 }
 
+/// A covariance that may not depend on t.
+pub(super) fn constant_covariance(field: &Field, size: Size) -> Parsed<Matrix> {
+    field.require(covariance(field, size)?.is_constant(), "cannot depend on t")?;
+    fixed_covariance(field, size)
+}
+
 /// The `noise_gain` and `noise` of a table. A bounded estimator knows only the gain.
 pub(super) fn noise(
     table: &Table,

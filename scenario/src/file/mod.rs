@@ -1,24 +1,36 @@
 //! Reading a scenario's TOML.
 
-mod blocks;
+mod body;
 mod dynamics;
+mod expressions;
 mod field;
+mod inertial;
+mod input;
+mod kinematic;
 mod log_keys;
 mod matrix;
 mod plan;
 mod sensor;
+mod sensor_models;
 mod shared_noise;
+mod term;
+mod wheeled;
 
-use std::path::Path;
+use std::{cell::Cell, path::Path};
 
 use millman_estimation::{
-    Cost, Estimator, Gaussian, Linearization, Matrix, Model, State, Targets, limits,
+    Cost, Estimator, Gaussian, Linearization, Matrix, Model, Request, State, Targets, limits,
 };
 use toml::de::DeValue;
 
 use self::field::{Field, Parsed, Table};
 pub(crate) use self::log_keys::spelling;
-use crate::{Frame, Scenario, Simulation, error::Problem};
+use crate::{
+    Frame, Scenario, Simulation,
+    error::Problem,
+    formula::{Expression, Scope},
+    groups::like_states,
+};
 
 /// What the tables for the dynamics and the sensors need to know of the rest.
 struct Context<'a> {
@@ -28,15 +40,41 @@ struct Context<'a> {
     linearization: Linearization,
     frame: Option<&'a Frame>,
     has_targets: bool,
+    /// What formulas call the inputs' values.
+    inputs: Vec<String>,
+    expressions: &'a [Expression],
+    /// Bytes of expressions that formulas have expanded to.
+    expanded: Cell<usize>,
+    /// Of an inertial model: the variance of its quaternion's length.
+    length_variance: Option<f64>,
+}
+
+impl Context<'_> {
+    /// The states and the expressions.
+    fn scope(&self) -> Scope<'_> {
+        self.scope_with(&[])
+    }
+
+    /// Those, and these given values.
+    fn scope_with<'a>(&'a self, given: &'a [String]) -> Scope<'a> {
+        Scope {
+            variables: &self.state.names,
+            given,
+            expressions: self.expressions,
+            expanded: Some(&self.expanded),
+        }
+    }
 }
 
 /// The highest `targets.limit`.
 const TARGETS: f64 = 1e6;
 
-const TABLES: [&str; 12] = [
+const TABLES: [&str; 14] = [
     "state",
     "targets",
     "estimator",
+    "expressions",
+    "input",
     "dynamics",
     "sensor",
     "shared_noise",
@@ -66,23 +104,49 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     let has_targets = estimator.targets.is_some();
     let bounded = estimator.contraction.is_some();
     let state_table =
-        root.need("state")?.table(&["names", "mean", "covariance", "time", "angles"])?;
-    let state = state(&state_table, bounded)?;
+        root.need("state")?.table(&["names", "mean", "covariance", "time", "angles", "groups"])?;
+    let (mut state, mut expressions, mut length_variance) =
+        (state(&state_table, bounded)?, Vec::new(), None);
+    let dynamics = root.need("dynamics")?;
+    dynamics::mark_angles(&dynamics, &mut state);
+    if let Some(model) = dynamics
+        .peek("model")
+        .filter(|model| model.text().is_ok_and(|name| name == dynamics::INERTIAL))
+    {
+        let declaration = inertial::declare(&model, &state)?;
+        (state, expressions, length_variance) =
+            (declaration.state, declaration.angles, Some(declaration.length_variance));
+    }
+    // An inertial model's roll, pitch and yaw are its first expressions, and its first costs.
+    let printed = expressions.len();
+    expressions::read(&root, &state.names, &mut expressions)?;
+    let mut groups =
+        state_table.each("groups", |group| group.each(|name| name.index_in(&state.names)))?;
+    groups.extend(
+        length_variance.map(|_| (inertial::ATTITUDE..).take(inertial::QUATERNION.len()).collect()),
+    );
     let start = state_table.optional("time", Field::time)?;
     let frame = root.optional("frame", |field| frame(field, &state.names))?;
-    let context = Context {
+    let mut context = Context {
         folder,
         state: &state,
         bounded,
         linearization,
         frame: frame.as_ref(),
         has_targets,
+        inputs: Vec::new(),
+        expressions: &expressions,
+        expanded: Cell::new(0),
+        length_variance,
     };
-
-    let motion = dynamics::read(&root.need("dynamics")?, &context)?;
-    let (mut sensors, sources) = sensor::read_all(&root.need("sensor")?, &context, &motion)?;
+    let inputs = input::read_all(&root, &mut context)?;
+    let mut motion = dynamics::read(&dynamics, &context)?;
+    motion.dynamics.inputs = inputs.iter().map(|declared| declared.input.clone()).collect();
+    let (mut sensors, mut sources) = sensor::read_all(&root.need("sensor")?, &context, &motion)?;
+    input::check_use(&inputs, &motion.dynamics, &sensors)?;
+    sources.extend(inputs.into_iter().map(|declared| declared.source));
     let shared = shared_noise::read_all(&root, &context, &motion.dynamics, &mut sensors)?;
-    let costs = costs(&root, &state.names)?;
+    let costs = costs(&root, &context, &expressions[..printed])?;
     if let Some(field) = root.get("targets") {
         let mut columns =
             state.names.iter().map(String::as_str).chain(costs.iter().map(Cost::name));
@@ -95,14 +159,28 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     let mut simulation =
         root.optional("simulation", |field| simulation(field, &context))?.unwrap_or_default();
     simulation.disturbance = motion.disturbance;
-    let faults = root.each("fault", |field| plan::fault(field, &sensors, simulation.duration))?;
+
     let experiment = root
         .optional("experiment", |field| plan::experiment(field, &state.names))?
         .unwrap_or_default();
 
+    let groups = like_states(&state, groups);
     let model = Model::new(state, motion.dynamics, sensors, shared, estimator)
         .map_err(Problem::anywhere)?;
+    let faults =
+        root.each("fault", |field| plan::fault(field, model.sensors(), simulation.duration))?;
+    if let Some((field, rule)) = root
+        .get("estimator")
+        .and_then(|table| table.peek("rule"))
+        .zip(model.estimator().rule.clone())
+    {
+        Request::new(rule)
+            .check(&model)
+            .map_err(|why| field.problem(format!("is wrong: {why}")))?;
+    }
     Ok(Scenario {
+        groups,
+        expressions,
         name: name.to_owned(),
         text: text.to_owned(),
         folder: folder.to_owned(),
@@ -125,8 +203,15 @@ fn linearization(field: &Field) -> Parsed<Linearization> {
 }
 
 fn estimator(field: &Field) -> Parsed<(Estimator, Linearization)> {
-    let table =
-        field.table(&["kind", "contraction", "filter", "guidance", "anchoring", "isolation"])?;
+    let table = field.table(&[
+        "kind",
+        "contraction",
+        "filter",
+        "guidance",
+        "anchoring",
+        "isolation",
+        "rule",
+    ])?;
     let bounded = table
         .optional("kind", |kind| kind.choice(&[("kalman", false), ("bounded", true)]))?
         == Some(true);
@@ -138,6 +223,9 @@ fn estimator(field: &Field) -> Parsed<(Estimator, Linearization)> {
     }
     let mut estimator = Estimator::default();
     estimator.contraction = bounded.then_some(bound.unwrap_or(0.99));
+    estimator.rule = table.optional("rule", |field| {
+        field.text()?.parse().map_err(|why| field.problem(format!("is wrong: {why}")))
+    })?;
     for (key, switch) in [
         ("guidance", &mut estimator.guidance),
         ("anchoring", &mut estimator.anchoring),
@@ -202,12 +290,17 @@ fn column_name(field: &Field, taken: &[String]) -> Parsed<String> {
     Ok(name)
 }
 
-fn costs(root: &Table, states: &[String]) -> Parsed<Vec<Cost>> {
-    let mut taken = states.to_vec();
-    let mut costs = Vec::new();
+/// The expressions that are `printed`, and then the `[[cost]]` tables.
+fn costs(root: &Table, context: &Context, printed: &[Expression]) -> Parsed<Vec<Cost>> {
+    let (mut taken, mut costs) = (context.state.names.clone(), Vec::new());
+    for Expression { name, text } in printed {
+        let formula = context.scope().parse(text).map_err(Problem::anywhere)?;
+        costs.push(Cost::new(name, &formula).map_err(Problem::anywhere)?);
+        taken.push(name.clone());
+    }
     for table in root.each("cost", |field| field.table(&["name", "formula"]))? {
         let (name, formula) = (column_name(&table.need("name")?, &taken)?, table.need("formula")?);
-        let cost = Cost::new(&name, &formula.formula(states)?);
+        let cost = Cost::new(&name, &formula.formula_in(context.scope())?);
         costs.push(cost.map_err(|error| formula.problem(format!("is too large: {error}")))?);
         taken.push(name);
     }
@@ -239,7 +332,12 @@ fn simulation(field: &Field, context: &Context) -> Parsed<Simulation> {
     }
     Ok(Simulation {
         duration: table.optional("duration", Field::period)?,
-        initial: table.optional("initial", |field| field.vector(state.names.len(), "state"))?,
+        initial: table.optional("initial", |field| match context.length_variance {
+            Some(_) => {
+                Ok(inertial::with_quaternion(&field.vector(state.names.len() - 1, "state")?))
+            }
+            None => field.vector(state.names.len(), "state"),
+        })?,
         disturbance: None,
         targets: table.optional("targets", count_of_targets)?,
     })

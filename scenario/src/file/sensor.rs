@@ -3,20 +3,22 @@
 use millman_estimation::{Mapping, Scale, Sensor, Vector, limits};
 
 use super::{
-    Context, NEEDS_KALMAN, blocks,
+    Context, NEEDS_KALMAN,
+    body::Body,
     dynamics::Motion,
+    expressions,
     field::{Field, Parsed, Table},
-    linearization, log_keys, matrix,
+    linearization, log_keys, matrix, sensor_models,
 };
-use crate::Source;
+use crate::{Source, formula::Scope};
 
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 15] = [
     "name",
     "matrix",
     "formulas",
     "model",
-    "states",
-    "at",
+    "known",
+    "signal",
     "noise_gain",
     "noise",
     "matrix_noise",
@@ -26,7 +28,6 @@ const KEYS: [&str; 16] = [
     "filter",
     "period",
     "disturbance",
-    "noise_columns",
 ];
 
 pub(super) fn read_all(
@@ -42,7 +43,9 @@ pub(super) fn read_all(
     )?;
     let (mut sensors, mut sources) = (Vec::<Sensor>::new(), Vec::new());
     for item in items {
-        let table = item.table(&[&KEYS[..], &log_keys::KEYS].concat())?;
+        let table = item.table(
+            &[&KEYS[..], &sensor_models::KEYS, &log_keys::KEYS, &log_keys::SENSOR_KEYS].concat(),
+        )?;
         let (sensor, source) = read(&table, context, motion)?;
         let is_new = sensors.iter().all(|other| other.name != sensor.name);
         table
@@ -56,14 +59,25 @@ pub(super) fn read_all(
 
 fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, Source)> {
     let (name, names) = (table.need("name")?.name()?, &context.state.names);
-    let (mapping, mut angles) = mapping(table, names, motion.positions)?;
+    let mut given = context.inputs.clone();
+    let remedy = "choose another, and name its column in `known_columns`";
+    let known = table
+        .optional("known", |list| expressions::declare(list, context.scope(), &mut given, remedy))?
+        .unwrap_or_default();
+    if known.is_empty() {
+        table.forbid(
+            &["known_columns", "landmarks", "landmark_column", "signal"],
+            "needs `known`",
+        )?;
+    }
+    let (mapping, mut angles) = mapping(table, context.scope_with(&given), motion.body.as_ref())?;
     let size = (mapping.outputs(), "component of the reading");
     if context.bounded {
-        table
-            .forbid(&["matrix_noise", "scale", "gate", "filter", "noise_columns"], NEEDS_KALMAN)?;
+        table.forbid(&["matrix_noise", "scale", "gate", "filter"], NEEDS_KALMAN)?;
+        table.forbid(&log_keys::OWN_NOISE_KEYS, NEEDS_KALMAN)?;
     }
     let direct = direct_states(&mapping, names.len());
-    let log = log_keys::sensor(table, context, &direct)?;
+    let log = log_keys::sensor(table, context, &direct, &known)?;
     if let Some(field) = table.get("angles") {
         let columns = log
             .columns
@@ -80,7 +94,7 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
 
     let mut sensor = Sensor::new(name, mapping, matrix::noise(table, size, None, context.bounded)?);
     sensor.angles = angles;
-    sensor.outside = table.optional("model", Field::text)? == Some(blocks::TRACKER);
+    sensor.outside = table.optional("model", Field::text)? == Some(sensor_models::TRACKER);
     sensor.matrix_noise = matrix::matrix_noise(table, size, names.len())?;
     sensor.scale = table.optional("scale", scale)?;
     let share = "the share of good readings that pass, between 0 and 1, such as 0.9999";
@@ -89,27 +103,30 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
     sensor.linearization =
         table.optional("filter", linearization)?.unwrap_or(context.linearization);
     let disturbance = matrix::disturbance(table, &sensor.noise, names, context.bounded)?;
-    Ok((sensor, Source { log, period: table.optional("period", Field::period)?, disturbance }))
+    let signal = table.optional("signal", |field| {
+        field.one_per(known.len(), "known value", |formula| formula.formula_in(context.scope()))
+    })?;
+    sensor.known = known;
+    Ok((
+        sensor,
+        Source { log, period: table.optional("period", Field::period)?, disturbance, signal },
+    ))
 }
 
 /// What the sensor reads, and the components that a named model knows to be angles.
-fn mapping(
-    table: &Table,
-    names: &[String],
-    positions: Option<usize>,
-) -> Parsed<(Mapping, Vec<usize>)> {
+fn mapping(table: &Table, scope: Scope, body: Option<&Body>) -> Parsed<(Mapping, Vec<usize>)> {
     let (form, field) = table.one_of(&["matrix", "formulas", "model"])?;
     if form == "model" {
-        return blocks::sensor(table, &field, names, positions);
+        return sensor_models::read(table, &field, scope, body);
     }
-    table.forbid(&["states", "at"], "needs a named `model`")?;
+    table.forbid(&sensor_models::KEYS, "needs a named `model`")?;
     if form == "matrix" {
         return Ok((
-            Mapping::matrix(matrix::matrix(&field, None, Some((names.len(), "state")))?),
+            Mapping::matrix(matrix::matrix(&field, None, Some((scope.variables.len(), "state")))?),
             Vec::new(),
         ));
     }
-    let formulas = field.each(|formula| formula.formula(names))?;
+    let formulas = field.each(|formula| formula.formula_in(scope))?;
     let most = limits::READING_SIZE;
     field.require(
         (1..=most).contains(&formulas.len()),

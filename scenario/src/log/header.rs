@@ -23,7 +23,7 @@ impl SampleRow {
 }
 
 /// Names compare without regard to case, padding or which kind of space or µ they have.
-fn fold(name: &str) -> String {
+pub(super) fn fold(name: &str) -> String {
     let name = name.trim_start_matches(['#', '%']).to_uppercase().to_lowercase();
     name.split_whitespace().collect::<Vec<_>>().join(" ")
 }
@@ -37,6 +37,7 @@ pub(super) fn locate(spec: &LogSpec, rows: &[SampleRow]) -> (Option<usize>, usiz
         .flatten()
         .chain(&spec.time_column)
         .chain(&spec.target_column)
+        .chain(&spec.known_columns)
         .map(|name| fold(name))
         .collect();
     let mut widths: Vec<_> =

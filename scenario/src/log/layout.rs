@@ -1,8 +1,12 @@
 //! What a sample says about a log's columns, and how that turns a row into a reading.
 
+use std::sync::Arc;
+
 use millman_estimation::{Reading, Time, Vector, limits};
 
-use super::{LogSpec, clock::Clock, header::Header, number, records::Cells};
+use super::{
+    Landmarks, LogSpec, clock::Clock, header::Header, number, own_noise::OwnNoise, records::Cells,
+};
 
 pub(super) struct Layout {
     /// `None` if the rows of a live stream bring no time, and are stamped as they arrive.
@@ -11,13 +15,17 @@ pub(super) struct Layout {
     target: Option<usize>,
     /// `None` for a component that the log lacks.
     values: Vec<Option<Column>>,
-    variances: Option<Vec<Column>>,
+    noise: Option<(OwnNoise, Vec<Column>)>,
+    /// The index of the column that names a landmark, which gives the first known values.
+    landmarks: Option<(usize, Arc<Landmarks>)>,
+    /// The other known values.
+    known: Vec<Column>,
     width: usize,
 }
 
-struct Column {
+pub(super) struct Column {
     index: usize,
-    label: String,
+    pub label: String,
     decimal: char,
 }
 
@@ -26,6 +34,7 @@ impl Layout {
     pub fn detect(
         spec: &LogSpec,
         header: &Header,
+        landmarks: Option<Arc<Landmarks>>,
         untimed: bool,
         notes: &mut Vec<String>,
     ) -> Result<Self, String> {
@@ -35,12 +44,29 @@ impl Layout {
             .map(|name| header.target_column(name, untimed))
             .transpose()?;
         let time = (!untimed).then(|| header.time_column(spec, target, notes)).transpose()?;
-        let find_all = |names: &Vec<String>| {
-            names.iter().map(|name| header.find(name, "noise_columns")).collect()
+        let find_all = |names: &[String], key| {
+            names.iter().map(|name| header.find(name, key)).collect::<Result<Vec<_>, _>>()
         };
-        let variances: Option<Vec<_>> = spec.noise_columns.as_ref().map(find_all).transpose()?;
-        let taken: Vec<_> = time.iter().chain(variances.iter().flatten()).copied().collect();
-        let values = header.value_columns(spec, &[&taken, target.as_slice()].concat(), notes)?;
+        let noise = OwnNoise::of(spec)
+            .map(|(way, key, names)| find_all(names, key).map(|columns| (way, columns)))
+            .transpose()?;
+        let known = find_all(spec.known_in_rows(landmarks.as_deref()), "known")?;
+        let landmark = spec
+            .landmarks
+            .as_ref()
+            .map(|(name, _)| header.find(name, "landmark_column"))
+            .transpose()?;
+        let taken: Vec<_> = time
+            .iter()
+            .chain(noise.iter().flat_map(|(_, columns)| columns))
+            .chain(&known)
+            .copied()
+            .collect();
+        let values = header.value_columns(
+            spec,
+            &[&taken, target.as_slice(), landmark.as_slice()].concat(),
+            notes,
+        )?;
         if values.len() > limits::READING_SIZE {
             return Err(format!(
                 "its {} columns are past the limit of {}",
@@ -57,6 +83,8 @@ impl Layout {
             let sample: Vec<_> = header.data.iter().map(|cells| cells.get(index)).collect();
             Ok::<_, String>((column(index)?, Clock::choose(spec, &sample)?))
         };
+        let columns =
+            |indices: Vec<usize>| indices.into_iter().map(column).collect::<Result<_, _>>();
         let layout = Self {
             time: time.map(clock).transpose()?,
             target,
@@ -64,9 +92,11 @@ impl Layout {
                 .into_iter()
                 .map(|index| index.map(column).transpose())
                 .collect::<Result<_, _>>()?,
-            variances: variances
-                .map(|indices| indices.into_iter().map(column).collect())
+            noise: noise
+                .map(|(way, indices)| columns(indices).map(|columns| (way, columns)))
                 .transpose()?,
+            landmarks: landmark.zip(landmarks),
+            known: columns(known)?,
             width: header.width(),
         };
         notes.extend(layout.doubt_about_time(spec));
@@ -154,23 +184,34 @@ impl Layout {
         if reading.degrees() == 0 {
             return Err("it has no value".into());
         }
-        if let Some(columns) = &self.variances {
-            let variance = |(component, column): (usize, &Column)| match column.read(cells)? {
-                _ if !reading.has(component) => Ok(0.0),
-                Some(variance) if variance >= 0.0 => Ok(variance),
-                _ => Err(format!("its variance `{}` is missing or negative", column.label)),
-            };
-            reading.variances = Some(Box::new(
-                columns.iter().enumerate().map(variance).collect::<Result<_, String>>()?,
-            ));
+        if let Some((way, columns)) = &self.noise {
+            way.read(columns, cells, &mut reading)?;
         }
-        Ok(reading)
+        if spec.known_columns.is_empty() {
+            return Ok(reading);
+        }
+        let place = self
+            .landmarks
+            .as_ref()
+            .map(|(column, landmarks)| landmarks.place(cells.get(*column)))
+            .transpose()?;
+        let own = self.known.iter().map(|column| {
+            column
+                .read(cells)?
+                .ok_or_else(|| format!("its known column `{}` is missing", column.label))
+        });
+        let known: Vector = place
+            .iter()
+            .flat_map(|place| place.iter().copied().map(Ok))
+            .chain(own)
+            .collect::<Result<_, _>>()?;
+        Ok(reading.with_known(known))
     }
 }
 
 impl Column {
     /// `None` if the value is missing.
-    fn read(&self, cells: &Cells) -> Result<Option<f64>, String> {
+    pub fn read(&self, cells: &Cells) -> Result<Option<f64>, String> {
         let cell = cells.get(self.index);
         match number::parse(cell, self.decimal) {
             Some(value) if value.abs() <= limits::INPUT_MAGNITUDE => Ok(Some(value)),

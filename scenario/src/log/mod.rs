@@ -2,19 +2,26 @@
 
 mod clock;
 mod header;
+mod landmarks;
 mod layout;
 mod number;
+mod own_noise;
 mod reader;
 mod records;
 mod survey;
 mod truth;
 
-use std::path::PathBuf;
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use millman_estimation::Time;
 
+pub(crate) use self::landmarks::LandmarkTable;
 pub use self::{
     clock::parse_time,
+    landmarks::Landmarks,
     reader::{LogReader, Row},
     survey::{Log, Readings, Survey},
     truth::Truth,
@@ -31,6 +38,14 @@ pub struct LogSpec {
     pub columns: Columns,
     /// The columns with each reading's own variances.
     pub noise_columns: Option<Vec<String>>,
+    /// The columns with its own standard deviations, in place of those.
+    pub deviation_columns: Option<Vec<String>>,
+    /// The columns with its own covariance, in place of those: all of it or its upper triangle, row by row.
+    pub covariance_columns: Option<Vec<String>>,
+    /// The column of each known value. Those that a landmark gives are not read.
+    pub known_columns: Vec<String>,
+    /// The column that names each row's landmark, and where the landmarks are listed.
+    pub(crate) landmarks: Option<(String, LandmarkTable)>,
     /// `None` for the first column.
     pub time_column: Option<String>,
     /// The column that names each reading's target. `None` if there is only one.
@@ -81,6 +96,10 @@ impl LogSpec {
             path: path.into(),
             columns,
             noise_columns: None,
+            deviation_columns: None,
+            covariance_columns: None,
+            known_columns: Vec::new(),
+            landmarks: None,
             time_column: None,
             target_column: None,
             time_unit: None,
@@ -90,6 +109,37 @@ impl LogSpec {
             decimal: None,
             geodetic: None,
         }
+    }
+
+    /// The landmarks that its rows may name. A file of them is read now.
+    pub fn landmarks(&self) -> Result<Option<Arc<Landmarks>>, LogError> {
+        self.landmarks
+            .as_ref()
+            .map(|(column, table)| match table {
+                LandmarkTable::Listed(landmarks) => Ok(landmarks.clone()),
+                LandmarkTable::File(path) => {
+                    Landmarks::read(path, column, &self.known_columns).map(Arc::new)
+                }
+            })
+            .transpose()
+    }
+
+    /// The file of landmarks, if it has one.
+    pub fn landmark_path(&self) -> Option<&Path> {
+        match &self.landmarks {
+            Some((_, LandmarkTable::File(path))) => Some(path),
+            _ => None,
+        }
+    }
+
+    /// The known columns that the landmarks leave to the rows.
+    fn known_in_rows(&self, landmarks: Option<&Landmarks>) -> &[String] {
+        self.known_columns.get(landmarks.map_or(0, Landmarks::coordinates)..).unwrap_or_default()
+    }
+
+    /// How many cells of a row are names rather than numbers.
+    fn names_per_row(&self) -> usize {
+        usize::from(self.target_column.is_some()) + usize::from(self.landmarks.is_some())
     }
 
     fn error(&self, line: Option<usize>, message: impl ToString) -> LogError {

@@ -6,6 +6,7 @@ use super::{
     Columns, LogSpec,
     header::{Header, SampleRow, locate},
     layout::Layout,
+    own_noise::OwnNoise,
     records::{Cells, Splitter, is_comment},
 };
 use crate::{LogError, text::Lines};
@@ -143,6 +144,8 @@ impl LogReader {
             Columns::Count(hints) => hints.len(),
             columns => columns.names().map_or(0, <[_]>::len),
         };
+        let landmarks = spec.landmarks()?;
+        let known = spec.known_in_rows(landmarks.as_deref());
         // A log that is empty is a sensor that never read.
         if rows.is_empty() && !matches!(spec.columns, Columns::All) {
             let values = spec
@@ -154,16 +157,18 @@ impl LogReader {
                 .into_iter()
                 .chain(spec.target_column.clone())
                 .chain(values)
-                .chain(spec.noise_columns.iter().flatten().cloned())
+                .chain(OwnNoise::of(spec).into_iter().flat_map(|(.., names)| names.to_vec()))
+                .chain(spec.landmarks.iter().map(|(column, _)| column.clone()))
+                .chain(known.iter().cloned())
                 .collect();
         } else if header.width() == 0 {
             return Err(spec.error(None, "it has no row with a time and a value"));
         }
         let untimed = now.is_some()
             && spec.time_column.is_none()
-            && header.width() == size + usize::from(spec.target_column.is_some());
+            && header.width() == size + spec.names_per_row() + known.len();
         let mut notes = Vec::new();
-        let layout = Layout::detect(spec, &header, untimed, &mut notes)
+        let layout = Layout::detect(spec, &header, landmarks, untimed, &mut notes)
             .map_err(|why| spec.error(header_line, why))?;
         input.ahead.drain(..body);
         Ok(Self {
@@ -232,7 +237,7 @@ fn sample<'a>(
     lines: impl Iterator<Item = &'a (usize, String)> + Clone,
 ) -> (Splitter, Vec<SampleRow>) {
     let texts: Vec<_> = lines.clone().map(|(_, text)| text.as_str()).collect();
-    let names = usize::from(spec.target_column.is_some());
+    let names = spec.names_per_row();
     let mut splitter = Splitter::choose(&texts, spec.delimiter, names);
     let rows = lines.map(|(line, text)| {
         let mut cells = Cells::default();

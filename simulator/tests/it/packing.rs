@@ -1,7 +1,7 @@
 //! The center packs its older reports, and no answer may show it.
 
 use millman_estimation::{
-    LocalFilter, Reading, Report,
+    LocalFilter, Matrix, Reading, Report,
     kernels::{pack, unpack},
 };
 use millman_link::Batch;
@@ -45,6 +45,7 @@ fn every_kind_of_report_comes_back_whole() {
         1 => reading.missing = 2,
         2 => reading.variances = Some(Box::new([0.3, 7.0].into())),
         3 => reading.values[0] = 1e6,
+        4 => reading.covariance = Some(Matrix::from_rows(&[[2.0, 0.5], [0.5, 1.0]]).into()),
         _ => {}
     });
 }

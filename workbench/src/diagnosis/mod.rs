@@ -72,7 +72,8 @@ fn describe_model(scenario: &Scenario) -> Vec<String> {
         format!("The state starts {when} as {}.", prior.collect::<Vec<_>>().join(", ")),
         format!("It moves {pace}, by dynamics that are {}.", kind(&dynamics.mapping)),
         match (&driven[..], model.shared_noises().len() + dynamics.matrix_noise.len()) {
-            ([], 0) => "No process noise drives it, so the filters will trust the dynamics ever more, and the readings ever less.".into(),
+            ([], 0) if dynamics.inputs.iter().any(|input| !input.noise.is_zero()) => "Only the noise of its inputs disturbs it.".into(),
+([], 0) => "No process noise drives it, so the filters will trust the dynamics ever more, and the readings ever less.".into(),
             ([], _) => "Only random matrices or shared noises drive it.".into(),
             (names, _) => format!("Process noise drives {}.", names.join(", ")),
         },
@@ -96,6 +97,18 @@ fn kind(mapping: &Mapping) -> String {
 }
 
 fn describe_sensor(model: &Model, index: usize, sensor: &Sensor) -> String {
+    if let Some(input) = sensor.input().map(|input| &model.dynamics().inputs[input]) {
+        let trust = if input.noise.is_zero() {
+            "It is taken to be exact"
+        } else {
+            "Its noise adds to the process noise"
+        };
+        return format!(
+            "`{}` is an input, which gives the formulas {}. {trust}.",
+            input.name,
+            input.values.join(", ")
+        );
+    }
     if sensor.outside {
         return format!(
             "`{}` is an outside tracker, whose estimates are joined by covariance intersection.",

@@ -1,6 +1,6 @@
 //! Which directions of the state some sensors can see: the row space of H, HF, HF², ….
 
-use millman_estimation::{Matrix, Model, Vector};
+use millman_estimation::{Context, Matrix, Model, Vector};
 
 /// A direction adds nothing if less than this share of it is new.
 const NEGLIGIBLE: f64 = 1e-9;
@@ -48,16 +48,24 @@ fn observed_directions(model: &Model, sensors: &[usize]) -> Vec<Vector> {
     };
     let point: Vector = prior.mean.iter().enumerate().map(nudge).collect();
     let times = [0.0, 1.0, 2.0, 5.0].map(|steps| steps * model.dynamics().step.unwrap_or(0.37));
+    // Inputs and known values differ from one time to the next, as they would on the move.
+    let initial = model.dynamics().initial_given();
+    let jacobian = |mapping: &millman_estimation::Mapping, time: f64| {
+        let varied = |i: usize| {
+            initial.get(i).unwrap_or(&0.0) + (1.0 + 2.3 * i as f64 + (3.0 + i as f64) * time).sin()
+        };
+        let given: Vector =
+            (0..mapping.givens().last().map_or(0, |last| last + 1)).map(varied).collect();
+        mapping.evaluate_with_jacobian(Context::new(&point, time).with_given(&given)).1
+    };
     for (time, &sensor) in
         times.into_iter().flat_map(|time| sensors.iter().map(move |sensor| (time, sensor)))
     {
-        let (_, jacobian) = model.sensors()[sensor].mapping.value_and_jacobian(&point, time);
+        let jacobian = jacobian(&model.sensors()[sensor].mapping, time);
         (0..jacobian.rows()).for_each(|row| extend(&mut basis, jacobian.row(row).into()));
     }
-    let jacobians: Vec<Matrix> = times
-        .iter()
-        .map(|&time| model.dynamics().mapping.value_and_jacobian(&point, time).1.transpose())
-        .collect();
+    let jacobians: Vec<Matrix> =
+        times.iter().map(|&time| jacobian(&model.dynamics().mapping, time).transpose()).collect();
     let mut done = 0;
     while let Some(direction) = basis.get(done).cloned() {
         jacobians.iter().for_each(|jacobian| extend(&mut basis, jacobian * &direction));

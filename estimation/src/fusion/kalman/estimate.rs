@@ -26,10 +26,10 @@ impl KalmanFusion {
             Rule::Local(name) => {
                 let sensor = model.sensor_index(name).ok_or(Error::NoEstimate)?;
                 let weights = (0..self.reported.len()).map(|other| f64::from(other == sensor));
-                (self.local_estimate(model, sensor, target)?, weights.collect())
+                (self.local_estimate(model, sensor, time, target)?, weights.collect())
             }
             Rule::Centralized if tracks.is_empty() => {
-                (predict(model, &self.centralized, target)?, Vec::new())
+                (predict(model, &self.centralized, time, target)?, Vec::new())
             }
             rule => {
                 let own = self.fuse_nodes(model, rule, time, fused_at, &mut caveats);
@@ -67,8 +67,9 @@ impl KalmanFusion {
         at: Time,
         caveats: &mut Vec<Caveat>,
     ) -> Result<Weighted, Error> {
-        if *rule == Rule::Centralized {
-            return Ok((predict(model, &self.centralized, at)?, Vec::new()));
+        // Before any sensor has seen a target, its inputs alone move it.
+        if *rule == Rule::Centralized || model.has_inputs() && self.nodes.is_empty() {
+            return Ok((predict(model, &self.centralized, time, at)?, Vec::new()));
         }
         let with_prior = *rule == Rule::LeastSquares && self.keeps_prior(model, caveats);
         let (nodes, stack) = self.stack(model, time, at, with_prior)?;
@@ -82,11 +83,11 @@ impl KalmanFusion {
         Ok((fused.belief, weights))
     }
 
-    /// The dynamics from the last report to `time`, for the joint estimates.
-    fn onward(&self, model: &Model, time: Time) -> Result<Option<Transition>, Error> {
+    /// The dynamics from the last report to `to`, as seen at `now`, for the joint estimates.
+    fn onward(&self, model: &Model, now: Time, to: Time) -> Result<Option<Transition>, Error> {
         let reference = self.reference();
         let transition =
-            (time > self.time()).then(|| reference.transition(model, time)).transpose()?;
+            (to > self.time()).then(|| reference.prediction(model, now, to)).transpose()?;
         Ok(transition
             .map(|transition| self.unwrap_transition(model, &reference.belief.mean, transition)))
     }
@@ -101,7 +102,7 @@ impl KalmanFusion {
     ) -> Result<(Vec<usize>, Stack), Error> {
         let sensors = self.monitor.trusted_nodes(model, &self.nodes, time);
         let mut nodes = with_prior.then_some(PRIOR_NODE).into_iter().chain(sensors).collect();
-        let stack = self.joint.stack(&mut nodes, self.onward(model, at)?.as_ref());
+        let stack = self.joint.stack(&mut nodes, self.onward(model, time, at)?.as_ref());
         if nodes.len() <= usize::from(with_prior) || with_prior && nodes[0] != PRIOR_NODE {
             return Err(Error::NoEstimate);
         }
@@ -121,16 +122,34 @@ impl KalmanFusion {
         belief.mean = model.wrapped(belief.mean);
         let reference = self.reference();
         let prior = reference.prior().predicted(&reference.transition(model, from)?);
-        Ok(belief.predicted(&model.transition(from, to, &belief, &prior)?))
+        Ok(belief.predicted(&model.held_transition(
+            (from, to),
+            from,
+            &belief,
+            &prior,
+            &reference.inputs,
+        )?))
     }
 
-    /// A node's own estimate, predicted from its last update.
+    /// A node's own estimate, predicted from its last update to `time`, as seen at `now`.
     pub(super) fn local_estimate(
         &self,
         model: &Model,
         sensor: usize,
+        now: Time,
         time: Time,
     ) -> Result<Gaussian, Error> {
+        if model.is_relayed(sensor) {
+            let own = self
+                .nodes
+                .node_of(sensor)
+                .and_then(|node| self.joint.belief(node))
+                .ok_or(Error::NoEstimate)?;
+            return Ok(self
+                .onward(model, now, time)?
+                .iter()
+                .fold(own, |own, onward| own.predicted(onward)));
+        }
         let reported = self.reported[sensor].as_ref().ok_or(Error::NoEstimate)?;
         let reference = self.reference();
         // The prior at the report's time is gone, but its effect on the noise since is known.
@@ -142,7 +161,13 @@ impl KalmanFusion {
             Some(since) => (reported.belief.predicted(since), self.time()),
             None => (reported.belief.clone(), reported.time),
         };
-        Ok(belief.predicted(&model.transition(from, time, &belief, reference.prior())?))
+        Ok(belief.predicted(&model.held_transition(
+            (from, time),
+            now,
+            &belief,
+            reference.prior(),
+            &reference.inputs,
+        )?))
     }
 
     /// Whether the prior node is still of use. If not, a caveat says so.
@@ -200,15 +225,17 @@ impl KalmanFusion {
                 caveats.push(Caveat::Unguided(name.clone()));
             }
         }
+        let stopped = self.centralized.inputs.stopped(model, time);
+        caveats.extend(stopped.into_iter().map(|name| Caveat::InputStopped(name.into())));
         if self.centralized.held {
             caveats.push(Caveat::StateHeld);
         }
     }
 }
 
-fn predict(model: &Model, filter: &Centralized, time: Time) -> Result<Gaussian, Error> {
+fn predict(model: &Model, filter: &Centralized, now: Time, time: Time) -> Result<Gaussian, Error> {
     if time == filter.time {
         return Ok(filter.belief.clone());
     }
-    Ok(filter.belief.predicted(&filter.transition(model, time)?))
+    Ok(filter.belief.predicted(&filter.prediction(model, now, time)?))
 }

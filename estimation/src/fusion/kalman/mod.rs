@@ -6,10 +6,13 @@
 //! dynamics at different points.
 
 mod estimate;
+mod relayed;
 mod tracks;
 
 use millman_records::{Stored, format1, stored_as};
 
+use self::relayed::RelayedFilter;
+pub use self::relayed::Tally;
 use super::{
     Action, Health,
     centralized::Centralized,
@@ -36,6 +39,8 @@ pub(super) struct KalmanFusion {
     branch: Vector,
     /// One per sensor.
     reported: Vec<Option<Reported>>,
+    /// With inputs: one per sensor, up to the last that has read.
+    relayed: Vec<RelayedFilter>,
 }
 
 /// A node's own estimate, as it reported it at its last update.
@@ -50,11 +55,8 @@ impl KalmanFusion {
     pub fn new(model: &Model, start: Time) -> Self {
         let (prior, nodes) = (model.prior(), NodeIndex::new(model));
         let at_prior = |(index, sensor): (usize, &Sensor)| {
-            (nodes.node_of(index).is_some() && !sensor.outside).then(|| Reported {
-                time: start,
-                belief: prior.clone(),
-                unguided: false,
-            })
+            (nodes.node_of(index).is_some() && !sensor.outside && !model.has_inputs())
+                .then(|| Reported { time: start, belief: prior.clone(), unguided: false })
         };
         Self {
             joint: JointCovariance::new(nodes.len(model), &prior),
@@ -63,6 +65,7 @@ impl KalmanFusion {
             centralized: Centralized::starting_at(model, start),
             monitor: Monitor::new(model, start),
             branch: prior.mean,
+            relayed: Vec::new(),
         }
     }
 
@@ -74,7 +77,9 @@ impl KalmanFusion {
 
     /// Whether any sensor takes part.
     pub fn has_begun(&self) -> bool {
-        !self.nodes.is_empty() || self.reported.iter().any(Option::is_some)
+        !self.nodes.is_empty()
+            || self.reported.iter().any(Option::is_some)
+            || self.centralized.inputs.has_readings()
     }
 
     /// Whether a sensor has a node in the joint covariance.
@@ -100,6 +105,10 @@ impl KalmanFusion {
         let reading = &report.reading;
         let outside = model.sensors()[sensor].outside;
         self.advance(model, reading.time);
+        if model.sensors()[sensor].input().is_some() {
+            return self.absorb_input(model, sensor, reading);
+        }
+        self.joint.catch_up();
         if !outside && self.nodes.insert(sensor) {
             self.add_node(model, sensor);
         }
@@ -115,7 +124,11 @@ impl KalmanFusion {
             self.reported[sensor] =
                 Some(Reported { time: reading.time, belief, unguided: report.unguided });
         }
-        let applied = report.update.is_some();
+        let applied = if model.is_relayed(sensor) {
+            self.filter_reading(model, sensor, reading)
+        } else {
+            report.update.is_some()
+        };
         let evidence =
             Evidence { joint: &self.joint, nodes: &self.nodes, sensor, reading, applied };
         if self.monitor.absorb(model, &mut self.centralized, &evidence) {
@@ -125,6 +138,7 @@ impl KalmanFusion {
 
     pub fn act(&mut self, model: &Model, sensor: usize, time: Time, action: Action) {
         if self.monitor.act(model, &mut self.centralized, (sensor, time, action)) {
+            self.joint.catch_up();
             self.restart(model, sensor);
         }
     }
@@ -152,7 +166,11 @@ impl KalmanFusion {
         let of_centralized = self.centralized.advance(model, time);
         if let Some(transition) = of_subfilter.or(of_centralized).cloned() {
             let transition = self.unwrap_transition(model, &from, transition);
-            self.joint.advance(&transition);
+            if model.has_inputs() {
+                self.joint.defer(&transition);
+            } else {
+                self.joint.advance(&transition);
+            }
             self.branch = transition.move_mean(&self.unwrapped(model, from));
         }
     }
@@ -238,12 +256,13 @@ impl Stored for KalmanFusion {
     type Record = format1::KalmanFusion;
 
     fn to_record(&self) -> Self::Record {
-        let Self { joint, nodes, centralized, monitor, branch, reported } = self;
+        let Self { joint, nodes, centralized, monitor, branch, reported, relayed } = self;
         format1::KalmanFusion {
             joint: joint.to_record(),
             monitor: monitor.to_record(centralized, nodes),
             turn: branch.to_record(),
             claims: reported.to_record(),
+            relayed: relayed.to_record(),
         }
     }
 
@@ -256,6 +275,7 @@ impl Stored for KalmanFusion {
             monitor,
             branch: Stored::from_record(record.turn),
             reported: Stored::from_record(record.claims),
+            relayed: Stored::from_record(record.relayed),
         }
     }
 }

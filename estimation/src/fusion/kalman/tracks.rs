@@ -22,7 +22,9 @@ impl KalmanFusion {
             .filter_map(|sensor| {
                 Some((
                     sensor,
-                    self.local_estimate(model, sensor, at).ok().filter(Gaussian::is_in_range)?,
+                    self.local_estimate(model, sensor, time, at)
+                        .ok()
+                        .filter(Gaussian::is_in_range)?,
                 ))
             })
             .collect()

@@ -25,7 +25,7 @@ use super::{
     joint::JointCovariance,
     node_index::NodeIndex,
 };
-use crate::{Model, Reading, Target, Time, Transition, chi_square_quantile};
+use crate::{Model, Reading, Time, Transition, chi_square_quantile};
 
 /// The share of sound estimates that pass one agreement test.
 const CONFIDENCE: f64 = 1.0 - 1e-6;
@@ -176,8 +176,7 @@ impl Monitor {
         }
         let nis = self.filter(model, centralized, evidence, gating);
         let within_gate = nis.is_some_and(|nis| model.sensors()[sensor].passes(reading, nis));
-        let kept = Reading { target: Target::default(), ..reading.clone() };
-        self.log.push(Entry { sensor, reading: kept, trusted, within_gate });
+        self.log.push(Entry::new(sensor, reading, trusted, within_gate));
         let Some(nis) = nis.map(|nis| nis / reading.degrees() as f64) else { return false };
         if !trusted {
             return self.consider_readmission(model, centralized, sensor, nis);
@@ -191,6 +190,26 @@ impl Monitor {
             statistics.health.set(reading.time, Standing::Suspect, Some(Reason::Outliers));
         }
         false
+    }
+
+    /// Gives an input's reading to the filters, unless an operator has isolated it. An input has no
+    /// estimate that could be outvoted, so it is never tested.
+    pub fn absorb_input(
+        &mut self,
+        model: &Model,
+        centralized: &mut Centralized,
+        sensor: usize,
+        reading: &Reading,
+    ) {
+        self.awaited.retain(|&other| other != sensor);
+        let trusted = !self.health(sensor).is_isolated();
+        let subfilter = self.subfilter.as_mut().map(|subfilter| &mut subfilter.filter);
+        for filter in subfilter.into_iter().chain([centralized]).filter(|_| trusted) {
+            filter.absorb(model, sensor, reading, Gating::Ungated);
+        }
+        if model.estimator().isolation {
+            self.log.push(Entry::new(sensor, reading, trusted, true));
+        }
     }
 
     /// Carries out an operator's action. True if that readmits the sensor.

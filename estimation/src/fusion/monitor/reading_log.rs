@@ -5,12 +5,14 @@ use std::{collections::VecDeque, sync::Arc};
 use millman_records::{format1, stored_as};
 
 use crate::{
-    Model, Reading, Time,
+    Model, Reading, Target, Time,
     fusion::centralized::{Centralized, Gating},
 };
 
 /// Readings in a segment, or one per sensor if an only target has more sensors than this.
 const SEGMENT_READINGS: usize = 16;
+/// The factor on that with inputs, whose readings are many and hold no evidence of a fault.
+const INPUT_RATIO: usize = 4;
 /// How many segments are kept. A fault can be retracted only as far back as they reach.
 const SEGMENTS: usize = 128;
 /// The same for each of many targets, which must share the memory.
@@ -46,6 +48,7 @@ impl ReadingLog {
             Some(_) => (SEGMENTS_PER_NAMED_TARGET, SEGMENT_READINGS),
             None => (SEGMENTS, sensors.max(SEGMENT_READINGS)),
         };
+        let capacity = if model.has_inputs() { INPUT_RATIO * capacity } else { capacity };
         if self.segments.back().is_none_or(|last| last.entries.len() >= capacity) {
             if self.segments.len() == segments {
                 self.segments.pop_front();
@@ -99,6 +102,11 @@ impl ReadingLog {
 }
 
 impl Entry {
+    pub fn new(sensor: usize, reading: &Reading, trusted: bool, within_gate: bool) -> Self {
+        let reading = Reading { target: Target::default(), ..reading.clone() };
+        Self { sensor, reading, trusted, within_gate }
+    }
+
     fn feed(&self, model: &Model, filter: &mut Centralized) {
         filter.advance(model, self.reading.time);
         if self.trusted {

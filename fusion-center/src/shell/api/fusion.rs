@@ -97,6 +97,7 @@ impl Api {
                 settled_before_ns: Some(center.settled_before())
                     .filter(|&time| time > Time::MIN)
                     .map(Time::nanos),
+                inputs: model.dynamics().inputs.iter().map(|input| input.name.clone()).collect(),
                 has_targets: model.targets().is_some(),
                 version: env!("CARGO_PKG_VERSION").into(),
             }

@@ -5,7 +5,6 @@ use std::{sync::Arc, time::Duration};
 use millman_engine::center::{AnswerJob, Moment, limits};
 use millman_estimation::{Cost, CostMethod, Predictor, Request, Rule, Target, Time};
 use millman_proto::v1::{self, get_estimate_request::When};
-use millman_scenario::parse_formula;
 use tonic::Status;
 
 use super::{Api, describe, status::failed};
@@ -62,7 +61,9 @@ impl Api {
         request.costs = self.scenario.costs.clone();
         for v1::CostFormula { name, formula: text } in &query.costs {
             within(name.len(), NAME_LENGTH, "bytes in a cost's name")?;
-            let formula = parse_formula(text, &model.state().names)
+            let formula = self
+                .scenario
+                .formula(text)
                 .map_err(|error| Status::invalid_argument(error.to_string()))?;
             request.costs.push(
                 Cost::new(if name.is_empty() { text } else { name }, &formula).map_err(failed)?,

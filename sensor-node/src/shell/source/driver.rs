@@ -1,5 +1,7 @@
 //! Readings from a gRPC driver.
 
+use std::sync::Arc;
+
 use millman_engine::node::Input;
 use millman_estimation::{Reading, Time};
 use millman_link::Resume;
@@ -7,6 +9,7 @@ use millman_proto::{
     transport::{Backoff, Remote, explain, unix_now},
     v1::{self, driver_service_client::DriverServiceClient},
 };
+use millman_scenario::Landmarks;
 use tonic::{Status, transport::Channel};
 
 use super::Source;
@@ -21,9 +24,20 @@ impl Source for DriverSource {
     }
 
     async fn run(self: Box<Self>, feed: Feed) {
-        Driver { remote: self.0, offset: feed.spec.time_offset, resume: feed.resume, feed }
-            .follow()
-            .await;
+        match feed.spec.landmarks() {
+            Ok(landmarks) => {
+                Driver {
+                    remote: self.0,
+                    offset: feed.spec.time_offset,
+                    landmarks: landmarks.unwrap_or_default(),
+                    resume: feed.resume,
+                    feed,
+                }
+                .follow()
+                .await
+            }
+            Err(error) => feed.end(Err(error.into())).await,
+        }
     }
 }
 
@@ -31,6 +45,7 @@ struct Driver {
     remote: Remote,
     /// `sensor.time_offset`
     offset: Time,
+    landmarks: Arc<Landmarks>,
     /// Where to carry on after a lost connection.
     resume: Resume,
     feed: Feed,
@@ -69,7 +84,7 @@ impl Driver {
                 self.feed.send(Input::Speed(speed)).await;
             }
             for wire in &response.readings {
-                let reading = wire.decoded(unix_now).map(|reading| self.tidied(reading));
+                let reading = self.decoded(wire);
                 // A driver that starts earlier than was asked has had its clock reset.
                 let reached = reading.as_ref().ok().map(|reading| Resume::From(reading.time));
                 if std::mem::take(&mut first)
@@ -78,12 +93,7 @@ impl Driver {
                     self.feed.send(Input::Rewound).await;
                 }
                 self.resume = reached.unwrap_or(self.resume);
-                self.feed
-                    .send(reading.map_or_else(
-                        |status| Input::Unusable(status.message().into()),
-                        Input::Reading,
-                    ))
-                    .await;
+                self.feed.send(reading.map_or_else(Input::Unusable, Input::Reading)).await;
             }
             if let Some(nanos) = response.progress_ns {
                 self.feed.send(Input::Progress(self.shifted(Time::from_nanos(nanos)))).await;
@@ -96,8 +106,13 @@ impl Driver {
         Time::from_nanos(time.nanos().saturating_add(self.offset.nanos()))
     }
 
-    /// Applies the time offset, and takes NaN for a missing value.
-    fn tidied(&self, mut reading: Reading) -> Reading {
+    /// Applies the time offset, looks up the landmark, and takes NaN for a missing value.
+    fn decoded(&self, wire: &v1::Reading) -> Result<Reading, String> {
+        let mut reading = wire.decoded(unix_now).map_err(|status| status.message().to_owned())?;
+        if !wire.landmark.is_empty() {
+            let place = self.landmarks.place(&wire.landmark)?;
+            reading = reading.with_known(&[place, &wire.known[..]].concat()[..]);
+        }
         reading.time = self.shifted(reading.time);
         for (component, value) in
             reading.values.iter_mut().enumerate().take(64).filter(|(_, value)| value.is_nan())
@@ -105,6 +120,6 @@ impl Driver {
             *value = 0.0;
             reading.missing |= 1 << component;
         }
-        reading
+        Ok(reading)
     }
 }

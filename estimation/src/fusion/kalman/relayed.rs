@@ -1,0 +1,121 @@
+//! Running the local filters at the center, for a model with inputs.
+//!
+//! Only the center has the inputs, so only it can move an estimate from one reading to the next.
+//! Nodes then relay their readings, and each local filter lives in the joint covariance. It gates,
+//! linearises and anchors at the reference filter, as a node with perfect guidance would.
+
+use millman_records::{format1, stored_as};
+
+use super::KalmanFusion;
+use crate::{
+    Model, Observation, Outcome, Reading, Update,
+    local::{Gate, anchor, is_ill_conditioned},
+};
+
+/// The weight of a reading in a [`Tally`]'s NIS, which so covers about the last twenty.
+const NIS_WEIGHT: f64 = 0.05;
+/// NIS per component above this counts as this, so that one wild reading fades from the mean.
+const NIS_CAP: f64 = 1e6;
+
+/// What has become of one sensor's readings, where the center runs its filter.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Tally {
+    /// How many failed the outlier gate.
+    pub rejected: u64,
+    /// How many came where the sensor's formula or noise was undefined.
+    pub undefined: u64,
+    /// How often the estimate gave way to readings that kept failing the gate.
+    pub recovered: u64,
+    /// The recent normalised innovation squared per component, of those that were applied.
+    pub nis: Option<f64>,
+}
+
+/// What a local filter keeps beside its estimate.
+#[derive(Clone, Debug, Default)]
+pub(super) struct RelayedFilter {
+    gate: Gate,
+    pub tally: Tally,
+}
+
+impl KalmanFusion {
+    pub fn tallies(&self) -> Vec<Tally> {
+        self.relayed.iter().map(|filter| filter.tally).collect()
+    }
+
+    /// Goes on counting from where an earlier life of the target stopped.
+    pub fn carry_tallies(&mut self, earlier: &Self) {
+        let carry = |old: &RelayedFilter| RelayedFilter { gate: Gate::default(), tally: old.tally };
+        self.relayed = earlier.relayed.iter().map(carry).collect();
+    }
+
+    /// Takes a reading of an input. The centralized filter holds its values.
+    pub(super) fn absorb_input(&mut self, model: &Model, sensor: usize, reading: &Reading) {
+        // A tracker's estimate has moved by the values that are about to be replaced.
+        for tracker in (0..self.reported.len()).filter(|&other| model.sensors()[other].outside) {
+            if self.reported[tracker].is_some() {
+                let moved = self.local_estimate(model, tracker, reading.time, reading.time).ok();
+                self.reported[tracker] =
+                    self.reported[tracker].take().zip(moved).map(|(mut track, belief)| {
+                        (track.time, track.belief) = (reading.time, belief);
+                        track
+                    });
+            }
+        }
+        self.monitor.absorb_input(model, &mut self.centralized, sensor, reading);
+    }
+
+    /// Updates a sensor's local filter with its reading. False if it was not applied.
+    pub(super) fn filter_reading(
+        &mut self,
+        model: &Model,
+        sensor: usize,
+        reading: &Reading,
+    ) -> bool {
+        self.relayed.resize(self.relayed.len().max(sensor + 1), RelayedFilter::default());
+        let (reference, settings) = (self.reference(), &model.sensors()[sensor]);
+        let Some(observation) = reference.observe(model, sensor, reading) else {
+            self.relayed[sensor].tally.undefined += 1;
+            return false;
+        };
+        let nis = observation.correct(model, &mut reference.belief.clone()).nis;
+        let RelayedFilter { gate, tally } = &mut self.relayed[sensor];
+        let outcome = gate.test(settings, reading, nis);
+        if outcome == Outcome::Rejected {
+            tally.rejected += 1;
+            return false;
+        }
+        tally.recovered += u64::from(outcome == Outcome::Recovered);
+        let own = (nis / reading.degrees() as f64).min(NIS_CAP);
+        tally.nis = Some(tally.nis.map_or(own, |mean| mean + NIS_WEIGHT * (own - mean)));
+
+        self.anchor_node(model, sensor, &observation);
+        let belief = self.nodes.node_of(sensor).and_then(|node| self.joint.belief(node));
+        let gain = belief.and_then(|mut belief| {
+            if outcome == Outcome::Recovered {
+                Gate::widen(&mut belief, settings, nis);
+            }
+            observation.correct(model, &mut belief).gain
+        });
+        let Some(gain) = gain else { return false };
+        self.repeat_update(model, sensor, &Update { gain, observation }, &settings.angles);
+        true
+    }
+
+    /// Anchors or restarts a local filter whose variances have run away.
+    fn anchor_node(&mut self, model: &Model, sensor: usize, observation: &Observation) {
+        let Some(belief) = self.nodes.node_of(sensor).and_then(|node| self.joint.belief(node))
+        else {
+            return self.restart(model, sensor);
+        };
+        let ill_conditioned = is_ill_conditioned(observation, &belief.covariance);
+        if model.estimator().anchoring
+            && let Some(update) = anchor(model, &belief, &self.reference().belief, ill_conditioned)
+        {
+            self.repeat_update(model, sensor, &update, &[]);
+        }
+    }
+}
+
+stored_as!(struct RelayedFilter => format1::RelayedFilter { gate, tally });
+stored_as!(struct Tally => format1::Tally { rejected, undefined, recovered, nis });
