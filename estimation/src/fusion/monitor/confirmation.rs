@@ -3,8 +3,14 @@
 //! A wrong prior or a real jump also sets the nodes' estimates apart, because they catch up at
 //! different speeds. So the recent readings are filtered afresh from a diffuse start, with and
 //! without the suspect. The rise in the sum of normalised innovations squared is χ² if it is sound.
+//!
+//! That sum also rises when a manoeuvre surprises the only sensor that can see it, and after one
+//! outlier. So most of the suspect's readings must also misfit what the others alone predict.
 
-use super::reading_log::{Entry, ReadingLog};
+use super::{
+    GROSS_NIS,
+    reading_log::{Entry, ReadingLog},
+};
 use crate::{Gaussian, Model, Reason, Time, chi_square_quantile, fusion::centralized::Gating};
 
 /// The share of sound sensors that this test clears.
@@ -37,25 +43,37 @@ pub(super) fn confirm(model: &Model, log: &ReadingLog, fault: &FaultHypothesis) 
     let is_reference = |entry: &Entry| {
         entry.trusted && entry.within_gate && !fault.outvoted.contains(&entry.sensor)
     };
-    let mut references =
-        entries.iter().filter(|entry| is_reference(entry)).map(|entry| entry.sensor);
+    let mut references = entries
+        .iter()
+        .filter(|entry| is_reference(entry))
+        .map(|entry| entry.sensor)
+        .filter(|&sensor| model.sensors()[sensor].input().is_none());
     let first = references.next()?;
     references.find(|&other| other != first)?;
 
     start.advance(model, entries[0].reading.time);
     let inflation = (DIFFUSE_RATIO * fault.peak_nis).clamp(DIFFUSE_RANGE.0, DIFFUSE_RANGE.1);
     start.belief.covariance = start.belief.covariance.scaled(inflation);
-    let run = |chosen: &dyn Fn(&Entry) -> bool| {
-        let (mut filter, mut sum, mut degrees) = (start.clone(), 0.0, 0);
-        for entry in entries.iter().filter(|entry| chosen(entry)) {
-            if let Some(nis) = filter.absorb(model, entry.sensor, &entry.reading, Gating::Ungated) {
-                (sum, degrees) = (sum + nis, degrees + entry.reading.degrees());
+    let run = |own_gating: Gating| {
+        let (mut filter, mut sum, mut degrees, mut misfits) = (start.clone(), 0.0, 0, Vec::new());
+        for entry in entries.iter().filter(|entry| is_reference(entry) || is_own(entry)) {
+            let gating = if is_own(entry) { own_gating } else { Gating::Ungated };
+            match filter.absorb(model, entry.sensor, &entry.reading, gating) {
+                Some(nis) if gating == Gating::Ignored => {
+                    misfits.push(nis / entry.reading.degrees() as f64)
+                }
+                Some(nis) => (sum, degrees) = (sum + nis, degrees + entry.reading.degrees()),
+                None => {}
             }
         }
-        (filter, sum, degrees)
+        (filter, sum, degrees, misfits)
     };
-    let (filter, without, reference_degrees) = run(&is_reference);
-    let (_, with, all_degrees) = run(&|entry| is_reference(entry) || is_own(entry));
+    let (filter, without, reference_degrees, misfits) = run(Gating::Ignored);
+    // A gross reading must be retracted, even if it is the only one.
+    if fault.peak_nis < GROSS_NIS && !mostly_misfit(&misfits) {
+        return None;
+    }
+    let (_, with, all_degrees, _) = run(Gating::Ungated);
 
     // Real noise is never quite as declared, so the reference sensors set the scale.
     let scale = (without / reference_degrees.max(1) as f64).max(1.0)
@@ -68,6 +86,13 @@ pub(super) fn confirm(model: &Model, log: &ReadingLog, fault: &FaultHypothesis) 
         entries.iter().filter(|entry| is_own(entry)).map(|entry| &entry.reading.values).collect();
     let is_frozen = own.len() > 1 && own.iter().all(|values| *values == own[0]);
     Some(if is_frozen { Reason::Frozen } else { Reason::Disagrees })
+}
+
+/// Whether at least half of these NIS per component are above a sound sensor's mean. The first is left
+/// out, since nothing can be predicted from a diffuse start.
+fn mostly_misfit(misfits: &[f64]) -> bool {
+    let later = misfits.get(1..).unwrap_or_default();
+    2 * later.iter().filter(|&&nis| nis > 1.0).count() >= later.len()
 }
 
 /// The factor on a threshold that allows for the heavy tails of random matrices. Their noise
