@@ -14,6 +14,8 @@ macro_rules! scenarios {
 pub const SCENARIOS: &[(&str, &str)] = scenarios![
     "harbour",
     "fleet",
+    "wheeled-robot",
+    "inertial-drive",
     "lying-sensor",
     "partition",
     "center-crash",
