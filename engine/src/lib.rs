@@ -58,6 +58,6 @@ pub use self::{
     engine::Engine,
     error::Error,
     row::{Note, Row},
-    run::{Run, Sink},
+    run::{Probe, Run, Sink},
     source::{Epoch, Epochs, Readings, Source},
 };

@@ -1,6 +1,6 @@
 //! Going through recorded readings, and giving a row for each time.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use millman_estimation::{Estimate, Model, Request, Skip, Smoother, Target, Time};
 use millman_scenario::Scenario;
@@ -18,6 +18,11 @@ pub trait Sink {
     /// Takes the next row of the request with this index. An error ends the run.
     fn row(&mut self, request: usize, row: Row) -> Result<(), Self::Error>;
 
+    /// Takes the answer to a probe with this tag.
+    fn probe(&mut self, _tag: usize, _row: Row) -> Result<(), Self::Error> {
+        Ok(())
+    }
+
     /// Takes a warning.
     fn note(&mut self, _note: Note) {}
 
@@ -32,6 +37,24 @@ impl Sink for Vec<Row> {
         self.extend((request == 0).then_some(row));
         Ok(())
     }
+}
+
+/// An estimate that is wanted beside a run's rows, such as one at a time when the truth is known.
+#[derive(Clone, Debug)]
+pub struct Probe {
+    /// It is from the readings up to this time.
+    pub time: Time,
+    /// `None` for each of the first [`Probe::TARGETS`] that are there at that time.
+    pub target: Option<Target>,
+    /// `None` for the run's first request.
+    pub request: Option<Arc<Request>>,
+    /// It comes back with the answer.
+    pub tag: usize,
+}
+
+impl Probe {
+    /// How many targets a probe that names none is answered for.
+    pub const TARGETS: usize = 8;
 }
 
 /// A scenario with recorded readings, ready to be filtered or smoothed. It is what `millman run` does.
@@ -72,7 +95,9 @@ pub struct Run {
 enum Step {
     /// Readings, and whether their target appears with them.
     Readings(Epoch, bool),
-    Row(Target, Time),
+    /// With whether the next probe is for the same time.
+    Row(Target, Time, bool),
+    Probe(Target, Probe),
 }
 
 impl Run {
@@ -161,8 +186,21 @@ impl Run {
     /// A row is left out where its target or its one sensor is absent. Any other failure of the
     /// first request ends the run, while that of a later one only leaves its row out.
     pub fn filter<S: Sink>(&self, requests: &[Request], sink: &mut S) -> Result<(), S::Error> {
+        self.filter_and_probe(requests, [], sink)
+    }
+
+    /// [`Run::filter`], which also answers probes. They must be in time order. One that is outside the
+    /// run's [span](Run::span), or has no answer, is passed over.
+    pub fn filter_and_probe<S: Sink>(
+        &self,
+        requests: &[Request],
+        probes: impl IntoIterator<Item = Probe>,
+        sink: &mut S,
+    ) -> Result<(), S::Error> {
         let mut engine = Engine::from_model(&self.model).with_window(Duration::ZERO);
-        self.walk::<S::Error>(&mut |step| {
+        // The first request's last row, if a probe is about to ask for it again.
+        let mut kept = None;
+        self.walk::<S::Error>(&mut probes.into_iter(), &mut |step| {
             match step {
                 Step::Readings(epoch, _) => {
                     epoch
@@ -170,10 +208,29 @@ impl Run {
                         .into_iter()
                         .try_for_each(|(sensor, reading)| engine.push(sensor, reading))?;
                 }
-                Step::Row(target, time) => {
+                Step::Probe(target, Probe { time, request, tag, .. }) => {
+                    let same = kept.take_if(|(own, row): &mut (Time, Row)| {
+                        *own == time && row.target == target && request.is_none()
+                    });
+                    let anew = || {
+                        engine
+                            .estimate_at(&target, time, request.as_deref().or(requests.first())?)
+                            .ok()
+                    };
+                    same.map(|(_, row)| row)
+                        .or_else(anew)
+                        .map(|row| sink.probe(tag, row))
+                        .transpose()?;
+                }
+                Step::Row(target, time, is_probed) => {
                     for (index, request) in requests.iter().enumerate() {
                         match engine.estimate_at(&target, time, request) {
-                            Ok(row) => sink.row(index, row)?,
+                            Ok(row) => {
+                                if is_probed && index == 0 {
+                                    kept = Some((time, row.clone()));
+                                }
+                                sink.row(index, row)?
+                            }
                             Err(error) if index == 0 && !error.is_absence(request) => {
                                 return Err(Error::NoRow(time, error.into()).into());
                             }
@@ -194,11 +251,17 @@ impl Run {
     /// Gives the centralized estimates from all the readings, later ones included, with the
     /// scenario's costs. It holds every row in memory, and looks for no faulty sensors.
     pub fn smooth<S: Sink>(&self, sink: &mut S) -> Result<(), S::Error> {
-        self.smoothed()?.into_iter().try_for_each(|row| sink.row(0, row))
+        self.smoothed(None)?.into_iter().try_for_each(|row| sink.row(0, row))
     }
 
-    fn smoothed(&self) -> Result<Vec<Row>, Error> {
-        let model = &self.model;
+    /// The smoothed estimates at the probes' times, whatever their requests. The probes must be in time order.
+    pub fn smooth_at(&self, probes: impl IntoIterator<Item = Probe>) -> Result<Vec<Row>, Error> {
+        self.smoothed(Some(&mut probes.into_iter()))
+    }
+
+    /// At the probes' times if there are probes, and else at the rows'.
+    fn smoothed(&self, probes: Option<&mut dyn Iterator<Item = Probe>>) -> Result<Vec<Row>, Error> {
+        let (model, is_probed) = (&self.model, probes.is_some());
         if model.has_bounded_noise() {
             return Err(Error::Request(
                 "smoothing needs Kalman filters, and this scenario has bounded estimators".into(),
@@ -206,7 +269,7 @@ impl Run {
         }
         // Each time that a target has appeared: its smoother, and the times of its rows.
         let mut lives = BTreeMap::<Target, Vec<(Smoother, Vec<Time>)>>::new();
-        self.walk::<Error>(&mut |step| {
+        self.walk::<Error>(probes.unwrap_or(&mut std::iter::empty()), &mut |step| {
             match step {
                 Step::Readings(Epoch { time, target, readings }, appears) => {
                     let lives = lives.entry(target).or_default();
@@ -224,7 +287,8 @@ impl Run {
                         })?;
                     }
                 }
-                Step::Row(target, time) => {
+                Step::Row(..) if is_probed => {}
+                Step::Row(target, time, _) | Step::Probe(target, Probe { time, .. }) => {
                     if let Some((smoother, times)) =
                         lives.get_mut(&target).and_then(|lives| lives.last_mut())
                     {
@@ -257,21 +321,37 @@ impl Run {
         Ok(rows)
     }
 
-    /// Calls `visit` with the readings, and with each row's time after all the readings up to it.
-    fn walk<E: From<Error>>(&self, visit: &mut dyn FnMut(Step) -> Result<(), E>) -> Result<(), E> {
+    /// Calls `visit` with the readings, and with each row's and probe's time after all the readings up to it.
+    fn walk<E: From<Error>>(
+        &self,
+        probes: &mut dyn Iterator<Item = Probe>,
+        visit: &mut dyn FnMut(Step) -> Result<(), E>,
+    ) -> Result<(), E> {
         let Some((mut due, last)) = self.span else { return Ok(()) };
-        let lifecycle = self.model.lifecycle();
+        let (lifecycle, first) = (self.model.lifecycle(), due);
+        let mut probes = probes.filter(|probe| (first..=last).contains(&probe.time)).peekable();
         // Each target's last time.
         let mut seen = BTreeMap::<Target, Time>::new();
         let epochs =
             Epochs::new(self.sources.iter().map(|source| source.as_deref()), self.start())?;
         for epoch in epochs.map(Some).chain([None]) {
             let epoch = epoch.transpose()?;
+            while let Some(probe) =
+                probes.next_if(|probe| epoch.as_ref().is_none_or(|epoch| probe.time < epoch.time))
+            {
+                let chosen = probe.target.as_ref().map_or(seen.range::<Target, _>(..), |target| {
+                    seen.range::<Target, _>(target..=target)
+                });
+                let live = chosen.filter(|(_, seen)| !lifecycle.has_expired(**seen, probe.time));
+                live.take(Probe::TARGETS).try_for_each(|(target, _)| {
+                    visit(Step::Probe(target.clone(), probe.clone()))
+                })?;
+            }
             while let Some(step) =
                 self.every.filter(|_| epoch.as_ref().map_or(due <= last, |epoch| due < epoch.time))
             {
                 seen.retain(|_, seen| !lifecycle.has_expired(*seen, due));
-                seen.keys().try_for_each(|target| visit(Step::Row(target.clone(), due)))?;
+                seen.keys().try_for_each(|target| visit(Step::Row(target.clone(), due, false)))?;
                 due = due + step;
             }
             let Some(epoch) = epoch.filter(|epoch| self.wants(&epoch.target)) else { continue };
@@ -281,7 +361,11 @@ impl Run {
                 .is_none_or(|seen| lifecycle.has_expired(seen, time));
             visit(Step::Readings(epoch, appears))?;
             if self.every.is_none() {
-                visit(Step::Row(target, time))?;
+                visit(Step::Row(
+                    target,
+                    time,
+                    probes.peek().is_some_and(|probe| probe.time == time),
+                ))?;
             }
         }
         Ok(())

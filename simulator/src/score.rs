@@ -42,6 +42,8 @@ pub struct Score {
     variance: f64,
     nees: f64,
     degrees: usize,
+    /// The sums of each scored state's squared error and of its variance.
+    by_state: Vec<[f64; 2]>,
 }
 
 impl Score {
@@ -53,6 +55,12 @@ impl Score {
             variance: error.variances.iter().flat_map(|variances| variances.iter()).sum(),
             nees,
             degrees,
+            by_state: error
+                .error
+                .iter()
+                .enumerate()
+                .map(|(i, own)| [own * own, error.variances.as_ref().map_or(0.0, |all| all[i])])
+                .collect(),
         });
     }
 
@@ -62,6 +70,27 @@ impl Score {
         self.variance += other.variance;
         self.nees += other.nees;
         self.degrees += other.degrees;
+        self.by_state.resize(self.by_state.len().max(other.by_state.len()), [0.0; 2]);
+        for (ours, theirs) in self.by_state.iter_mut().zip(&other.by_state) {
+            *ours = [ours[0] + theirs[0], ours[1] + theirs[1]];
+        }
+    }
+
+    /// The same with RMSEs that cover only a `group` of the `scored` states. The NEES still covers all.
+    pub fn of_group(&self, scored: &[usize], group: &[usize]) -> Self {
+        let sums = || {
+            scored
+                .iter()
+                .zip(&self.by_state)
+                .filter(|(state, _)| group.contains(state))
+                .map(|(_, sums)| *sums)
+        };
+        Self {
+            squared_error: sums().map(|[error, _]| error).sum(),
+            variance: sums().map(|[_, variance]| variance).sum(),
+            by_state: sums().collect(),
+            ..*self
+        }
     }
 
     /// √(mean of |e|²): for positions, the root mean square distance.

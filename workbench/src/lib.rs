@@ -6,10 +6,12 @@
 mod diagnosis;
 pub mod figure;
 pub mod papers;
+mod shortfall;
 mod starter;
 mod tuning;
 
 pub use diagnosis::{Diagnosis, Part, diagnose};
+pub use shortfall::Shortfall;
 pub use starter::{Starter, columns, relative, starter};
 pub use tuning::{Tuned, tune};
 

@@ -8,6 +8,7 @@ use millman_simulator::{EstimateError, Origin, Samples, Score, builtin, fleet::P
 use millman_workbench::figure::Table;
 
 use super::{
+    experiment::usual_rules,
     query::{Lines, plus_minus, quantities, status},
     run::{history, score_table},
 };
@@ -179,9 +180,7 @@ async fn score(
     let truths: BTreeMap<_, _> = samples
         .map(|sample| sample.map(|sample| (sample.time, sample.truth)))
         .collect::<Result<_, _>>()?;
-    let fused = [Rule::default_for(model)]
-        .into_iter()
-        .chain((!model.has_bounded_noise()).then_some(Rule::Centralized));
+    let fused = usual_rules(model);
     let mut scores = Vec::new();
     for rule in Rule::locals(model).into_iter().chain(fused) {
         let mut score = Score::default();
@@ -213,10 +212,15 @@ async fn score(
         };
         scores.push((name, score));
     }
-    let names: Vec<_> = states.iter().map(|&state| model.state().names[state].as_str()).collect();
-    Ok(show(format_args!(
-        "\nErrors in {} against the simulator's truth:\n\n{}\n\nAn estimate that is honest about its uncertainty has a NEES near 1.",
-        names.join(", "),
-        layout(&score_table(scores))
-    ))?)
+    for group in scenario.groups_among(&states) {
+        let table = score_table(
+            scores.iter().map(|(name, score)| (name.clone(), score.of_group(&states, &group))),
+        );
+        show(format_args!(
+            "\nErrors in {} against the simulator's truth:\n\n{}",
+            scenario.names_of(&group),
+            layout(&table)
+        ))?;
+    }
+    Ok(show("\nAn estimate that is honest about its uncertainty has a NEES near 1.")?)
 }

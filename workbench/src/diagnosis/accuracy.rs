@@ -8,7 +8,10 @@ use millman_scenario::{Log, Scenario};
 use millman_simulator::{Origin, RunError, Samples};
 
 use super::Part;
-use crate::figure::{Table, short};
+use crate::{
+    Shortfall,
+    figure::{Table, short},
+};
 
 /// Instants that are filtered at most, and how many of the later half are looked at.
 const INSTANTS: (usize, usize) = (20_000, 100);
@@ -31,7 +34,14 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
     let duration = scenario.simulation.duration.or(Some(Duration::from_secs_f64(steps)));
     let origin =
         logs.map_or(Origin::Simulated { duration }, |logs| Origin::Recorded(logs.to_vec()));
-    let samples = Samples::new(scenario, &origin, 0)?;
+    let samples = match Samples::new(scenario, &origin, 0) {
+        Err(why)
+            if logs.is_none() && model.sensors().iter().any(|sensor| !sensor.known.is_empty()) =>
+        {
+            return Ok(part(None, &format!("It cannot be told without logs: {why}.")));
+        }
+        samples => samples?,
+    };
     let mut engine =
         Engine::from_model(&model.starting_at(samples.start)).with_window(Duration::ZERO);
     // Of many targets, the first stands for all.
@@ -44,19 +54,29 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
     let samples: Vec<_> = samples.take(INSTANTS.0).collect::<Result<_, _>>()?;
     let rules =
         Rule::fusing(model).into_iter().chain(Rule::locals(model).into_iter().take(NODES_SHOWN));
+    let chosen = Rule::default_for(model);
+    let mut shortfall = Shortfall::new(scenario);
     let mut tracks: Vec<_> = rules.map(|rule| (Request::new(rule), Vec::new())).collect();
     let (count, looks) =
         (samples.len(), (INSTANTS.1 * 16 / model.sensors().len().pow(2)).clamp(3, INSTANTS.1));
     for (index, sample) in samples.into_iter().enumerate() {
         engine.absorb_all(sample.readings).ok();
         if index >= count / 2 && (count - 1 - index) % count.div_ceil(2 * looks) == 0 {
-            for (request, variances) in &mut tracks {
-                variances.extend(
+            let mut variances = |request: &Request| {
+                Some(
                     engine
                         .estimate_at(&sample.target, sample.time, request)
-                        .ok()
-                        .and_then(|answer| Some(answer.estimate.covariance?.diagonal())),
-                );
+                        .ok()?
+                        .estimate
+                        .covariance?
+                        .diagonal(),
+                )
+            };
+            tracks.iter_mut().for_each(|(request, all)| all.extend(variances(request)));
+            if let [Some(own), Some(best)] =
+                [chosen.clone(), Rule::Centralized].map(|rule| variances(&Request::new(rule)))
+            {
+                shortfall.add(&own, &best);
             }
         }
     }
@@ -73,10 +93,12 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
         );
     }
     let source = if logs.is_some() { "the logs" } else { "a simulated run" };
-    Ok(part(
+    let mut part = part(
         Some(table),
         &format!(
             "These are standard deviations just after a reading, over the later half of {source}. They hold if the declared noises do."
         ),
-    ))
+    );
+    part.lines.extend(shortfall.warning(&chosen).map(|warning| format!("Note that {warning}.")));
+    Ok(part)
 }

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use indicatif::ProgressBar;
-use millman_estimation::Rule;
+use millman_estimation::{Model, Rule};
 use millman_simulator::{
     Origin,
     experiment::{self, Summary},
@@ -49,7 +49,7 @@ pub struct Experiment {
     /// With --network, so many times real speed
     #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = speed, requires = "network")]
     speed: f64,
-    /// Write report.html, summary.csv, errors.csv and results.json here
+    /// Write report.html, summary.csv, groups.csv, errors.csv and results.json here
     #[arg(long, value_name = "FOLDER", default_value = "experiment")]
     out: PathBuf,
 }
@@ -80,11 +80,15 @@ impl Experiment {
         let results =
             Results { key: self.sweep.map(|(key, _)| key), network: self.network, variants };
         write_file(&self.out.join("summary.csv"), csv(&results.table(true))?)?;
+        write_file(&self.out.join("groups.csv"), csv(&results.by_group(true))?)?;
         write_file(&self.out.join("errors.csv"), csv(&results.errors())?)?;
         write_file(&self.out.join("results.json"), format!("{:#}\n", results.json()))?;
         page::build(&results)?.write(&self.out.join("report.html"))?;
         let verdicts = results.verdicts();
-        let printed = show(layout(&results.table(false)))
+        let printed = results
+            .tables()
+            .iter()
+            .try_for_each(|table| show(layout(table)))
             .and_then(|()| verdicts.iter().try_for_each(|(_, text)| show(text)));
         if verdicts.iter().all(|(met, _)| *met) {
             Ok(printed?)
@@ -136,10 +140,8 @@ impl Experiment {
         } else {
             Origin::Simulated { duration: scenario.simulation.duration }
         };
-        let usual = [Rule::default_for(&scenario.model)]
-            .into_iter()
-            .chain((!scenario.model.has_bounded_noise()).then_some(Rule::Centralized));
-        let rules = if self.rules.is_empty() { usual.collect() } else { self.rules.clone() };
+        let rules =
+            if self.rules.is_empty() { usual_rules(&scenario.model) } else { self.rules.clone() };
         let runs = self
             .runs
             .or(self.network.then_some(1))
@@ -168,6 +170,15 @@ impl Experiment {
             bar.inc(1);
         }
         Ok(summary)
+    }
+}
+
+/// The default rule, and then whichever of `matrix` and `centralized` is the one to set beside it.
+pub fn usual_rules(model: &Model) -> Vec<Rule> {
+    match Rule::default_for(model) {
+        rule if model.has_bounded_noise() => vec![rule],
+        Rule::Centralized => vec![Rule::Centralized, Rule::Matrix],
+        rule => vec![rule, Rule::Centralized],
     }
 }
 

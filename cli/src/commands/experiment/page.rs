@@ -54,7 +54,7 @@ pub fn build(results: &Results) -> Outcome<Page> {
     page.list(&faults(first));
 
     page.heading("Results");
-    page.table(&results.table(false));
+    results.tables().iter().for_each(|table| page.table(table));
     page.list(
         &results
             .verdicts()
@@ -151,8 +151,10 @@ fn errors(variant: &Variant, track: usize, compared: bool) -> Chart {
     } else {
         rule.to_string()
     };
-    let scores =
-        || summary.times.iter().map(|time| time.as_secs_f64()).zip(&summary.tracks[track].scores);
+    let times = || summary.times.iter().map(|time| time.as_secs_f64());
+    let scores = || {
+        times().zip(summary.tracks[track].scores.iter().map(|score| variant.of_first_group(score)))
+    };
     let shaded = variant
         .experiment
         .scenario
@@ -160,7 +162,7 @@ fn errors(variant: &Variant, track: usize, compared: bool) -> Chart {
         .iter()
         .map(|fault| fault.start.as_secs_f64()..fault.end.as_secs_f64())
         .collect();
-    Chart { shaded, ..Chart::new(title, "time / s", "RMSE") }
+    Chart { shaded, ..Chart::new(title, "time / s", &variant.first_group_label()) }
         .line("actual", scores().map(|(time, score)| (time, score.rmse().unwrap_or(f64::NAN))))
         .band(
             "predicted",
@@ -174,7 +176,11 @@ fn errors(variant: &Variant, track: usize, compared: bool) -> Chart {
 
 /// RMSE against the swept setting, if its values are numbers.
 fn sweep(results: &Results) -> Option<Chart> {
-    let mut chart = Chart::new("RMSE over the sweep", results.key.as_ref()?, "RMSE");
+    let mut chart = Chart::new(
+        "RMSE over the sweep",
+        results.key.as_ref()?,
+        &results.variants[0].first_group_label(),
+    );
     for isolates in [true, false] {
         let variants: Vec<_> =
             results.variants.iter().filter(|variant| variant.isolates() == isolates).collect();
@@ -184,7 +190,7 @@ fn sweep(results: &Results) -> Option<Chart> {
             let point = |variant: &&Variant| {
                 Some((
                     variant.value.as_ref()?.parse().ok()?,
-                    variant.summary.score(index, |_| true).rmse()?,
+                    variant.of_first_group(&variant.summary.score(index, |_| true)).rmse()?,
                 ))
             };
             let name = format!("{}, isolation {}", track.rule, if isolates { "on" } else { "off" });

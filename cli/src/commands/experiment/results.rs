@@ -1,6 +1,9 @@
 //! An experiment's figures, as tables and as JSON.
 
-use millman_simulator::experiment::{Experiment, Summary};
+use millman_simulator::{
+    Score,
+    experiment::{Experiment, Summary},
+};
 use millman_workbench::figure::{Table, short};
 use serde_json::{Map, Value, json};
 
@@ -34,7 +37,33 @@ const FIGURES: [(&str, &str); 12] = [
     ("reports", ""),
 ];
 
+/// How many of the first figures are RMSEs, which mean something only for like states.
+const RMSES: usize = 3;
+
 impl Variant {
+    /// The scored states, in groups of like ones.
+    pub fn groups(&self) -> Vec<Vec<usize>> {
+        self.experiment.scenario.groups_among(self.experiment.states())
+    }
+
+    /// A score cut down to the group that charts show.
+    pub fn of_first_group(&self, score: &Score) -> Score {
+        score.of_group(self.experiment.states(), &self.groups()[0])
+    }
+
+    pub fn first_group_label(&self) -> String {
+        format!("RMSE of {}", self.experiment.scenario.names_of(&self.groups()[0]))
+    }
+
+    /// The first [`RMSES`] figures, for one group.
+    fn rmses(&self, track: usize, group: &[usize]) -> [Option<f64>; RMSES] {
+        let (faults, scored) = (&self.experiment.scenario.faults, self.experiment.states());
+        let whole = self.summary.score(track, |_| true).of_group(scored, group);
+        let in_faults =
+            self.summary.score(track, |time| faults.iter().any(|fault| fault.is_active(time)));
+        [whole.rmse(), in_faults.of_group(scored, group).rmse(), whole.predicted_rmse()]
+    }
+
     pub fn isolates(&self) -> bool {
         let model = &self.experiment.scenario.model;
         model.estimator().isolation && !model.has_bounded_noise()
@@ -81,9 +110,50 @@ impl Results {
         variant.value.clone().into_iter().chain(own)
     }
 
+    fn mixes_units(&self) -> bool {
+        self.variants.iter().any(|variant| variant.groups().len() > 1)
+    }
+
+    /// What people are shown.
+    pub fn tables(&self) -> Vec<Table> {
+        [self.table(false)]
+            .into_iter()
+            .chain(self.mixes_units().then(|| self.by_group(false)))
+            .collect()
+    }
+
+    /// The RMSEs in one row per rule, variant and group of like states.
+    pub fn by_group(&self, exact: bool) -> Table {
+        let names = FIGURES[..RMSES].iter().map(|(key, label)| if exact { *key } else { *label });
+        let mut table = Table::new(
+            self.label_names().chain(["states"].into_iter().chain(names).map(String::from)),
+        );
+        let cell = |value: Option<f64>| {
+            if exact {
+                value.map(|value| value.to_string()).unwrap_or_default()
+            } else {
+                short(value)
+            }
+        };
+        for (variant, track) in self.tracks() {
+            for group in variant.groups() {
+                let states = variant.experiment.scenario.names_of(&group);
+                table.push(
+                    Self::labels(variant, track)
+                        .chain([states])
+                        .chain(variant.rmses(track, &group).map(cell)),
+                );
+            }
+        }
+        table
+    }
+
     /// One row per rule and variant: every figure in full, or the main ones for people.
     pub fn table(&self, exact: bool) -> Table {
-        let names = FIGURES.map(|(key, label)| if exact { key } else { label });
+        let mut names = FIGURES.map(|(key, label)| if exact { key } else { label });
+        if !exact && self.mixes_units() {
+            names[..RMSES].fill("");
+        }
         let mut table = Table::new(
             self.label_names()
                 .chain(names.into_iter().filter(|name| !name.is_empty()).map(String::from)),

@@ -4,6 +4,7 @@ mod network;
 
 mod notes;
 mod report;
+mod review;
 mod row;
 mod scoreboard;
 mod table;
@@ -19,7 +20,7 @@ pub use self::{network::history, row::Row, scoreboard::table as score_table};
 use self::{
     notes::Notes,
     report::Report,
-    scoreboard::Scoreboard,
+    review::{AT_TRUTH, Review},
     table::{Columns, Format, TableWriter},
 };
 use crate::{
@@ -67,13 +68,15 @@ struct Job {
     every: Option<Duration>,
     /// The one that is printed, then those that are only scored.
     requests: Vec<Request>,
+    /// What the printed estimate is called.
+    title: String,
 }
 
 /// Where a run's rows go.
-struct Sink {
+struct Sink<'a> {
     output: Box<dyn TableWriter>,
     notes: Notes,
-    scoreboard: Option<Scoreboard>,
+    review: Review<'a>,
     report: Option<Report>,
     bar: ProgressBar,
     first: Time,
@@ -81,15 +84,10 @@ struct Sink {
     unseen: Vec<Target>,
 }
 
-impl Sink {
+impl Sink<'_> {
     /// `request` is the row's index among the job's requests.
     fn push(&mut self, request: usize, row: &Row) -> Outcome {
-        let truth = self
-            .scoreboard
-            .as_mut()
-            .map(|scoreboard| scoreboard.add(request, row))
-            .transpose()?
-            .flatten();
+        let truth = self.review.row(request, row)?;
         if request == 0 {
             self.output.write(row)?;
             self.unseen.retain(|target| *target != row.target);
@@ -101,11 +99,15 @@ impl Sink {
     }
 }
 
-impl millman_engine::Sink for Sink {
+impl millman_engine::Sink for Sink<'_> {
     type Error = Box<dyn std::error::Error + Send + Sync>;
 
     fn row(&mut self, request: usize, row: millman_engine::Row) -> Outcome {
         self.push(request, &row.into())
+    }
+
+    fn probe(&mut self, tag: usize, row: millman_engine::Row) -> Outcome {
+        self.review.probe(tag, &row.into())
     }
 
     fn note(&mut self, note: millman_engine::Note) {
@@ -130,7 +132,7 @@ impl Run {
         };
         notes.follow(&job.scenario, bar.clone());
         let mut sink = Sink {
-            scoreboard: Scoreboard::open(&job, &mut notes)?,
+            review: Review::new(&job, &mut notes)?,
             report: self.report.as_ref().map(|_| Report::new(&job)),
             output: self.format.open(Columns::new(&job.scenario, self.covariance, self.flags)?)?,
             notes,
@@ -140,11 +142,18 @@ impl Run {
         };
         match job.run.span() {
             None => {}
-            Some(_) if self.smooth => job.run.smooth(&mut sink)?,
+            Some(_) if self.smooth => {
+                job.run.smooth(&mut sink)?;
+                if job.scenario.truth.is_some() {
+                    let rows = job.run.smooth_at(sink.review.truth_probes()?)?;
+                    rows.into_iter()
+                        .try_for_each(|row| sink.review.probe(AT_TRUTH, &row.into()))?;
+                }
+            }
             Some(_) if self.network => {
                 interruptible(network::run(&job, self.scenario.fleet()?, &mut sink))?
             }
-            Some(_) => job.run.filter(&job.requests, &mut sink)?,
+            Some(_) => job.run.filter_and_probe(&job.requests, sink.review.probes()?, &mut sink)?,
         }
         sink.bar.finish_and_clear();
         sink.output.finish()?;
@@ -152,12 +161,11 @@ impl Run {
         if let Some(target) = sink.unseen.first() {
             return Err(format!("the logs give no estimate of target `{target}`").into());
         }
-        let title = if self.smooth { "smoothed".into() } else { job.requests[0].rule.to_string() };
-        let scores = sink.scoreboard.map(|scoreboard| scoreboard.conclude(&job, &title));
+        let scores = sink.review.conclude(&mut sink.notes);
         scores.iter().for_each(|(heading, table)| say!("{heading}\n{}", layout(table)));
-        sink.report.zip(self.report).map_or(Ok(()), |(report, path)| {
-            report.write(&path, &job, &title, scores, sink.notes.said())
-        })
+        sink.report
+            .zip(self.report)
+            .map_or(Ok(()), |(report, path)| report.write(&path, &job, &scores, sink.notes.said()))
     }
 
     fn job(&self, notes: &mut Notes) -> Outcome<Job> {
@@ -175,7 +183,9 @@ impl Run {
             }
             _ => {}
         }
-        if scenario.truth.is_some() && !self.smooth {
+        // With inputs and one sensor, that sensor's filter is the centralized one.
+        let is_alone = scenario.model.has_inputs() && Rule::locals(&scenario.model).len() == 1;
+        if scenario.truth.is_some() && !self.smooth && !is_alone {
             for rule in Rule::locals(&scenario.model)
                 .into_iter()
                 .filter(|rule| *rule != requests[0].rule)
@@ -193,7 +203,8 @@ impl Run {
             run =
                 run.every(step).map_err(|error| error.to_string().replace("a grid", "--every"))?;
         }
-        Ok(Job { scenario, run, every: self.every, requests })
+        let title = if self.smooth { "smoothed".into() } else { requests[0].rule.to_string() };
+        Ok(Job { title, scenario, run, every: self.every, requests })
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use millman_engine::Probe;
 use millman_estimation::{Request, Target, Time};
 use millman_proto::{transport::Remote, v1};
 use millman_simulator::fleet::Fleet;
@@ -12,7 +13,7 @@ use crate::{Outcome, arguments::query, connection::Connection};
 /// Estimates in one call.
 const PAGE: u32 = 50_000;
 
-pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
+pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink<'_>) -> Outcome {
     let sensors = job.scenario.model.sensors();
     let start = format!("--set=state.time={}", job.run.start());
     // The rows are read at the end, so the center keeps the whole history.
@@ -64,6 +65,11 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
             outcome?;
         }
     }
+    probe(job, &connection, sink).await?;
+    // With inputs the center runs the filters, and so warns as their nodes would have.
+    for (_, warning) in center.log().lines().filter_map(|line| line.split_once(" WARN sensor ")) {
+        sink.notes.note(format!("sensor {warning}"));
+    }
     for node in
         connection.call(connection.fusion().list_nodes(v1::ListNodesRequest {})).await?.nodes
     {
@@ -72,8 +78,45 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink) -> Outcome {
     Ok(())
 }
 
+/// Answers the review's probes, and passes over those that have no answer.
+async fn probe(job: &Job, connection: &Connection, sink: &mut Sink<'_>) -> Outcome {
+    let (first, last) = job.run.span().unwrap_or_default();
+    let some: Vec<_> = targets(job, connection).await?.into_iter().take(Probe::TARGETS).collect();
+    for Probe { time, target, request, tag } in
+        sink.review.probes()?.filter(|probe| (first..=last).contains(&probe.time))
+    {
+        for target in target
+            .as_ref()
+            .map_or(&some[..], std::slice::from_ref)
+            .iter()
+            .filter(|target| job.run.wants(target))
+        {
+            let question = v1::GetEstimateRequest {
+                query: Some(query(target, request.as_deref().unwrap_or(&job.requests[0]))),
+                when: Some(v1::get_estimate_request::When::TimeNs(time.nanos())),
+            };
+            if let Ok(v1::GetEstimateResponse { estimate: Some(estimate) }) =
+                connection.call(connection.fusion().get_estimate(question)).await
+            {
+                sink.review.probe(tag, &estimate.into())?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The targets that the job follows.
+async fn targets(job: &Job, connection: &Connection) -> Outcome<Vec<Target>> {
+    if job.scenario.model.targets().is_none() {
+        return Ok(vec![Target::default()]);
+    }
+    let all =
+        connection.targets("").await?.into_iter().filter_map(|target| target.name.parse().ok());
+    Ok(all.filter(|target| job.run.wants(target)).collect())
+}
+
 /// The rows of one of the job's requests, in the order of their times and then of their targets.
-async fn read(job: &Job, connection: &Connection, index: usize, sink: &mut Sink) -> Outcome {
+async fn read(job: &Job, connection: &Connection, index: usize, sink: &mut Sink<'_>) -> Outcome {
     let ((first, last), request) = (job.run.span().unwrap_or_default(), &job.requests[index]);
     // An only target's rows need no sorting, and so are not held in memory.
     if let Some(only) = job.scenario.model.initial_targets().next() {
@@ -83,14 +126,12 @@ async fn read(job: &Job, connection: &Connection, index: usize, sink: &mut Sink)
         .await;
     }
     let mut rows = Vec::new();
-    for target in connection.targets("").await? {
-        if let Some(target) = target.name.parse().ok().filter(|target| job.run.wants(target)) {
-            let keep = |row| {
-                rows.push(row);
-                Ok(())
-            };
-            history(connection, &target, request, first..=last, job.every, keep).await?;
-        }
+    for target in targets(job, connection).await? {
+        let keep = |row| {
+            rows.push(row);
+            Ok(())
+        };
+        history(connection, &target, request, first..=last, job.every, keep).await?;
     }
     rows.sort_by_key(|row| row.time);
     rows.iter().try_for_each(|row| sink.push(index, row))

@@ -66,11 +66,11 @@ impl Report {
         &self,
         path: &Path,
         job: &Job,
-        title: &str,
-        scores: Option<(String, Table)>,
+        scores: &[(String, Table)],
         notes: &[String],
     ) -> Outcome {
         let (scenario, states) = (&job.scenario, &job.scenario.model.state().names);
+        let title = &job.title;
         let mut page = Page::new(&format!("Run of {}", scenario.name));
         page.paragraph(&scenario.description());
         page.paragraph(&format!(
@@ -78,10 +78,13 @@ impl Report {
              and shading marks when a sensor was isolated.",
             self.origin
         ));
-        if let Some((heading, table)) = scores {
+        if !scores.is_empty() {
             page.heading("Score");
-            page.paragraph(&format!("{heading} NEES is 1 for an estimate that is as accurate as it claims, and larger for one that is overconfident."));
-            page.table(&table);
+            page.paragraph("NEES is 1 for an estimate that is as accurate as it claims, and larger for one that is overconfident.");
+        }
+        for (heading, table) in scores {
+            page.paragraph(heading);
+            page.table(table);
         }
         page.heading("Estimates");
         let names =

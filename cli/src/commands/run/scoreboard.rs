@@ -7,78 +7,80 @@ use millman_scenario::{Scenario, Truth};
 use millman_simulator::{EstimateError, Score};
 use millman_workbench::figure::{Table, short};
 
-use super::{Job, Notes, Row};
+use super::Row;
 use crate::Outcome;
 
-pub struct Scoreboard {
-    scenario: Scenario,
+/// The scores of some estimates, for each group of like states.
+pub struct Scoreboard<'a> {
+    scenario: &'a Scenario,
     truths: BTreeMap<Target, Truth>,
-    /// The states that they cover.
-    states: Vec<usize>,
+    /// The states that they cover, in groups.
+    groups: Vec<Vec<usize>>,
     asked: Time,
-    /// One per request.
-    scores: Vec<Score>,
+    /// Each estimate's name, and its score for each group.
+    scores: Vec<(String, Vec<Score>)>,
 }
 
-impl Scoreboard {
-    pub(super) fn open(job: &Job, notes: &mut Notes) -> Outcome<Option<Self>> {
-        let Some(truth) = job.scenario.open_truth()? else { return Ok(None) };
-        let log = truth.log();
-        log.survey()
-            .notes
-            .iter()
-            .for_each(|note| notes.note(format!("{}: {note}", log.spec().path.display())));
+impl<'a> Scoreboard<'a> {
+    /// `None` if there is no truth.
+    pub fn open(
+        scenario: &'a Scenario,
+        names: impl IntoIterator<Item = String>,
+    ) -> Outcome<Option<Self>> {
+        let Some(truth) = scenario.open_truth()? else { return Ok(None) };
+        let groups = scenario.groups_among(truth.states());
+        let scores =
+            names.into_iter().map(|name| (name, vec![Score::default(); groups.len()])).collect();
         Ok(Some(Self {
-            scenario: job.scenario.clone(),
-            states: truth.states().into(),
-            truths: by_target(&job.scenario, truth)?,
+            scenario,
+            groups,
+            truths: by_target(scenario, truth)?,
             asked: Time::MIN,
-            scores: vec![Score::default(); job.requests.len()],
+            scores,
         }))
     }
 
-    /// Scores a row, and gives each state's true value at its time, where known.
-    pub fn add(&mut self, request: usize, row: &Row) -> Outcome<Option<Vec<Option<f64>>>> {
+    /// Scores a row of the estimate with this index, and gives the true state at its time.
+    pub fn add(&mut self, estimate: usize, row: &Row) -> Outcome<Option<Vec<Option<f64>>>> {
         if row.time < std::mem::replace(&mut self.asked, row.time)
             && let Some(rewound) = self.scenario.open_truth()?
         {
-            self.truths = by_target(&self.scenario, rewound)?;
+            self.truths = by_target(self.scenario, rewound)?;
         }
-        let Some(truth) =
-            self.truths.get_mut(&row.target).map(|truth| truth.at(row.time)).transpose()?.flatten()
-        else {
-            return Ok(None);
-        };
-        let states = &self.states;
-        self.scores[request].add(&EstimateError::new(
-            &self.scenario.model,
-            states,
-            &row.mean,
-            row.covariance.as_ref(),
-            &truth,
-        ));
-        Ok(Some(
-            (0..truth.len()).map(|state| states.contains(&state).then_some(truth[state])).collect(),
-        ))
+        let Some(known) = self.truths.get_mut(&row.target) else { return Ok(None) };
+        let Some(truth) = known.at(row.time)? else { return Ok(None) };
+        for (score, group) in self.scores[estimate].1.iter_mut().zip(&self.groups) {
+            score.add(&EstimateError::new(
+                &self.scenario.model,
+                group,
+                &row.mean,
+                row.covariance.as_ref(),
+                &truth,
+            ));
+        }
+        let each =
+            (0..truth.len()).map(|state| known.states().contains(&state).then_some(truth[state]));
+        Ok((estimate == 0).then(|| each.collect()))
     }
 
-    /// A heading and a table. `title` names the printed estimate.
-    pub(super) fn conclude(self, job: &Job, title: &str) -> (String, Table) {
-        let names: Vec<_> = self
-            .states
-            .iter()
-            .map(|&state| job.scenario.model.state().names[state].as_str())
-            .collect();
-        let heading = match self.scores[0].count {
-            0 => "No row lies within the truth's times, so there is no score.".into(),
-            count => {
-                format!("Score against the truth for {}, over {count} rows:", names.join(", "))
-            }
+    /// How many rows of the first estimate have been scored.
+    pub fn count(&self) -> u64 {
+        self.scores[0].1.first().map_or(0, |score| score.count)
+    }
+
+    /// A heading and a table for each group. `when` ends the heading.
+    pub fn tables(&self, when: &str) -> Vec<(String, Table)> {
+        let of_group = |(index, group): (usize, &Vec<usize>)| {
+            let heading =
+                format!("Score against the truth for {}, {when}:", self.scenario.names_of(group));
+            (
+                heading,
+                table(
+                    self.scores.iter().map(|(name, scores)| (name.clone(), scores[index].clone())),
+                ),
+            )
         };
-        let titles = [title.to_owned()]
-            .into_iter()
-            .chain(job.requests[1..].iter().map(|request| request.rule.to_string()));
-        (heading, table(titles.zip(self.scores)))
+        self.groups.iter().enumerate().map(of_group).collect()
     }
 }
 
