@@ -116,7 +116,9 @@ fn preamble(states: &[&Channel], frame: Option<&(f64, f64)>) -> String {
          [state]\nnames = {}\nmean = {}\ncovariance = {}\n{}\n\
          # The rates wander at random. For quantities that have no trend, drop the rates above and use\n\
          # \"random-walk\". The noise is how fast each rate's variance grows per second.\n\
-         [dynamics]\nmodel = \"constant-velocity\"\nnoise = {}\n",
+         [dynamics]\nmodel = \"constant-velocity\"\nnoise = {}\n\n\
+         # One filter over all the readings. Without this the rule is \"matrix\", which fuses the nodes' estimates.\n\
+         [estimator]\nrule = \"centralized\"\n",
         list(names),
         list(mean),
         list(variances.map(rounded)),

@@ -9,6 +9,7 @@ mod experiments;
 mod field_faults;
 mod formats;
 
+mod inputs;
 mod journals;
 mod logs;
 

@@ -102,7 +102,59 @@ fn init_tune_and_run_need_no_editing() {
     sandbox.ok("tune scenario.toml");
     let truth = format!("truth.log={}", recording("ferry/truth.csv").display());
     assert!(
-        Printed::of(sandbox.command("run scenario.tuned.toml --set").arg(truth)).rmse("matrix")
+        Printed::of(sandbox.command("run scenario.tuned.toml --set").arg(truth))
+            .rmse("centralized")
             <= 2.1
     );
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn robots_are_localised_honestly_with_and_without_the_network() {
+    let sandbox = Sandbox::new();
+    sandbox.write("ready.toml", ready_inertial_drive());
+    let ready = sandbox.path("ready.toml").display().to_string();
+    for (name, rule, limit) in [
+        ("labyrinth/scenario.toml", "centralized", 0.083),
+        ("labyrinth/one-radio.toml", "centralized", 0.083),
+        ("labyrinth/scenario.toml", "matrix", 0.105),
+        ("labyrinth/one-radio.toml", "matrix", 0.105),
+        ("highway/outage.toml", "centralized", 0.8),
+        ("drive/scenario.toml", "centralized", 1.9),
+        (&ready, "centralized", 1.7),
+    ] {
+        let option = if rule == "matrix" { "--rule=matrix" } else { "" };
+        let (offline, network) = (run(name, option), run(name, &format!("{option} --network")));
+        assert!(
+            offline.out == network.out && offline.err == network.err,
+            "{name}: {}{}",
+            offline.err,
+            network.err
+        );
+        assert!(!offline.err.contains("isolated"), "{name}: {}", offline.err);
+        let scores: Vec<_> = offline.err.lines().filter(|line| line.starts_with(rule)).collect();
+        assert_eq!(scores.len(), 2);
+        for score in scores {
+            let figures: Vec<f64> =
+                score.split_whitespace().skip(1).map(|cell| cell.parse().unwrap()).collect();
+            assert!(figures[0] <= limit && (0.3..=2.0).contains(&figures[2]), "{name}: {score}");
+        }
+    }
+}
+
+/// The drive's scenario, with the ready model in place of its formulas.
+fn ready_inertial_drive() -> String {
+    let text = std::fs::read_to_string(recording("drive/scenario.toml")).unwrap();
+    let (from, to) = (text.find("[dynamics]").unwrap(), text.find("[[sensor]]").unwrap());
+    let dynamics = "[dynamics]\nmodel = 'inertial'\ngravity = 9.797\nnoise = [1e-6, 1e-6, 1e-6, 1e-9, 1e-9, 1e-9]\n";
+    [&text[..from], dynamics, &text[to..]]
+        .concat()
+        .replace("log = \"", &format!("log = \"{}/", recording("drive").display()))
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn odometry_as_a_sensor_is_not_isolated_and_its_loss_is_named() {
+    assert!(!run("labyrinth/odometry-as-sensor.toml", "").err.contains("isolated"));
+    assert_says(&run("highway/outage-as-sensors.toml", "").err, "times the centralized filter's");
 }
