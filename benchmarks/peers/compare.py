@@ -1,6 +1,7 @@
 """Prints the tables of docs/performance.md. scripts/compare runs this."""
 
 import io
+import os
 import statistics
 import sys
 import tempfile
@@ -10,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import inertial
 import numpy as np
 import peers
 from ours import Millman, peak_megabytes
@@ -108,6 +110,28 @@ def pairs(millman: Millman) -> Iterator[Pair]:
     yield Pair("`experiment` on two cores", "One core", "s", *cores, lambda a, b: a["text"] == b["text"], 1.8)
 
 
+def position_rmse(text: str, truth: Path) -> float:
+    rows, known = table(text), table(truth.read_text())
+    errors = [rows[name] - np.interp(rows["time"], known["time"], known[name]) for name in known.dtype.names[1:]]
+    return float(np.sqrt(np.mean(np.sum(np.square(errors), axis=0))))
+
+
+def robot_pairs(millman: Millman) -> Iterator[Pair]:
+    recordings = Path(os.environ["MILLMAN_RECORDINGS"])
+    release = Millman(Path(os.environ["MILLMAN_RELEASE"]), millman.scratch)
+
+    def is_as_accurate(scenario: Path) -> Callable[[Result, Result], bool]:
+        truth = scenario.parent / "truth.csv"
+        return lambda a, b: position_rmse(a["text"], truth) < 1.05 * position_rmse(b["text"], truth)
+
+    robot, drive = recordings / "labyrinth/odometry-as-sensor.toml", recordings / "drive/scenario.toml"
+    sides = partial(millman.timed, "run", robot), partial(release.timed, "run", robot)
+    yield Pair("Whole `run`, robot with odometry as a sensor", "Release 06f54dc", "s", *sides, is_as_accurate(robot), 100)
+    peer = partial(inertial.run, drive)
+    ours = partial(millman.timed, "run", drive)
+    yield Pair("Whole `run`, 15-state inertial drive", "numpy", "s", ours, peer, is_as_accurate(drive), 10)
+
+
 def heading(*names: str) -> None:
     print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
 
@@ -119,7 +143,7 @@ def row(*cells: object) -> None:
     print(f"| {' | '.join(map(str, figures))} |", flush=True)
 
 
-def speed(millman: Millman) -> bool:
+def speed(millman: Millman, pairs: Callable[[Millman], Iterator[Pair]] = pairs) -> bool:
     heading("Measure", "Beside", "Unit", "Millman", "Other", "Times as fast", "Target", "Verdict")
     verdicts = []
     for pair in pairs(millman):
@@ -209,7 +233,9 @@ def targets(millman: Millman) -> bool:
 
 
 def main() -> int:
-    parts = {"speed": speed, "accuracy": accuracy, "growth": growth, "targets": targets}
+    parts: dict[str, Callable[[Millman], bool]] = {"speed": speed, "accuracy": accuracy, "growth": growth, "targets": targets}
+    if "MILLMAN_RECORDINGS" in os.environ:
+        parts["robots"] = partial(speed, pairs=robot_pairs)
     with tempfile.TemporaryDirectory() as scratch:
         millman = Millman(Path(sys.argv[1]), Path(scratch))
         passed = [parts[name](millman) for name in sys.argv[2:] or parts]
