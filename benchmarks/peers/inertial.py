@@ -68,6 +68,7 @@ def run(path: Path) -> dict[str, Any]:
         else:
             kalman = np.linalg.solve(covariance[:3, :3] + sensor["noise"] * np.eye(3), covariance[:3]).T
             state, covariance = state + kalman @ (logs[0][index, 1:4] - state[:3]), covariance - kalman @ covariance[:3]
+            covariance = (covariance + covariance.T) / 2
         rows[when] = np.concatenate([[when], state, covariance.diagonal()])
     names, text = scenario["state"]["names"], io.StringIO()
     header = ",".join(["time", *names, *(f"{name}_var" for name in names)])

@@ -28,6 +28,9 @@ impl Gaussian {
         sized!(self.mean.len(), {
             let (mean, covariance) = predicted!(self, transition);
             Self { mean: mean.store(), covariance: covariance.store() }
+        } else {
+            let covariance = transition.matrix.sandwich(&self.covariance) + &transition.noise;
+            Self { mean: transition.move_mean(&self.mean), covariance }
         })
     }
 
@@ -41,6 +44,8 @@ impl Gaussian {
                 covariance.store_in(&mut self.covariance);
             }
             is_in_range
+        } else {
+            Some(self.predicted(transition)).filter(Self::is_in_range).map(|next| *self = next).is_some()
         })
     }
 
@@ -50,10 +55,11 @@ impl Gaussian {
 
     /// The marginal of the first `size` components.
     pub(crate) fn leading(&self, size: usize) -> Self {
-        Self {
-            mean: self.mean[..size].into(),
-            covariance: self.covariance.clone().resized(size, size),
-        }
+        self.clone().into_leading(size)
+    }
+
+    pub(crate) fn into_leading(self, size: usize) -> Self {
+        Self { mean: self.mean.resized(size), covariance: self.covariance.resized(size, size) }
     }
 
     /// The marginal of the listed components.
@@ -153,6 +159,12 @@ impl Transition {
                     .store_in(&mut interval.offset);
                 (matrix.sandwich(&Square::load(&interval.noise)) + &noise)
                     .store_in(&mut interval.noise);
+            }
+        } else {
+            for interval in intervals {
+                interval.matrix = &later.matrix * &interval.matrix;
+                interval.offset = later.move_mean(&interval.offset);
+                interval.noise = later.matrix.sandwich(&interval.noise) + &later.noise;
             }
         });
     }

@@ -9,12 +9,16 @@ use std::{array, ops};
 use super::{Cholesky, Matrix, Vector, cholesky::NEGLIGIBLE_PIVOT};
 
 /// `sized!(n, { … })` has `Square` (n×n) and `Column` (n). `sized!((n, m) => { … })` also has
-/// `Wide` (m×n), `Tall` (n×m), `Small` (m×m) and `Values` (m).
+/// `Wide` (m×n), `Tall` (n×m), `Small` (m×m) and `Values` (m). A block after `else` serves the other sizes,
+/// and so can spare the copies that loading makes of them.
 macro_rules! sized {
     ($states:expr, $body:block) => {
-        $crate::algebra::sized!(@match ($states, 0), $body, [1 0] [2 0] [3 0] [4 0] [6 0])
+        $crate::algebra::sized!($states, $body else $body)
     };
-    (@match $shape:expr, $body:block, $([$n:literal $m:literal])*) => {{
+    ($states:expr, $body:block else $other:block) => {
+        $crate::algebra::sized!(@match ($states, 0), $body, $other, [1 0] [2 0] [3 0] [4 0] [6 0])
+    };
+    (@match $shape:expr, $body:block, $other:block, $([$n:literal $m:literal])*) => {{
         #[allow(dead_code, reason = "a formula needs only some of the types")]
         let result = match $shape {
             $(($n, $m) => {
@@ -35,13 +39,13 @@ macro_rules! sized {
                 type Small = Any;
                 type Column = AnyVector;
                 type Values = AnyVector;
-                $body
+                $other
             }
         };
         result
     }};
     ($shape:expr => $body:block) => {
-        $crate::algebra::sized!(@match $shape, $body, [1 1] [2 1] [3 1] [3 4] [4 1] [4 2] [6 3])
+        $crate::algebra::sized!(@match $shape, $body, $body, [1 1] [2 1] [3 1] [3 4] [4 1] [4 2] [6 3])
     };
 }
 pub(crate) use sized;

@@ -128,8 +128,36 @@ impl Matrix {
 
     /// Aᵀ
     pub fn transpose(&self) -> Self {
-        let (entries, columns) = (self.as_slice(), self.columns());
-        Self::from_fn(columns, self.rows(), |row, column| entries[column * columns + row])
+        let mut transpose = Self::zeros(self.columns(), self.rows());
+        let (rows, entries) = (self.rows(), transpose.as_mut_slice());
+        for (row, own) in self.entries.chunks_exact(self.columns().max(1)).enumerate() {
+            own.iter()
+                .zip(entries.chunks_exact_mut(rows))
+                .for_each(|(entry, column)| column[row] = *entry);
+        }
+        transpose
+    }
+
+    /// [`Matrix::transpose`], in the same memory if it is square.
+    #[inline]
+    pub(crate) fn into_transpose(mut self) -> Self {
+        if self.rows != self.columns {
+            return self.transpose();
+        }
+        self.for_mirrors(std::mem::swap);
+        self
+    }
+
+    /// Visits each entry below the diagonal of a square matrix, with its mirror image.
+    #[inline(always)]
+    fn for_mirrors(&mut self, visit: impl Fn(&mut f64, &mut f64)) {
+        let (size, entries) = (self.rows(), self.as_mut_slice());
+        for row in 1..size {
+            let (above, own) = entries.split_at_mut(row * size);
+            for (below, other) in own.iter_mut().zip(above.chunks_exact_mut(size)) {
+                visit(below, &mut other[row]);
+            }
+        }
     }
 
     /// Every entry times a factor.
@@ -146,14 +174,10 @@ impl Matrix {
 
     /// (A + Aᵀ)/2, which removes the asymmetry that rounding leaves.
     pub fn symmetrized(mut self) -> Self {
-        let size = self.rows();
-        let entries = self.as_mut_slice();
-        for row in 1..size {
-            for column in 0..row {
-                let mean = 0.5 * (entries[row * size + column] + entries[column * size + row]);
-                (entries[row * size + column], entries[column * size + row]) = (mean, mean);
-            }
-        }
+        self.for_mirrors(|below, above| {
+            *below = 0.5 * (*below + *above);
+            *above = *below;
+        });
         self
     }
 

@@ -13,7 +13,7 @@ impl Matrix {
     /// A P Aᵀ for a symmetric P: the covariance of A x when x has covariance P.
     pub fn sandwich(&self, covariance: &Self) -> Self {
         // A stays on the left, where its zeros are skipped.
-        (self * &(self * covariance).transpose()).symmetrized()
+        (self * &(self * covariance).into_transpose()).symmetrized()
     }
 
     /// A x

@@ -54,9 +54,26 @@ impl Path<'_> {
         prior: &Gaussian,
     ) -> Result<Transition, Failure> {
         let dynamics = self.dynamics;
-        let is_random = !dynamics.matrix_noise.is_empty();
-        let is_tolerant =
-            !dynamics.mapping.is_linear() && dynamics.noise.is_constant() && !is_random;
+        if dynamics.mapping.is_linear()
+            || !dynamics.noise.is_constant()
+            || !dynamics.matrix_noise.is_empty()
+        {
+            return self.integrated_transition(point, None, prior);
+        }
+        let quick = (!dynamics.inputs.is_empty())
+            .then(|| self.midpoint_transition(point, covariance))
+            .flatten();
+        quick.map_or_else(|| self.integrated_transition(point, Some(covariance), prior), Ok)
+    }
+
+    /// The same by adaptive steps, whose errors are judged beside `covariance`, or else beside the numbers' sizes.
+    pub(super) fn integrated_transition(
+        self,
+        point: &Vector,
+        covariance: Option<&Matrix>,
+        prior: &Gaussian,
+    ) -> Result<Transition, Failure> {
+        let (dynamics, is_random) = (self.dynamics, !self.dynamics.matrix_noise.is_empty());
         let extent =
             if self.forcing.is_noisy() { Extent::GivenJacobian } else { Extent::StateJacobian };
         let layout = Layout::new(point.len());
@@ -64,7 +81,7 @@ impl Path<'_> {
             path: self,
             layout,
             evaluation: dynamics.mapping.evaluation(extent),
-            covariance: is_tolerant.then_some(covariance),
+            covariance,
             centered_prior: is_random.then(|| Gaussian {
                 mean: &prior.mean - point,
                 covariance: prior.covariance.clone(),
@@ -78,7 +95,7 @@ impl Path<'_> {
         Ok(layout.transition(&value))
     }
 
-    fn context<'a>(&'a self, state: &'a [f64], elapsed: f64) -> Context<'a> {
+    pub(super) fn context<'a>(&'a self, state: &'a [f64], elapsed: f64) -> Context<'a> {
         Context::new(state, self.start + elapsed).with_given(self.forcing.values)
     }
 

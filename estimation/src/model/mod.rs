@@ -7,6 +7,7 @@ mod flow;
 mod held;
 mod inputs;
 mod mapping;
+mod midpoint;
 mod noise;
 mod propagation;
 mod runge_kutta;

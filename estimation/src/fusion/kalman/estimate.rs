@@ -1,6 +1,8 @@
 //! Answering a request from the state of a Kalman fusion.
 
-use super::{KalmanFusion, PRIOR_NODE, tracks::Weighted};
+use std::borrow::Cow;
+
+use super::{KalmanFusion, PRIOR_NODE, tracks::Weighted, unwrap_transition};
 use crate::{
     Caveat, CostMethod, CostValue, Error, Estimate, Gaussian, Model, Predictor, Request, Rule,
     Time, Transition,
@@ -38,8 +40,8 @@ impl KalmanFusion {
             }
         };
 
-        let Gaussian { mean, mut covariance } = belief.leading(model.declared());
-        if covariance.diagonal().iter().any(|&variance| variance < 0.0) {
+        let Gaussian { mean, mut covariance } = belief.into_leading(model.declared());
+        if (0..mean.len()).any(|i| covariance[(i, i)] < 0.0) {
             covariance = covariance.repaired();
         }
         let belief = Gaussian { mean: model.wrapped(mean), covariance };
@@ -88,8 +90,10 @@ impl KalmanFusion {
         let reference = self.reference();
         let transition =
             (to > self.time()).then(|| reference.prediction(model, now, to)).transpose()?;
-        Ok(transition
-            .map(|transition| self.unwrap_transition(model, &reference.belief.mean, transition)))
+        Ok(transition.map(|transition| {
+            unwrap_transition(model, &self.branch, &reference.belief.mean, Cow::Owned(transition))
+                .into_owned()
+        }))
     }
 
     /// The nodes that take part at `time`, and their estimates for the time `at`.

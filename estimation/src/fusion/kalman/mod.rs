@@ -9,6 +9,8 @@ mod estimate;
 mod relayed;
 mod tracks;
 
+use std::borrow::Cow;
+
 use millman_records::{Stored, format1, stored_as};
 
 use self::relayed::RelayedFilter;
@@ -164,46 +166,24 @@ impl KalmanFusion {
         let from = self.reference().belief.mean.clone();
         let of_subfilter = self.monitor.advance(model, &self.centralized, time);
         let of_centralized = self.centralized.advance(model, time);
-        if let Some(transition) = of_subfilter.or(of_centralized).cloned() {
-            let transition = self.unwrap_transition(model, &from, transition);
-            if model.has_inputs() {
-                self.joint.defer(&transition);
-            } else {
-                self.joint.advance(&transition);
-            }
-            self.branch = transition.move_mean(&self.unwrapped(model, from));
+        let Some(transition) = of_subfilter.or(of_centralized) else { return };
+        let transition = unwrap_transition(model, &self.branch, &from, Cow::Borrowed(transition));
+        if model.has_inputs() {
+            self.joint.defer(&transition);
+        } else {
+            self.joint.advance(&transition);
         }
-    }
-
-    /// The same state with its angles unwrapped, to within ±π of those of `branch`.
-    fn unwrapped(&self, model: &Model, mut state: Vector) -> Vector {
-        for &angle in &model.state().angles {
-            state[angle] += whole_turns(self.branch[angle] - state[angle]);
-        }
-        state
-    }
-
-    /// Prefixes a transition, linearised at `point`, with the multiples of 2π that bring the joint
-    /// estimates' angles to that point's.
-    fn unwrap_transition(
-        &self,
-        model: &Model,
-        point: &Vector,
-        mut transition: Transition,
-    ) -> Transition {
-        for &angle in &model.state().angles {
-            let turns = whole_turns(point[angle] - self.branch[angle]);
-            transition.offset.add_scaled(turns, &transition.matrix.column(angle));
-        }
-        transition
+        self.branch = transition.move_mean(&unwrapped(model, &self.branch, from));
     }
 
     /// Forgets a node's past, as anchoring with K = I does.
     fn restart(&mut self, model: &Model, sensor: usize) {
         let Some(node) = self.nodes.node_of(sensor) else { return };
         let anchor = restart(&self.reference().belief).observation;
-        let belief =
-            Gaussian { mean: self.unwrapped(model, anchor.point), covariance: anchor.noise };
+        let belief = Gaussian {
+            mean: unwrapped(model, &self.branch, anchor.point),
+            covariance: anchor.noise,
+        };
         self.joint.restart(node, belief);
     }
 
@@ -250,6 +230,32 @@ impl KalmanFusion {
         }
         &observation.matrix * &(point - &belief.mean) + &residual
     }
+}
+
+/// The same state with its angles unwrapped, to within ±π of those of `branch`.
+fn unwrapped(model: &Model, branch: &Vector, mut state: Vector) -> Vector {
+    for &angle in &model.state().angles {
+        state[angle] += whole_turns(branch[angle] - state[angle]);
+    }
+    state
+}
+
+/// Prefixes a transition, linearised at `point`, with the multiples of 2π that bring angles near those
+/// of `branch` to that point's.
+fn unwrap_transition<'a>(
+    model: &Model,
+    branch: &Vector,
+    point: &Vector,
+    mut transition: Cow<'a, Transition>,
+) -> Cow<'a, Transition> {
+    for &angle in &model.state().angles {
+        let turns = whole_turns(point[angle] - branch[angle]);
+        if turns != 0.0 {
+            let Transition { matrix, offset, .. } = transition.to_mut();
+            offset.add_scaled(turns, &matrix.column(angle));
+        }
+    }
+    transition
 }
 
 impl Stored for KalmanFusion {

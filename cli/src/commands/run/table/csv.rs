@@ -30,11 +30,13 @@ impl<W: Write> TableWriter for Csv<W> {
             name if name.chars().all(char::is_alphanumeric) => write!(self.out, ",{name}")?,
             name => write!(self.out, ",{}", quoted(name))?,
         }
-        for number in self.columns.numbers(row) {
+        self.columns.numbers(row).try_for_each(|number| {
             self.out.write_all(b",")?;
             // JSON's numbers are the shortest that read back to the same double.
-            number.iter().try_for_each(|number| serde_json::to_writer(&mut self.out, number))?;
-        }
+            number.map_or(Ok(()), |number| {
+                serde_json::to_writer(&mut self.out, &number).map_err(io::Error::from)
+            })
+        })?;
         if self.columns.has_flags {
             write!(self.out, ",{}", quoted(&self.columns.flags(row).join(" ")))?;
         }
