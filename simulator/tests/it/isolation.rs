@@ -184,3 +184,32 @@ fn an_operators_decisions_hold_and_survive_a_restart() {
             && live.node(1).health.unwrap().standing == Standing::Healthy
     );
 }
+
+#[test]
+fn the_only_sensor_that_sees_a_manoeuvre_is_not_blamed_for_it() {
+    let text = "[state]\nnames = ['x', 'v']\nmean = 0\ncovariance = 1\ntime = 0\n[dynamics]\nmodel = 'constant-velocity'\nnoise = 0.01\n\
+        [[sensor]]\nname = 'wheel'\nformulas = ['v']\nnoise = 1e-4\n";
+    let fixes: String = ('a'..='c')
+        .map(|name| format!("[[sensor]]\nname = '{name}'\nmodel = 'position'\nnoise = 0.01\n"))
+        .collect();
+    let scenario = parse(&(text.to_owned() + &fixes));
+    let isolations = |wheel_error: f64| {
+        let mut engine = engine(&scenario);
+        for step in 1..300 {
+            // From 10 s on the cart shakes five times as hard as its process noise allows.
+            let (t, shake) = (0.1 * f64::from(step), f64::from(step >= 100));
+            let phase = 5.0 * (t - 10.0);
+            let (x, v) = (shake * 0.1 * (1.0 - phase.cos()), shake * 0.5 * phase.sin());
+            let wheel = v + wheel_error * shake * (t - 10.0);
+            engine.absorb_all(instant(t, &[(0, wheel), (1, x), (2, x), (3, x)]).readings).unwrap();
+        }
+        engine
+            .estimate(&ask("matrix"))
+            .unwrap()
+            .health
+            .iter()
+            .map(|health| health.isolations.min(1))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!((isolations(0.0), isolations(0.1)), (vec![0; 4], vec![1, 0, 0, 0]));
+}

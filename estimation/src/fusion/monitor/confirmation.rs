@@ -4,14 +4,17 @@
 //! different speeds. So the recent readings are filtered afresh from a diffuse start, with and
 //! without the suspect. The rise in the sum of normalised innovations squared is χ² if it is sound.
 //!
-//! That sum also rises when a manoeuvre surprises the only sensor that can see it, and after one
-//! outlier. So most of the suspect's readings must also misfit what the others alone predict.
+//! That sum also rises after one outlier, and when a manoeuvre surprises the only sensor that can see
+//! it. Neither is a fault, so unless a reading was gross the others must bear the rise out.
 
 use super::{
     GROSS_NIS,
     reading_log::{Entry, ReadingLog},
 };
-use crate::{Gaussian, Model, Reason, Time, chi_square_quantile, fusion::centralized::Gating};
+use crate::{
+    Gaussian, Model, Reason, Time, chi_square_quantile,
+    fusion::centralized::{Centralized, Gating},
+};
 
 /// The share of sound sensors that this test clears.
 const CONFIDENCE: f64 = 0.999;
@@ -24,6 +27,10 @@ const DIFFUSE_RATIO: f64 = 100.0;
 const DIFFUSE_RANGE: (f64, f64) = (1e4, 1e13);
 /// The least factor on a threshold under random matrices, whose noise has heavy tails.
 const HEAVY_TAIL_RATIO: f64 = 4.0;
+
+/// The others cannot see what the suspect does if they predict its readings with this many times the
+/// variance that is left once its own earlier readings count.
+const UNSEEN_RATIO: f64 = 10.0;
 
 /// That one sensor is faulty.
 pub(super) struct FaultHypothesis<'a> {
@@ -54,32 +61,33 @@ pub(super) fn confirm(model: &Model, log: &ReadingLog, fault: &FaultHypothesis) 
     start.advance(model, entries[0].reading.time);
     let inflation = (DIFFUSE_RATIO * fault.peak_nis).clamp(DIFFUSE_RANGE.0, DIFFUSE_RANGE.1);
     start.belief.covariance = start.belief.covariance.scaled(inflation);
-    let run = |own_gating: Gating| {
-        let (mut filter, mut sum, mut degrees, mut misfits) = (start.clone(), 0.0, 0, Vec::new());
-        for entry in entries.iter().filter(|entry| is_reference(entry) || is_own(entry)) {
-            let gating = if is_own(entry) { own_gating } else { Gating::Ungated };
-            match filter.absorb(model, entry.sensor, &entry.reading, gating) {
-                Some(nis) if gating == Gating::Ignored => {
-                    misfits.push(nis / entry.reading.degrees() as f64)
-                }
-                Some(nis) => (sum, degrees) = (sum + nis, degrees + entry.reading.degrees()),
-                None => {}
-            }
-        }
-        (filter, sum, degrees, misfits)
+    let run = |own, references: bool| {
+        let chosen = entries.iter().copied().filter(|entry| {
+            is_own(entry)
+                || references && is_reference(entry)
+                || model.sensors()[entry.sensor].input().is_some() && entry.trusted
+        });
+        Fit::of(model, start.clone(), chosen, fault.sensor, own)
     };
-    let (filter, without, reference_degrees, misfits) = run(Gating::Ignored);
-    // A gross reading must be retracted, even if it is the only one.
-    if fault.peak_nis < GROSS_NIS && !mostly_misfit(&misfits) {
-        return None;
-    }
-    let (_, with, all_degrees, _) = run(Gating::Ungated);
+    let (without, with) = (run(Gating::Ignored, true), run(Gating::Ungated, true));
 
     // Real noise is never quite as declared, so the reference sensors set the scale.
-    let scale = (without / reference_degrees.max(1) as f64).max(1.0)
-        * tail_allowance(model, &filter.belief, filter.prior());
-    let own_degrees = all_degrees.checked_sub(reference_degrees).filter(|&degrees| degrees > 0)?;
-    if with - without <= scale * chi_square_quantile(CONFIDENCE, own_degrees) {
+    let scale = (without.sum / without.degrees.max(1) as f64).max(1.0)
+        * tail_allowance(model, &without.filter.belief, without.filter.prior());
+    let own_degrees = with.degrees.checked_sub(without.degrees).filter(|&degrees| degrees > 0)?;
+    let (rise, threshold) =
+        (with.sum - without.sum, scale * chi_square_quantile(CONFIDENCE, own_degrees));
+    let is_borne_out = || {
+        let is_seen = without.own_log_determinant - with.own_log_determinant
+            < own_degrees as f64 * UNSEEN_RATIO.ln();
+        // Where they cannot see, only the part of the rise that the suspect does not cause by itself counts.
+        if is_seen {
+            without.mostly_misfits()
+        } else {
+            rise - run(Gating::Ungated, false).sum > threshold
+        }
+    };
+    if rise <= threshold || fault.peak_nis < GROSS_NIS && !is_borne_out() {
         return None;
     }
     let own: Vec<_> =
@@ -88,11 +96,51 @@ pub(super) fn confirm(model: &Model, log: &ReadingLog, fault: &FaultHypothesis) 
     Some(if is_frozen { Reason::Frozen } else { Reason::Disagrees })
 }
 
-/// Whether at least half of these NIS per component are above a sound sensor's mean. The first is left
-/// out, since nothing can be predicted from a diffuse start.
-fn mostly_misfit(misfits: &[f64]) -> bool {
-    let later = misfits.get(1..).unwrap_or_default();
-    2 * later.iter().filter(|&&nis| nis > 1.0).count() >= later.len()
+/// How well a filter fits some readings.
+struct Fit {
+    filter: Centralized,
+    /// The sum of the NIS of those that it updated with, and their degrees of freedom.
+    sum: f64,
+    degrees: usize,
+    /// The NIS per component of each of the suspect's.
+    own_nis: Vec<f64>,
+    /// The sum of log det S over the suspect's.
+    own_log_determinant: f64,
+}
+
+impl Fit {
+    /// The `suspect` has its own gating, and every other reading is applied.
+    fn of<'a>(
+        model: &Model,
+        filter: Centralized,
+        entries: impl Iterator<Item = &'a Entry>,
+        suspect: usize,
+        own: Gating,
+    ) -> Self {
+        let mut fit =
+            Self { filter, sum: 0.0, degrees: 0, own_nis: Vec::new(), own_log_determinant: 0.0 };
+        for Entry { sensor, reading, .. } in entries {
+            let (filter, is_own) = (&mut fit.filter, *sensor == suspect);
+            filter.advance(model, reading.time);
+            if is_own && let Some(observation) = filter.observe(model, suspect, reading) {
+                fit.own_log_determinant += observation.innovation_log_determinant(&filter.belief);
+            }
+            let gating = if is_own { own } else { Gating::Ungated };
+            let Some(nis) = filter.absorb(model, *sensor, reading, gating) else { continue };
+            fit.own_nis.extend(is_own.then(|| nis / reading.degrees() as f64));
+            if gating == Gating::Ungated {
+                (fit.sum, fit.degrees) = (fit.sum + nis, fit.degrees + reading.degrees());
+            }
+        }
+        fit
+    }
+
+    /// Whether at least half of the suspect's NIS are above a sound sensor's mean. The first is left out,
+    /// since nothing can be predicted from a diffuse start.
+    fn mostly_misfits(&self) -> bool {
+        let later = self.own_nis.get(1..).unwrap_or_default();
+        2 * later.iter().filter(|&&nis| nis > 1.0).count() >= later.len()
+    }
 }
 
 /// The factor on a threshold that allows for the heavy tails of random matrices. Their noise
