@@ -7,6 +7,8 @@ use crate::formula::{Expression, Scope};
 
 /// Expressions in a scenario.
 const EXPRESSIONS: usize = 256;
+/// Different names of inputs' values and known columns, among which an expression's are looked up.
+const GIVEN_NAMES: usize = 1024;
 
 /// Appends the table's expressions. Each is checked here, so that a mistake is shown where it is made.
 pub(super) fn read(
@@ -19,6 +21,12 @@ pub(super) fn read(
     table.require(
         entries.len() <= EXPRESSIONS,
         format!("is past the limit of {EXPRESSIONS} entries"),
+    )?;
+    table.require(
+        given.len() <= GIVEN_NAMES,
+        format!(
+            "cannot be used with more than {GIVEN_NAMES} names of inputs' values and known columns"
+        ),
     )?;
     for (name, field) in entries {
         let scope = Scope { variables: states, given: &given, expressions, expanded: None };
