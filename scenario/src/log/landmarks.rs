@@ -33,7 +33,9 @@ pub struct Landmarks(BTreeMap<String, Vector>);
 impl Landmarks {
     /// The coordinates of a landmark. The error says that there is none of that name.
     pub fn place(&self, name: &str) -> Result<&Vector, String> {
-        self.0.get(name).ok_or_else(|| format!("its landmark `{name:.40}` is not in `landmarks`"))
+        self.0
+            .get(plain(name))
+            .ok_or_else(|| format!("its landmark `{name:.40}` is not in `landmarks`"))
     }
 
     /// The coordinates of the landmark whose turn it is, if they take turns in the order of their names.
@@ -55,7 +57,7 @@ impl Landmarks {
             ));
         }
         self.0
-            .insert(name.into(), place)
+            .insert(plain(name).into(), place)
             .map_or(Ok(()), |_| Err(format!("`{name:.40}` is listed twice")))
     }
 
@@ -124,15 +126,40 @@ fn choose_columns(
 ) -> Result<(usize, Vec<usize>), String> {
     let find = |name: &str| header.iter().position(|label| *label == fold(name));
     let name = find(name_column).unwrap_or(0);
-    let named: Vec<_> = known.iter().map_while(|name| find(name)).collect();
     let others: Vec<_> = (0..width).filter(|&column| column != name).collect();
-    match (named.is_empty(), others.len() <= known.len()) {
-        (false, _) => Ok((name, named)),
-        (true, true) => Ok((name, others)),
-        (true, false) => Err(format!(
-            "it has {} columns beside the name, and the sensor has {} known values: choose among them with `known_columns`",
-            others.len(),
-            known.len()
-        )),
+    // The column `x` is that of the known value `ax`, which cannot be called `x` beside a state.
+    let by_ending = |known: &String| {
+        let mut fitting = others.iter().copied().filter(|&column| {
+            header
+                .get(column)
+                .is_some_and(|label| !label.is_empty() && fold(known).ends_with(label))
+        });
+        fitting.next().filter(|_| fitting.next().is_none())
+    };
+    let named: Vec<_> =
+        known.iter().map_while(|name| find(name).or_else(|| by_ending(name))).collect();
+    let is_before = |a, b| find(a).zip(find(b)).is_some_and(|(a, b)| a < b);
+    if !named.is_empty()
+        && (named.len() >= others.len().min(known.len()) || find(&known[0]).is_some())
+    {
+        Ok((name, named))
+    } else if others.len() > known.len()
+        || is_before("y", "x")
+        || is_before("z", "y")
+        || is_before("north", "east")
+    {
+        Err(format!(
+            "it is not clear which of its columns are `{}`: name them so, or set `known_columns`",
+            known.join("`, `")
+        ))
+    } else {
+        Ok((name, others))
     }
+}
+
+/// Spreadsheets write the name 105 as 105.0.
+fn plain(name: &str) -> &str {
+    name.strip_suffix(".0")
+        .filter(|whole| whole.bytes().all(|byte| byte.is_ascii_digit()))
+        .unwrap_or(name)
 }

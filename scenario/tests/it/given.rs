@@ -109,6 +109,7 @@ fn a_row_may_name_a_landmark_of_a_table_or_of_a_file() {
     let folder = tempfile::tempdir().unwrap();
     let files = [
         "id,x,y\nnorth gate,1.5,2\n7,3,4\n",
+        "y,landmark,x,note\n2,north gate,1.5,new\n4,7.0,3,old\n",
         "north gate;1,5;2\r\n7;3;4\r\n",
         "Survey\nay,note,landmark,ax\n2,old,north gate,1.5\n4,,7,3\n",
     ];
@@ -128,6 +129,13 @@ fn a_row_may_name_a_landmark_of_a_table_or_of_a_file() {
         );
         assert_says(read[2].as_ref().unwrap_err(), "landmark `8` is not in");
     }
+    std::fs::write(folder.path().join("crossed"), "id,north,east\n7,4,3\n").unwrap();
+    let crossed =
+        Scenario::parse("test", &format!("{ROBOT}landmarks = 'crossed'"), folder.path()).unwrap();
+    assert_says(
+        &crossed.sources[0].log.landmarks().unwrap_err().to_string(),
+        "not clear which of its columns",
+    );
 }
 
 #[test]
