@@ -84,7 +84,7 @@ impl Driver {
                 self.feed.send(Input::Speed(speed)).await;
             }
             for wire in &response.readings {
-                let reading = self.decoded(wire);
+                let reading = decoded(wire, self.offset, &self.landmarks);
                 // A driver that starts earlier than was asked has had its clock reset.
                 let reached = reading.as_ref().ok().map(|reading| Resume::From(reading.time));
                 if std::mem::take(&mut first)
@@ -96,30 +96,68 @@ impl Driver {
                 self.feed.send(reading.map_or_else(Input::Unusable, Input::Reading)).await;
             }
             if let Some(nanos) = response.progress_ns {
-                self.feed.send(Input::Progress(self.shifted(Time::from_nanos(nanos)))).await;
+                self.feed
+                    .send(Input::Progress(shifted(Time::from_nanos(nanos), self.offset)))
+                    .await;
             }
         }
         Ok(())
     }
+}
 
-    fn shifted(&self, time: Time) -> Time {
-        Time::from_nanos(time.nanos().saturating_add(self.offset.nanos()))
+fn shifted(time: Time, offset: Time) -> Time {
+    Time::from_nanos(time.nanos().saturating_add(offset.nanos()))
+}
+
+/// Applies the time offset, looks up the landmark, and takes NaN for a missing value.
+fn decoded(wire: &v1::Reading, offset: Time, landmarks: &Landmarks) -> Result<Reading, String> {
+    let mut reading = wire.decoded(unix_now).map_err(|status| status.message().to_owned())?;
+    if !wire.landmark.is_empty() {
+        let place = landmarks.place(&wire.landmark)?;
+        reading = reading.with_known(&[place, &wire.known[..]].concat()[..]);
     }
+    reading.time = shifted(reading.time, offset);
+    for (component, value) in
+        reading.values.iter_mut().enumerate().take(64).filter(|(_, value)| value.is_nan())
+    {
+        *value = 0.0;
+        reading.missing |= 1 << component;
+    }
+    Ok(reading)
+}
 
-    /// Applies the time offset, looks up the landmark, and takes NaN for a missing value.
-    fn decoded(&self, wire: &v1::Reading) -> Result<Reading, String> {
-        let mut reading = wire.decoded(unix_now).map_err(|status| status.message().to_owned())?;
-        if !wire.landmark.is_empty() {
-            let place = self.landmarks.place(&wire.landmark)?;
-            reading = reading.with_known(&[place, &wire.known[..]].concat()[..]);
-        }
-        reading.time = self.shifted(reading.time);
-        for (component, value) in
-            reading.values.iter_mut().enumerate().take(64).filter(|(_, value)| value.is_nan())
-        {
-            *value = 0.0;
-            reading.missing |= 1 << component;
-        }
-        Ok(reading)
+#[cfg(test)]
+mod tests {
+    use millman_estimation::Skip;
+    use millman_scenario::Scenario;
+
+    use super::*;
+
+    #[test]
+    fn a_driver_may_name_a_landmark_and_give_standard_deviations() {
+        let text = "state = { names = ['x'], mean = 0, covariance = 1 }\ndynamics.model = 'random-walk'\n\
+            [[sensor]]\nname = 'a'\nformulas = ['gain * (x - at)']\nknown = ['at', 'gain']\nlandmarks.door = [4]";
+        let scenario = Scenario::parse("test", text, "".as_ref()).unwrap();
+        let landmarks = scenario.sources[0].log.landmarks().unwrap().unwrap();
+        let read = |landmark: &str, deviation| {
+            let wire = v1::Reading {
+                time_ns: Some(1),
+                values: vec![0.5],
+                known: vec![2.0],
+                deviations: vec![deviation],
+                landmark: landmark.into(),
+                ..Default::default()
+            };
+            decoded(&wire, Time::ZERO, &landmarks)
+        };
+        let reading = read("door", 3.0).unwrap();
+        assert_eq!(
+            (reading.known_values(), reading.variances.as_ref().unwrap()[0]),
+            (&[4.0, 2.0][..], 9.0)
+        );
+        assert!(read("gate", 3.0).unwrap_err().contains("`gate`"));
+        let refusals = [read("door", -3.0), read("", 3.0)]
+            .map(|reading| scenario.model.check_reading(0, &reading.unwrap()));
+        assert_eq!(refusals, [Err(Skip::BadVariance), Err(Skip::BadKnown)]);
     }
 }
