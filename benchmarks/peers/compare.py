@@ -126,7 +126,9 @@ def robot_pairs(millman: Millman) -> Iterator[Pair]:
 
     robot, drive = recordings / "labyrinth/odometry-as-sensor.toml", recordings / "drive/scenario.toml"
     sides = partial(millman.timed, "run", robot), partial(release.timed, "run", robot)
-    yield Pair("Whole `run`, robot with odometry as a sensor", "Release 06f54dc", "s", *sides, is_as_accurate(robot), 100)
+    yield Pair(
+        "Whole `run`, robot with odometry as a sensor", "Release 06f54dc", "s", *sides, is_as_accurate(robot), 100
+    )
     peer = partial(inertial.run, drive)
     ours = partial(millman.timed, "run", drive)
     yield Pair("Whole `run`, 15-state inertial drive", "numpy", "s", ours, peer, is_as_accurate(drive), 10)
@@ -233,7 +235,12 @@ def targets(millman: Millman) -> bool:
 
 
 def main() -> int:
-    parts: dict[str, Callable[[Millman], bool]] = {"speed": speed, "accuracy": accuracy, "growth": growth, "targets": targets}
+    parts: dict[str, Callable[[Millman], bool]] = {
+        "speed": speed,
+        "accuracy": accuracy,
+        "growth": growth,
+        "targets": targets,
+    }
     if "MILLMAN_RECORDINGS" in os.environ:
         parts["robots"] = partial(speed, pairs=robot_pairs)
     with tempfile.TemporaryDirectory() as scratch:

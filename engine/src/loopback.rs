@@ -59,6 +59,7 @@ impl Loopback {
             unannounced: 0,
             notes: Vec::new(),
         };
+        loopback.center.expect_order();
         loopback.exchange();
         loopback
     }

@@ -23,6 +23,23 @@ fn a_simulated_robot_gives_the_same_rows_and_notes_over_the_network() {
 }
 
 #[test]
+fn a_gate_that_gives_way_at_the_center_is_named_once_with_its_time() {
+    let text = "[state]\nnames = ['x']\nmean = 0\ncovariance = 1\n[dynamics]\nkind = 'continuous'\nformulas = ['v']\n\
+        [[input]]\nname = 'wheel'\ncolumns = ['v']\nlog = 'v.csv'\n[[sensor]]\nname = 'a'\nmodel = 'position'\nnoise = 1\ngate = 0.999\nlog = 'x.csv'\n";
+    let sandbox = Sandbox::with(text);
+    let log = |name, value: fn(u32) -> u32| {
+        (0..60).fold(format!("time,{name}\n"), |log, time| format!("{log}{time},{}\n", value(time)))
+    };
+    sandbox.write("v.csv", log("v", |_| 1));
+    sandbox.write("x.csv", log("x", |time| time + 100 * u32::from(time >= 10)));
+    for way in ["", "--network"] {
+        let err = sandbox.ok(&format!("run s.toml {way}")).err;
+        assert_eq!(err.matches("must have jumped").count(), 1, "{err}");
+        assert_says(&err, "following them from 29.0");
+    }
+}
+
+#[test]
 fn tune_finds_an_inputs_noise_and_check_describes_it() {
     let sandbox = Sandbox::new();
     sandbox.write("s.toml", "[state]\nnames = ['x']\nmean = 0\ncovariance = 1\n[dynamics]\nkind = 'continuous'\nformulas = ['v']\n\
@@ -78,5 +95,26 @@ fn run_and_check_say_when_the_rule_is_far_worse_than_the_centralized_filter() {
                 "{text}"
             );
         }
+    }
+}
+
+#[test]
+fn a_center_with_inputs_carries_on_from_its_data_after_a_kill() {
+    let sandbox = Sandbox::new();
+    sandbox.ok("simulate wheeled-robot --duration 30 --out logs");
+    // The short window leaves most of the past in a stored fusion, and the rest in stored reports.
+    let line = "center logs/scenario.toml --data data --window 5";
+    let center = sandbox.listen(line);
+    let sensors = ["odometry", "radio", "camera", "ceiling-camera"]
+        .map(|name| (name, center.address.as_str()));
+    sandbox.replay("logs/scenario.toml", &sensors);
+    drop(center);
+
+    let center = sandbox.listen(line);
+    for rule in ["matrix", "centralized"] {
+        let offline = sandbox.ok(&format!("run logs/scenario.toml --rule {rule}")).column("x");
+        let history = sandbox.history(&center, &format!("--from 29 --rule {rule}"));
+        let live: Vec<_> = history.iter().map(|[_, mean, _]| mean[0].as_f64().unwrap()).collect();
+        assert_eq!(live, offline[offline.len() - 21..]);
     }
 }

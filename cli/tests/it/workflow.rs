@@ -214,7 +214,7 @@ fn the_tutorial_works_as_written() {
         .iter()
         .for_each(|phrase| assert_says(&printed.out, phrase));
     assert!(
-        printed.rmse("matrix") < 0.6
+        printed.rmse("centralized") < 0.6
             && sandbox.path("report.html").exists()
             && sandbox.path("compose.yaml").exists()
     );

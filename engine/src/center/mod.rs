@@ -117,6 +117,11 @@ impl Center {
         }
     }
 
+    /// Promises that no report will be late, so that warnings need not wait for their times to settle.
+    pub(crate) fn expect_order(&mut self) {
+        self.tracks.tallies.is_in_order = true;
+    }
+
     /// Takes one more event from the journal. Call [`Center::restored`] after the last.
     pub fn restore(&mut self, event: Event) {
         if let Some(target) = event.target() {

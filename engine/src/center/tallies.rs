@@ -10,28 +10,42 @@ pub(super) struct Tallies {
     newest: HashMap<Target, (Time, Vec<Tally>)>,
     /// Each sensor's, over the targets that have been forgotten.
     forgotten: Vec<Tally>,
-    /// The sensors whose gates have given way, with a time by which they had.
+    /// The sensors whose gates have given way, and when.
     recoveries: VecDeque<(usize, Time)>,
+    /// The last such time that has been queued, for each target and sensor.
+    announced: HashMap<Target, Vec<Option<Time>>>,
+    /// Whether no report is ever late, so that no recovery is taken back.
+    pub is_in_order: bool,
 }
 
 impl Tallies {
-    pub fn observe(&mut self, target: &Target, fusion: &Fusion) {
+    /// The fusion has every report from before `settled`. A gate may give way after that only because an
+    /// input is late, which is not worth a warning.
+    pub fn observe(&mut self, target: &Target, fusion: &Fusion, settled: Time) {
         let tallies = fusion.tallies();
         if tallies.is_empty() {
             return;
         }
-        let (time, before) = self.newest.entry(target.clone()).or_insert((Time::MIN, Vec::new()));
-        if *time <= fusion.time() {
-            let has_risen = |&sensor: &usize| {
-                tallies[sensor].recovered > before.get(sensor).map_or(0, |tally| tally.recovered)
+        for (sensor, tally) in tallies.iter().enumerate() {
+            let Some(time) = tally.recovered.filter(|&time| time < settled || self.is_in_order)
+            else {
+                continue;
             };
-            self.recoveries
-                .extend((0..tallies.len()).filter(has_risen).map(|sensor| (sensor, fusion.time())));
-            (*time, *before) = (fusion.time(), tallies);
+            let announced = self.announced.entry(target.clone()).or_default();
+            announced.resize(announced.len().max(tallies.len()), None);
+            if announced[sensor] < Some(time) {
+                announced[sensor] = Some(time);
+                self.recoveries.push_back((sensor, time));
+            }
+        }
+        let newest = self.newest.entry(target.clone()).or_insert((Time::MIN, Vec::new()));
+        if newest.0 <= fusion.time() {
+            *newest = (fusion.time(), tallies);
         }
     }
 
     pub fn forget(&mut self, target: &Target) {
+        self.announced.remove(target);
         self.newest
             .remove(target)
             .into_iter()
@@ -59,6 +73,5 @@ fn add(totals: &mut Vec<Tally>, tallies: &[Tally]) {
     for (total, tally) in totals.iter_mut().zip(tallies) {
         total.rejected += tally.rejected;
         total.undefined += tally.undefined;
-        total.recovered += tally.recovered;
     }
 }

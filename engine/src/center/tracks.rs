@@ -237,7 +237,7 @@ impl Tracks {
     pub fn keep(&mut self, target: &Target, replay: Replay, watermark: Time) {
         self.replayed += replay.applied() as u64;
         if let Some(track) = self.all.get_mut(target) {
-            self.tallies.observe(target, replay.fusion());
+            self.tallies.observe(target, replay.fusion(), replay.settled());
             track.history.keep(replay, watermark);
         }
     }

@@ -31,7 +31,7 @@ pub struct RelayedFilter {
 pub struct Tally {
     pub rejected: u64,
     pub undefined: u64,
-    pub recovered: u64,
+    pub recovered: Option<Time>,
     pub nis: Option<f64>,
 }
 

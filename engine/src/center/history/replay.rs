@@ -66,6 +66,11 @@ impl Replay {
         self.applied
     }
 
+    /// It has every event from before this time that there will ever be.
+    pub fn settled(&self) -> Time {
+        self.settled
+    }
+
     pub fn fusion(&self) -> &Arc<Fusion> {
         &self.at.fusion
     }

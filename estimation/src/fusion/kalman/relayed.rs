@@ -8,7 +8,7 @@ use millman_records::{format1, stored_as};
 
 use super::KalmanFusion;
 use crate::{
-    Model, Observation, Outcome, Reading, Update,
+    Model, Observation, Outcome, Reading, Time, Update,
     local::{Gate, anchor, is_ill_conditioned},
 };
 
@@ -25,8 +25,8 @@ pub struct Tally {
     pub rejected: u64,
     /// How many came where the sensor's formula or noise was undefined.
     pub undefined: u64,
-    /// How often the estimate gave way to readings that kept failing the gate.
-    pub recovered: u64,
+    /// When the estimate last gave way to readings that kept failing the gate.
+    pub recovered: Option<Time>,
     /// The recent normalised innovation squared per component, of those that were applied.
     pub nis: Option<f64>,
 }
@@ -85,7 +85,9 @@ impl KalmanFusion {
             tally.rejected += 1;
             return false;
         }
-        tally.recovered += u64::from(outcome == Outcome::Recovered);
+        if outcome == Outcome::Recovered {
+            tally.recovered = Some(reading.time);
+        }
         let own = (nis / reading.degrees() as f64).min(NIS_CAP);
         tally.nis = Some(tally.nis.map_or(own, |mean| mean + NIS_WEIGHT * (own - mean)));
 
