@@ -134,8 +134,13 @@ function drawNodes(estimate) {
   byId("nodes").replaceChildren(...frame.nodes.map(row));
 }
 
+let offers = 0;
+
 async function offerTargets(prefix) {
+  const offer = ++offers;
   const names = await fetch(`targets?${new URLSearchParams({ target: prefix })}`).then((response) => response.json(), () => []);
+  // The answer to an earlier keystroke may come last.
+  if (offer !== offers) return;
   byId("targets").replaceChildren(...names.map((name) => new Option(name)));
 }
 
