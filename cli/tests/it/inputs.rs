@@ -102,12 +102,22 @@ fn run_and_check_say_when_the_rule_is_far_worse_than_the_centralized_filter() {
 fn a_center_with_inputs_carries_on_from_its_data_after_a_kill() {
     let sandbox = Sandbox::new();
     sandbox.ok("simulate wheeled-robot --duration 30 --out logs");
-    // The short window leaves most of the past in a stored fusion, and the rest in stored reports.
-    let line = "center logs/scenario.toml --data data --window 5";
-    let center = sandbox.listen(line);
+    let center = sandbox.listen("center logs/scenario.toml --data data");
     let sensors = ["odometry", "radio", "camera", "ceiling-camera"]
         .map(|name| (name, center.address.as_str()));
     sandbox.replay("logs/scenario.toml", &sensors);
+    drop(center);
+
+    // A short window leaves most of the past in a stored fusion, and the rest in stored reports.
+    let line = "center logs/scenario.toml --data data --window 5";
+    let center = sandbox.listen(line);
+    eventually(|| {
+        sandbox
+            .run(&format!("query --from 10 {}", center.flag()))
+            .err
+            .contains("before the center's history")
+            .then_some(())
+    });
     drop(center);
 
     let center = sandbox.listen(line);
