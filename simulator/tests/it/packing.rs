@@ -73,3 +73,18 @@ fn a_late_node_is_fused_with_packed_reports_as_if_it_had_been_on_time() {
         assert_eq!(bench.answer(sample.time, "matrix").estimate, answers[0].estimate);
     }
 }
+
+#[test]
+fn stepping_through_the_past_replays_each_report_once() {
+    let scenario = parse(&plane(1));
+    let all: Vec<_> = samples(&scenario, 300.0, 1).collect();
+    let mut bench = Bench::new(&scenario.model);
+    let own = reports(&scenario.model, 0, all.iter().map(|sample| sample.readings[0].1.clone()));
+    own.chunks(500).for_each(|chunk| bench.send(0, batch(chunk)));
+    bench.answer(at(300.0), "matrix");
+    let (before, request) = (bench.center.load().replayed, [ask("matrix")]);
+    for (sample, answers) in play(&scenario, all.into_iter(), &request).step_by(3) {
+        assert_eq!(bench.answer(sample.time, "matrix").estimate, answers[0].estimate);
+    }
+    assert!(bench.center.load().replayed - before <= 3000);
+}

@@ -58,6 +58,9 @@ pub(super) struct History {
     expired: usize,
     /// Rising. The first stands just before `slots`, and is never dropped.
     checkpoints: Vec<Checkpoint>,
+    /// Where the last question about the past ended, so that a client who steps through the past does not
+    /// have the same events replayed for each step.
+    cursor: Option<Checkpoint>,
     budget: Budget,
 }
 
@@ -70,6 +73,7 @@ impl History {
             actions: 0,
             expired: 0,
             checkpoints: vec![Checkpoint { count: 0, last: None, fusion: base }],
+            cursor: None,
             budget: Budget::of(model),
         }
     }
@@ -77,6 +81,7 @@ impl History {
     /// Makes room for sensors appended to the model.
     pub fn extend(&mut self, model: &Model) {
         self.reports.resize_with(model.sensors().len(), ReportQueue::default);
+        self.cursor = None;
         self.checkpoints.truncate(1);
         Arc::make_mut(&mut self.checkpoints[0].fusion).extend(model);
     }
@@ -187,8 +192,16 @@ impl History {
             && self.checkpoints[index].count < first
             && self.checkpoints[index].count - self.checkpoints[index - 1].count
                 < self.budget.spacing;
-        let at =
-            if is_spare { self.checkpoints.remove(index) } else { self.checkpoints[index].clone() };
+        let is_nearer = |cursor: &Checkpoint| {
+            (self.checkpoints[index].count + 1..=first).contains(&cursor.count)
+                && self.is_current(cursor)
+        };
+        let is_resumed = self.cursor.as_ref().is_some_and(is_nearer);
+        let at = match self.cursor.take_if(|_| is_resumed) {
+            Some(cursor) => cursor,
+            None if is_spare => self.checkpoints.remove(index),
+            None => self.checkpoints[index].clone(),
+        };
         let slots = self.slots.range(at.count - self.expired..self.count_before(end.max(from)));
         Replay::new(at, slots, &self.reports, self.budget, settled)
     }
@@ -196,7 +209,9 @@ impl History {
     /// Keeps a replay's checkpoints, unless a late event or a new sensor has overtaken them.
     /// No event will come from before `settled`.
     pub fn keep(&mut self, replay: Replay, settled: Time) {
+        let mut end = None;
         for checkpoint in replay.into_checkpoints(self.reports.len()) {
+            end = Some(checkpoint.clone());
             if self.is_current(&checkpoint)
                 && let Err(index) =
                     self.checkpoints.binary_search_by_key(&checkpoint.count, |other| other.count)
@@ -206,6 +221,10 @@ impl History {
         }
         self.thin();
         self.trim(settled);
+        let is_dropped = |end: &Checkpoint| {
+            self.is_current(end) && self.checkpoints.iter().all(|kept| kept.count != end.count)
+        };
+        self.cursor = end.filter(is_dropped).or(self.cursor.take());
     }
 
     fn is_current(&self, checkpoint: &Checkpoint) -> bool {
@@ -265,7 +284,7 @@ impl History {
         for slot in self.slots.drain(..base.count - self.expired).filter(Slot::is_report) {
             self.reports[usize::from(slot.sensor)].release(slot.number);
         }
-        self.expired = base.count;
+        (self.expired, self.cursor) = (base.count, None);
         self.checkpoints.retain(|checkpoint| checkpoint.count > base.count);
         self.checkpoints.insert(0, base);
         true
