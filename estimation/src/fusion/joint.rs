@@ -5,7 +5,7 @@ use millman_records::{format1, stored_as};
 use super::Stack;
 use crate::{Gaussian, Matrix, Transition, Vector, algebra::sized};
 
-/// The blocks Pᵢⱼ = E[eᵢeⱼᵀ], kept so that an update costs O(L) and not O(L²).
+/// The blocks Pᵢⱼ = E\[eᵢeⱼᵀ\], kept so that an update costs O(L) and not O(L²).
 ///
 /// A block stays at the time of the later of its two nodes' last updates. Each node carries
 /// the transition since its own last update, which brings any of those blocks up to date.
