@@ -30,6 +30,18 @@ impl Truth {
         })
     }
 
+    /// The same truth from its beginning, without another survey of its file.
+    pub fn rewound(&self) -> Result<Self, LogError> {
+        Ok(Self {
+            log: self.log.clone(),
+            states: self.states.clone(),
+            angles: self.angles.clone(),
+            rows: self.log.readings()?,
+            before: None,
+            after: None,
+        })
+    }
+
     /// Reads the rest into memory, as one truth per target.
     pub fn by_target(self) -> Result<BTreeMap<Target, Self>, LogError> {
         let Self { log, states, angles, rows, .. } = self;

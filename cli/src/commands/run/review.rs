@@ -31,19 +31,23 @@ pub struct Review<'a> {
 
 impl<'a> Review<'a> {
     pub(super) fn new(job: &'a Job, notes: &mut Notes) -> Outcome<Self> {
-        let truth = job.scenario.open_truth()?.map(|truth| truth.log().clone());
-        if let Some(log) = &truth {
+        let truth = job.scenario.open_truth()?;
+        let log = truth.as_ref().map(|truth| truth.log().clone());
+        if let Some(log) = &log {
             log.survey()
                 .notes
                 .iter()
                 .for_each(|note| notes.note(format!("{}: {note}", log.spec().path.display())));
         }
         let others = job.requests[1..].iter().map(|request| request.rule.to_string());
+        let scoreboard = |names: Vec<String>| {
+            truth.as_ref().map(|truth| Scoreboard::new(&job.scenario, truth, names)).transpose()
+        };
         Ok(Self {
             job,
-            truth,
-            rows: Scoreboard::open(&job.scenario, [job.title.clone()].into_iter().chain(others))?,
-            at_truth: Scoreboard::open(&job.scenario, [job.title.clone()])?,
+            truth: log,
+            rows: scoreboard([job.title.clone()].into_iter().chain(others).collect())?,
+            at_truth: scoreboard(vec![job.title.clone()])?,
             shortfall: Shortfall::new(&job.scenario),
             waiting: Vec::new(),
         })

@@ -13,6 +13,8 @@ use crate::Outcome;
 /// The scores of some estimates, for each group of like states.
 pub struct Scoreboard<'a> {
     scenario: &'a Scenario,
+    /// It is never read itself, only rewound.
+    truth: Truth,
     truths: BTreeMap<Target, Truth>,
     /// The states that they cover, in groups.
     groups: Vec<Vec<usize>>,
@@ -22,30 +24,28 @@ pub struct Scoreboard<'a> {
 }
 
 impl<'a> Scoreboard<'a> {
-    /// `None` if there is no truth.
-    pub fn open(
+    pub fn new(
         scenario: &'a Scenario,
+        truth: &Truth,
         names: impl IntoIterator<Item = String>,
-    ) -> Outcome<Option<Self>> {
-        let Some(truth) = scenario.open_truth()? else { return Ok(None) };
+    ) -> Outcome<Self> {
         let groups = scenario.groups_among(truth.states());
         let scores =
             names.into_iter().map(|name| (name, vec![Score::default(); groups.len()])).collect();
-        Ok(Some(Self {
+        Ok(Self {
             scenario,
             groups,
-            truths: by_target(scenario, truth)?,
+            truth: truth.rewound()?,
+            truths: by_target(scenario, truth.rewound()?)?,
             asked: Time::MIN,
             scores,
-        }))
+        })
     }
 
     /// Scores a row of the estimate with this index, and gives the true state at its time.
     pub fn add(&mut self, estimate: usize, row: &Row) -> Outcome<Option<Vec<Option<f64>>>> {
-        if row.time < std::mem::replace(&mut self.asked, row.time)
-            && let Some(rewound) = self.scenario.open_truth()?
-        {
-            self.truths = by_target(self.scenario, rewound)?;
+        if row.time < std::mem::replace(&mut self.asked, row.time) {
+            self.truths = by_target(self.scenario, self.truth.rewound()?)?;
         }
         let Some(known) = self.truths.get_mut(&row.target) else { return Ok(None) };
         let Some(truth) = known.at(row.time)? else { return Ok(None) };
