@@ -25,10 +25,10 @@ pub(super) struct Motion {
 }
 
 /// f, and what a named model brings with it.
-struct Equation {
-    mapping: Mapping,
-    noise_gain: Option<Matrix>,
-    body: Option<Body>,
+pub(super) struct Equation {
+    pub mapping: Mapping,
+    pub noise_gain: Option<Matrix>,
+    pub body: Option<Body>,
 }
 
 /// Marks the states that the table says are angles of a pose. It is checked when it is read.
@@ -158,10 +158,7 @@ fn named(table: &Table, model: &Field, context: &Context) -> Parsed<Equation> {
             drivers(table, model, context, "the speed and the steering angle")?,
             states,
         )?,
-        _ => {
-            let kinematic::Motion { mapping, noise_gain, body } = kinematic::motion(model, states)?;
-            return Ok(Equation { mapping, noise_gain: Some(noise_gain), body: Some(body) });
-        }
+        _ => return kinematic::motion(model, states),
     };
     model.require(
         states >= wheeled::POSE.len(),

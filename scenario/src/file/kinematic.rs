@@ -4,6 +4,7 @@ use millman_estimation::{Formula, Function, Mapping, Matrix, Operator};
 
 use super::{
     body::Body,
+    dynamics::Equation,
     field::{Field, Parsed},
 };
 
@@ -19,15 +20,8 @@ pub(super) const MODELS: [(&str, usize, &str); 4] = [
     ("coordinated-turn", 0, "two positions, their velocities, then the turn rate"),
 ];
 
-/// Continuous dynamics whose first states are positions.
-pub(super) struct Motion {
-    pub mapping: Mapping,
-    /// The noise drives the highest derivatives.
-    pub noise_gain: Matrix,
-    pub body: Body,
-}
-
-pub(super) fn motion(field: &Field, states: usize) -> Parsed<Motion> {
+/// Continuous dynamics whose first states are positions. The noise drives the highest derivatives.
+pub(super) fn motion(field: &Field, states: usize) -> Parsed<Equation> {
     let (_, derivatives, order) = MODELS[field.index_in(&MODELS.map(|(name, ..)| name))?];
     let fits = if derivatives == 0 { states == 5 } else { states.is_multiple_of(derivatives) };
     field.require(fits, format!("does not fit {states} states: they must be {order}"))?;
@@ -35,18 +29,18 @@ pub(super) fn motion(field: &Field, states: usize) -> Parsed<Motion> {
         Matrix::from_fn(states, count, |state, noise| f64::from(state + count == states + noise))
     };
     if derivatives == 0 {
-        return Ok(Motion {
+        return Ok(Equation {
             mapping: coordinated_turn(),
-            noise_gain: driven(3),
-            body: Body::point(2, true),
+            noise_gain: Some(driven(3)),
+            body: Some(Body::point(2, true)),
         });
     }
     let positions = states / derivatives;
     let chain = Matrix::from_fn(states, states, |state, rate| f64::from(rate == state + positions));
-    Ok(Motion {
+    Ok(Equation {
         mapping: Mapping::matrix(chain),
-        noise_gain: driven(positions),
-        body: Body::point(positions, derivatives > 1),
+        noise_gain: Some(driven(positions)),
+        body: Some(Body::point(positions, derivatives > 1)),
     })
 }
 

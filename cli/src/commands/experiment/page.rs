@@ -99,8 +99,7 @@ pub fn build(results: &Results) -> Outcome<Page> {
 
 fn method(results: &Results, experiment: &Experiment) -> String {
     let model = &experiment.scenario.model;
-    let states: Vec<_> =
-        experiment.states().iter().map(|&state| model.state().names[state].as_str()).collect();
+
     format!(
         "{} of {} s with seed {}, on {} readings of {} sensors, {}. Errors are in {}. {}",
         if experiment.runs == 1 { "One run".into() } else { format!("{} runs", experiment.runs) },
@@ -113,7 +112,7 @@ fn method(results: &Results, experiment: &Experiment) -> String {
         } else {
             "with the production nodes and center in virtual time"
         },
-        states.join(", "),
+        experiment.scenario.names_of(experiment.states()),
         match (
             experiment.scenario.faults.len(),
             results
