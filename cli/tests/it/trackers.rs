@@ -118,6 +118,9 @@ fn a_center_reports_its_targets_to_a_parent_over_tls() {
     sandbox.ok("certs parent.toml");
     let parent = sandbox.listen("center parent.toml --tls certs/center");
     let child = sandbox.listen(&format!("center s.toml --parent {} --parent-sensor vendor --parent-tls certs/node-vendor --parent-period 0.05", parent.address));
+    // A child reports each time once, perhaps before all its nodes have. So the parent is away until they have.
+    let address = parent.address.clone();
+    drop(parent);
     let simulator = sandbox.listen("simulate s.toml --duration 1");
     let mut nodes = ["a", "b"].map(|name| {
         sandbox.start(&format!(
@@ -127,6 +130,9 @@ fn a_center_reports_its_targets_to_a_parent_over_tls() {
         ))
     });
     nodes.iter_mut().for_each(|node| assert!(node.wait().success()));
+    let parent = sandbox
+        .start(&format!("center parent.toml --tls certs/center --listen {address}"))
+        .listening();
     for target in ["t1", "t2", "t3"] {
         let own = sandbox.history(&child, &format!("--target {target} --at 1"));
         let question =
