@@ -28,7 +28,7 @@ mod target;
 mod time;
 
 pub use algebra::{Cholesky, Matrix, Vector};
-pub use angle::wrap_angle;
+pub use angle::{Turn, wrap_angle};
 pub use cost::{Cost, CostMethod, CostValue};
 pub use error::Error;
 pub use formula::{Context, Formula, Function, Operator};

@@ -12,8 +12,7 @@ pub(crate) fn like_states(state: &State, stated: Vec<Vec<usize>>) -> Vec<Vec<usi
     let stems: Vec<_> = state.names.iter().map(|name| stems(&name.to_lowercase())).collect();
     let are_alike = |a: usize, b: usize| {
         a == b
-            || state.angles.contains(&a) == state.angles.contains(&b)
-                && stems[a].iter().any(|stem| stems[b].contains(stem))
+            || state.turn(a) == state.turn(b) && stems[a].iter().any(|stem| stems[b].contains(stem))
     };
     let all = 0..state.names.len();
     let named =

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use millman_estimation::{
-    Context, Formula, Gaussian, Matrix, Model, Reading, Target, Time, Vector, wrap_angle,
+    Context, Formula, Gaussian, Matrix, Model, Reading, Target, Time, Vector,
 };
 use millman_scenario::{Disturbance, Landmarks, Scenario};
 
@@ -215,11 +215,7 @@ impl World {
             }
         }
         self.time = to;
-        self.model
-            .state()
-            .angles
-            .iter()
-            .for_each(|&angle| self.state[angle] = wrap_angle(self.state[angle]));
+        self.model.state().wrap(&mut self.state);
         self.state.is_in_range().then_some(())
     }
 
@@ -295,7 +291,7 @@ impl World {
         if let Some(weights) = &sensor.shared {
             values = weights * &self.draws + &values;
         }
-        sensor.angles.iter().for_each(|&angle| values[angle] = wrap_angle(values[angle]));
+        sensor.wrap(&mut values);
         Reading::new(self.time, values).with_known(known)
     }
 }

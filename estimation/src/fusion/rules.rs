@@ -18,7 +18,7 @@ pub(super) fn fuse(model: &Model, stack: Stack, rule: &Rule) -> Option<Fused> {
     if stack.members() == 1 {
         return Some(Fused { belief: stack.member(0), shares: vec![1.0] });
     }
-    let (base, differences) = stack.differences(&model.state().angles);
+    let (base, differences) = stack.differences(model.state().angle_units());
     let (weights, covariance) = if declared == size {
         weigh(stack, rule)?
     } else {

@@ -1,7 +1,4 @@
-use crate::{Gaussian, Matrix, Vector, wrap_angle};
-
-/// Below this variance an angle's error is surely less than half a turn.
-pub(super) const KNOWN_ANGLE: f64 = 1.0;
+use crate::{Gaussian, Matrix, Vector, angle::Angles};
 
 /// Several estimates of one state, with the joint covariance of their errors.
 #[derive(Clone, Debug)]
@@ -99,7 +96,7 @@ impl Stack {
     ///
     /// Fusing these differences keeps the digits of large coordinates, and takes angles the
     /// short way round.
-    pub fn differences(&self, angles: &[usize]) -> (Vector, Vector) {
+    pub fn differences(&self, angles: Angles) -> (Vector, Vector) {
         let best = |state| {
             let by_variance = |a: &usize, b: &usize| {
                 self.variance(*a, state).total_cmp(&self.variance(*b, state))
@@ -113,10 +110,11 @@ impl Stack {
             .flat_map(|mean| mean.iter().zip(base.iter()).map(|(own, base)| own - base))
             .collect();
         for member in 0..self.members() {
-            for &angle in angles.iter().filter(|&&angle| self.variance(member, angle) < KNOWN_ANGLE)
+            for (angle, turn) in
+                angles.iter().filter(|(angle, turn)| turn.is_known(self.variance(member, *angle)))
             {
                 let difference = &mut differences[member * self.states + angle];
-                *difference = wrap_angle(*difference);
+                *difference = turn.wrap(*difference);
             }
         }
         (base, differences)

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Mapping, MatrixNoise, Model, Noise, TimeMatrix, mapping::Form};
-use crate::{Formula, Function, Operator};
+use crate::{Formula, Function, Operator, Turn, angle::Angles};
 
 /// One digest for each part that a node and its center must agree on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,7 +39,7 @@ impl Model {
         self.state.names.iter().for_each(|name| state.text(name));
         state.numbers(&self.state.prior.mean);
         state.numbers(self.state.prior.covariance.as_slice());
-        state.indices(&self.state.angles);
+        state.angles(self.state.angle_units());
         self.targets().iter().for_each(|targets| state.numbers(&[targets.idle.as_secs_f64()]));
 
         let mut dynamics = Digest::new();
@@ -69,7 +69,7 @@ impl Model {
         digest.equation(&sensor.mapping, &sensor.noise, &sensor.matrix_noise);
         sensor.scale.iter().for_each(|scale| digest.numbers(&[scale.mean(), scale.variance()]));
         digest.numbers(sensor.shared.as_ref().map_or(&[], |weights| weights.as_slice()));
-        digest.indices(&sensor.angles);
+        digest.angles(sensor.angle_units());
         digest.numbers(sensor.gate.as_slice());
         digest.indices(&[sensor.linearization as usize]);
         if sensor.outside {
@@ -91,6 +91,13 @@ impl Digest {
     fn bytes(&mut self, bytes: &[u8]) {
         for &byte in bytes {
             self.0 = (self.0 ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3);
+        }
+    }
+
+    fn angles(&mut self, angles: Angles) {
+        self.indices(angles.0);
+        for (index, turn) in angles.iter().filter(|(_, turn)| *turn != Turn::RADIANS) {
+            self.numbers(&[index as f64, turn.0]);
         }
     }
 

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use crate::{
     Context, Formula, Gaussian, Matrix, Vector,
-    angle::wrap_components,
+    angle::Angles,
     formula::{Entry, Extent, Program},
 };
 
@@ -197,20 +197,34 @@ impl Mapping {
     }
 
     /// Linearises at the context's state, which is the first components of the mean of `around`.
-    /// The listed outputs are angles.
     pub(crate) fn linearize(
         &self,
         method: Linearization,
         context: Context,
         around: &Gaussian,
-        angles: &[usize],
+        angles: Angles,
     ) -> Linearized {
         if self.linear || method == Linearization::Extended {
             let (value, jacobian) = self.evaluate_with_jacobian(context);
             return Linearized { value, jacobian, linearization_error: None };
         }
         let around = around.leading(context.state.len());
-        Linearized::unscented(&around, angles, |state| self.evaluate(context.with_state(state)))
+        if angles.0.is_empty() {
+            return Linearized::unscented(&around, |state| {
+                self.evaluate(context.with_state(state))
+            });
+        }
+        // A sigma point may be over half a turn away, so the Jacobian says which turn it is on.
+        let (center, jacobian) = self.evaluate_with_jacobian(context);
+        Linearized::unscented(&around, |state| {
+            let mut value = self.evaluate(context.with_state(state));
+            let change = &jacobian * &(state - &around.mean);
+            for (angle, turn) in angles.iter() {
+                let change = Some(change[angle]).filter(|change| change.is_finite());
+                value[angle] -= turn.whole(value[angle] - center[angle] - change.unwrap_or(0.0));
+            }
+            value
+        })
     }
 }
 
@@ -277,14 +291,10 @@ impl Linearized {
     /// is DL⁻¹, and the error is the part of the points' covariance that DDᵀ leaves.
     ///
     /// A Kalman step on the result equals the unscented filter's.
-    pub fn unscented(around: &Gaussian, angles: &[usize], f: impl Fn(&Vector) -> Vector) -> Self {
+    pub fn unscented(around: &Gaussian, f: impl Fn(&Vector) -> Vector) -> Self {
         let points = around.sigma_points();
         let center = f(&points.mean);
-        let from_center = |column, side| {
-            let mut offset = f(&points.point(column, side)) - &center;
-            wrap_components(&mut offset, angles);
-            offset
-        };
+        let from_center = |column, side| f(&points.point(column, side)) - &center;
         let mut differences = Matrix::zeros(points.mean.len(), center.len());
         let mut bias = Vector::zeros(center.len());
         let mut midpoints = Vec::new();

@@ -14,7 +14,7 @@ mod runge_kutta;
 mod sensor;
 mod validation;
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 pub use dynamics::Dynamics;
 pub use fingerprint::Fingerprint;
@@ -25,7 +25,7 @@ pub use noise::{MatrixNoise, Noise, Scale, SharedNoise};
 pub use sensor::Sensor;
 
 use self::{inputs::GivenNoise, propagation::Propagator};
-use crate::{Error, Gaussian, Matrix, Rule, Target, Targets, Time, Vector, angle::wrap_components};
+use crate::{Error, Gaussian, Matrix, Rule, Target, Targets, Time, Turn, Vector, angle::Angles};
 
 /// The state's names and its prior.
 #[derive(Clone, Debug)]
@@ -35,14 +35,30 @@ pub struct State {
     pub names: Vec<String>,
     /// What is known before any reading.
     pub prior: Gaussian,
-    /// Indices of the states that wrap at ±π.
+    /// Indices of the states that are angles, and so wrap at half a turn.
     pub angles: Vec<usize>,
+    /// The unit of each of those that is not in radians.
+    pub turns: BTreeMap<usize, Turn>,
 }
 
 impl State {
     /// A state with no angles.
     pub fn new(names: Vec<String>, prior: Gaussian) -> Self {
-        Self { names, prior, angles: Vec::new() }
+        Self { names, prior, angles: Vec::new(), turns: BTreeMap::new() }
+    }
+
+    /// The unit of a state, if it is an angle.
+    pub fn turn(&self, state: usize) -> Option<Turn> {
+        self.angle_units().iter().find(|(index, _)| *index == state).map(|(_, turn)| turn)
+    }
+
+    /// Brings the angles of a value of the state to within half a turn of zero.
+    pub fn wrap(&self, values: &mut [f64]) {
+        self.angle_units().wrap(values);
+    }
+
+    pub(crate) fn angle_units(&self) -> Angles<'_> {
+        Angles(&self.angles, &self.turns)
     }
 }
 
@@ -287,7 +303,7 @@ impl Model {
     }
 
     pub(crate) fn wrap(&self, state: &mut [f64]) {
-        wrap_components(state, &self.state.angles);
+        self.state.wrap(state);
     }
 
     /// The t of formulas.

@@ -165,8 +165,12 @@ impl Model {
         let (dynamics, states) = (&self.dynamics, self.declared());
         let point = self.expansion_point(around);
         let context = Context::new(&point, time).with_given(forcing.values);
-        let linearized =
-            dynamics.mapping.linearize(dynamics.linearization, context, around, &self.state.angles);
+        let linearized = dynamics.mapping.linearize(
+            dynamics.linearization,
+            context,
+            around,
+            self.state.angle_units(),
+        );
         let mut noise = dynamics.noise.covariance(time)?.into_owned();
         if !dynamics.matrix_noise.is_empty() {
             let moment = prior.leading(states).second_moment();
@@ -223,7 +227,7 @@ impl Model {
         let linearized = if extended || self.dynamics.mapping.is_linear() {
             Linearized { value: offset, jacobian: matrix, linearization_error: None }
         } else {
-            Linearized::unscented(around, &[], |state| {
+            Linearized::unscented(around, |state| {
                 path.end(state).unwrap_or_else(|| state.clone().scaled(f64::NAN))
             })
         };

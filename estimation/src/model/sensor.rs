@@ -1,6 +1,8 @@
+use std::collections::BTreeMap;
+
 use super::{Input, Linearization, Mapping, MatrixNoise, Model, Noise, Scale};
 use crate::{
-    Context, Gaussian, Matrix, Observation, Reading, Skip, Time, Vector, angle::wrap_components,
+    Context, Gaussian, Matrix, Observation, Reading, Skip, Time, Turn, Vector, angle::Angles,
     chi_square_quantile, limits,
 };
 
@@ -20,8 +22,10 @@ pub struct Sensor {
     pub scale: Option<Scale>,
     /// C, with one column per kept draw of the shared noises, newest first within each.
     pub shared: Option<Matrix>,
-    /// Indices of the components whose residual wraps at ±π.
+    /// Indices of the components that are angles, whose residual wraps at half a turn.
     pub angles: Vec<usize>,
+    /// The unit of each of those that states one. The others are taken to be in radians.
+    pub turns: BTreeMap<usize, Turn>,
     /// The share of good readings that pass the outlier test.
     pub gate: Option<f64>,
     /// How it is made linear, if it is not.
@@ -52,6 +56,7 @@ impl Sensor {
             scale: None,
             shared: None,
             angles: Vec::new(),
+            turns: BTreeMap::new(),
             gate: None,
             linearization: Linearization::default(),
             retired: None,
@@ -86,6 +91,15 @@ impl Sensor {
     /// Whether it has left the scenario by this time.
     pub fn is_retired_at(&self, time: Time) -> bool {
         self.retired.is_some_and(|retired| retired <= time)
+    }
+
+    /// Brings the angles of a reading's values to within half a turn of zero.
+    pub fn wrap(&self, values: &mut [f64]) {
+        self.angle_units().wrap(values);
+    }
+
+    pub(crate) fn angle_units(&self) -> Angles<'_> {
+        Angles(&self.angles, &self.turns)
     }
 
     pub(super) fn is_random(&self) -> bool {
@@ -213,7 +227,7 @@ impl Model {
         let given: Vector = inputs.chain(reading.known_values()).copied().collect();
         let context = Context::new(&around.mean[..states], time).with_given(&given);
         let linearized =
-            sensor.mapping.linearize(sensor.linearization, context, around, &sensor.angles);
+            sensor.mapping.linearize(sensor.linearization, context, around, sensor.angle_units());
         let (mut expected, mut matrix) = (linearized.value, linearized.jacobian);
         let mut noise = match reading.own_noise() {
             Some(own) => own,
@@ -244,7 +258,7 @@ impl Model {
             expected = shared * &Vector::from(&around.mean[states..]) + &expected;
         }
         let mut residual = &reading.values - &expected;
-        wrap_components(&mut residual, &sensor.angles);
+        sensor.wrap(&mut residual);
         // A component with no signal and no noise drops out of every solve.
         for absent in (0..sensor.size()).filter(|&component| !reading.has(component)) {
             residual[absent] = 0.0;

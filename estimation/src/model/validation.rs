@@ -22,7 +22,7 @@ impl Model {
         let fits = prior.mean.len() == states
             && prior.mean.is_in_range()
             && prior.covariance.rows() == states
-            && self.state.angles.iter().all(|&angle| angle < states);
+            && self.state.angle_units().fit(states);
         require(fits, || format!("the prior does not fit {states} states"))?;
         prior.covariance.check_covariance().map_err(|why| format!("the prior covariance {why}"))?;
 
@@ -90,7 +90,7 @@ impl Model {
         self.check_equation(&sensor.mapping, &sensor.noise, &sensor.matrix_noise)?;
         let draws = (sensor.size(), self.size() - self.declared());
         let fits = sensor.shared.as_ref().is_none_or(|weights| weights.shape() == draws)
-            && sensor.angles.iter().all(|&angle| angle < sensor.size());
+            && sensor.angle_units().fit(sensor.size());
         require(fits, || "the angles or the shared weights do not fit the reading".into())?;
         if sensor.outside {
             require(sensor.size() == self.declared(), || "a tracker must give every state".into())?;

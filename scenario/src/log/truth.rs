@@ -1,6 +1,6 @@
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
-use millman_estimation::{Reading, State, Target, Time, Vector, wrap_angle};
+use millman_estimation::{Reading, State, Target, Time, Vector};
 
 use super::{Log, LogSpec, Readings};
 use crate::LogError;
@@ -9,7 +9,7 @@ use crate::LogError;
 pub struct Truth {
     log: Log,
     states: Vec<usize>,
-    angles: Vec<usize>,
+    state: Arc<State>,
     rows: Readings,
     before: Option<Reading>,
     after: Option<Reading>,
@@ -24,7 +24,7 @@ impl Truth {
             rows: log.readings()?,
             log,
             states,
-            angles: state.angles.clone(),
+            state: state.clone().into(),
             before: None,
             after: None,
         })
@@ -35,7 +35,7 @@ impl Truth {
         Ok(Self {
             log: self.log.clone(),
             states: self.states.clone(),
-            angles: self.angles.clone(),
+            state: self.state.clone(),
             rows: self.log.readings()?,
             before: None,
             after: None,
@@ -44,7 +44,7 @@ impl Truth {
 
     /// Reads the rest into memory, as one truth per target.
     pub fn by_target(self) -> Result<BTreeMap<Target, Self>, LogError> {
-        let Self { log, states, angles, rows, .. } = self;
+        let Self { log, states, state, rows, .. } = self;
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         for row in rows {
             let row = row?;
@@ -53,7 +53,7 @@ impl Truth {
         let truth = |rows: Vec<_>| Self {
             log: log.clone(),
             states: states.clone(),
-            angles: angles.clone(),
+            state: state.clone(),
             rows: Box::new(rows.into_iter().map(Ok)),
             before: None,
             after: None,
@@ -84,7 +84,7 @@ impl Truth {
             (_, Some(after)) if after.time == time => Some(after.values.clone()),
             (Some(before), Some(after)) if before.time <= time => {
                 let mut change = &after.values - &before.values;
-                self.angles.iter().for_each(|&angle| change[angle] = wrap_angle(change[angle]));
+                self.state.wrap(&mut change);
                 let share = time.seconds_since(before.time) / after.time.seconds_since(before.time);
                 Some(change.scaled(share) + &before.values)
             }

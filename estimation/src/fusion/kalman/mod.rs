@@ -21,11 +21,10 @@ use super::{
     joint::JointCovariance,
     monitor::{Evidence, Monitor},
     node_index::{NodeIndex, PRIOR_NODE},
-    stack::KNOWN_ANGLE,
 };
 use crate::{
     Gaussian, Model, Report, Sensor, Time, Transition, Update, Vector,
-    angle::whole_turns,
+    angle::Angles,
     local::{RUNAWAY_RATIO, restart},
 };
 
@@ -115,10 +114,10 @@ impl KalmanFusion {
             self.add_node(model, sensor);
         }
         if let Some(anchor) = &report.anchor {
-            self.repeat_update(model, sensor, anchor, &[]);
+            self.repeat_update(model, sensor, anchor, Angles::NONE);
         }
         if let Some(update) = &report.update {
-            self.repeat_update(model, sensor, update, &model.sensors()[sensor].angles);
+            self.repeat_update(model, sensor, update, model.sensors()[sensor].angle_units());
         }
         let is_new = outside || report.anchor.is_some() || report.update.is_some();
         if let Some(covariance) = report.covariance.clone().filter(|_| is_new) {
@@ -188,7 +187,7 @@ impl KalmanFusion {
     }
 
     /// x ← x + K(r + H(point − x)), P ← APAᵀ + KRKᵀ. The listed components of r are angles.
-    fn repeat_update(&mut self, model: &Model, sensor: usize, update: &Update, angles: &[usize]) {
+    fn repeat_update(&mut self, model: &Model, sensor: usize, update: &Update, angles: Angles) {
         let Some(node) = self.nodes.node_of(sensor) else { return };
         let before = self.joint.belief(node).or_else(|| {
             self.restart(model, sensor);
@@ -197,10 +196,10 @@ impl KalmanFusion {
         let Some(before) = before else { return };
         let (Gaussian { mut mean, covariance }, error_map) =
             update.shift(&before, &self.innovation(model, update, angles, &before));
-        for &angle in
-            model.state().angles.iter().filter(|&&angle| covariance[(angle, angle)] < KNOWN_ANGLE)
-        {
-            mean[angle] += whole_turns(self.branch[angle] - mean[angle]);
+        for (angle, turn) in model.state().angle_units().iter() {
+            if turn.is_known(covariance[(angle, angle)]) {
+                mean[angle] += turn.whole(self.branch[angle] - mean[angle]);
+            }
         }
         self.joint.update(node, &error_map, Gaussian { mean, covariance });
     }
@@ -213,20 +212,20 @@ impl KalmanFusion {
         &self,
         model: &Model,
         update: &Update,
-        angles: &[usize],
+        angles: Angles,
         belief: &Gaussian,
     ) -> Vector {
         let observation = &update.observation;
         let (mut point, mut residual) = (observation.point.clone(), observation.residual.clone());
         let mut near = residual.clone();
-        for &angle in &model.state().angles {
-            let known = belief.covariance[(angle, angle)] < KNOWN_ANGLE;
+        for (angle, turn) in model.state().angle_units().iter() {
+            let known = turn.is_known(belief.covariance[(angle, angle)]);
             let pivot = if known { belief.mean[angle] } else { self.branch[angle] };
-            point[angle] += whole_turns(pivot - point[angle]);
+            point[angle] += turn.whole(pivot - point[angle]);
             near.add_scaled(point[angle] - pivot, &observation.matrix.column(angle));
         }
-        for &component in angles {
-            residual[component] -= whole_turns(near[component]);
+        for (component, turn) in angles.iter() {
+            residual[component] -= turn.whole(near[component]);
         }
         &observation.matrix * &(point - &belief.mean) + &residual
     }
@@ -234,8 +233,8 @@ impl KalmanFusion {
 
 /// The same state with its angles unwrapped, to within ±π of those of `branch`.
 fn unwrapped(model: &Model, branch: &Vector, mut state: Vector) -> Vector {
-    for &angle in &model.state().angles {
-        state[angle] += whole_turns(branch[angle] - state[angle]);
+    for (angle, turn) in model.state().angle_units().iter() {
+        state[angle] += turn.whole(branch[angle] - state[angle]);
     }
     state
 }
@@ -248,8 +247,8 @@ fn unwrap_transition<'a>(
     point: &Vector,
     mut transition: Cow<'a, Transition>,
 ) -> Cow<'a, Transition> {
-    for &angle in &model.state().angles {
-        let turns = whole_turns(point[angle] - branch[angle]);
+    for (angle, turn) in model.state().angle_units().iter() {
+        let turns = turn.whole(point[angle] - branch[angle]);
         if turns != 0.0 {
             let Transition { matrix, offset, .. } = transition.to_mut();
             offset.add_scaled(turns, &matrix.column(angle));

@@ -9,6 +9,7 @@ use millman_records::{format1, stored_as};
 use super::KalmanFusion;
 use crate::{
     Model, Observation, Outcome, Reading, Time, Update,
+    angle::Angles,
     local::{Gate, anchor, is_ill_conditioned},
 };
 
@@ -100,7 +101,7 @@ impl KalmanFusion {
             observation.correct(model, &mut belief).gain
         });
         let Some(gain) = gain else { return false };
-        self.repeat_update(model, sensor, &Update { gain, observation }, &settings.angles);
+        self.repeat_update(model, sensor, &Update { gain, observation }, settings.angle_units());
         true
     }
 
@@ -114,7 +115,7 @@ impl KalmanFusion {
         if model.estimator().anchoring
             && let Some(update) = anchor(model, &belief, &self.reference().belief, ill_conditioned)
         {
-            self.repeat_update(model, sensor, &update, &[]);
+            self.repeat_update(model, sensor, &update, Angles::NONE);
         }
     }
 }

@@ -105,7 +105,7 @@ fn statistics(model: &Model, stack: &Stack) -> Option<Vec<f64>> {
     let weighted_replication = &weight * &stack.replication();
     let fused =
         Cholesky::regularized(&stack.replication().transpose() * &weighted_replication)?.inverse();
-    let (_, differences) = stack.differences(&model.state().angles);
+    let (_, differences) = stack.differences(model.state().angle_units());
     let estimate = &fused * &(&weighted_replication.transpose() * &differences);
     let residuals = &weight * &differences - &(&weighted_replication * &estimate);
     let statistic = |member: usize| {
