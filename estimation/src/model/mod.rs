@@ -12,6 +12,7 @@ mod noise;
 mod propagation;
 mod runge_kutta;
 mod sensor;
+mod stationary;
 mod validation;
 
 use std::{collections::BTreeMap, time::Duration};

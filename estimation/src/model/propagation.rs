@@ -85,6 +85,22 @@ impl Model {
 
     fn forced_transition(
         &self,
+        span: (Time, Time),
+        around: &Gaussian,
+        prior: &Gaussian,
+        forcing: &Forcing,
+    ) -> Result<Transition, Error> {
+        match self.stepwise_transition(span, around, prior, forcing) {
+            Err(error @ Error::TooManySteps(_)) if self.dynamics.matrix_noise.is_empty() => {
+                let settled = self.settled_transition(span, around, prior, forcing);
+                settled.filter(Transition::is_in_range).ok_or(error)
+            }
+            result => result,
+        }
+    }
+
+    pub(super) fn stepwise_transition(
+        &self,
         (from, to): (Time, Time),
         around: &Gaussian,
         prior: &Gaussian,
