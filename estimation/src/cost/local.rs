@@ -3,7 +3,7 @@
 //! Node i estimates zᵢ = gᵢ(x̂ᵢ), the mean of f under its own Gaussian, with the error
 //! εᵢ = f(x) − zᵢ. The scalar weights minimise the mean square of Σ aᵢεᵢ.
 
-use super::{Cost, CostValue, Polynomial};
+use super::{Cost, CostValue, Polynomial, value_near};
 use crate::{
     Error, Gaussian, Matrix, Vector,
     fusion::{Stack, scalar_weights},
@@ -31,9 +31,11 @@ impl Cost {
         };
         let weights = Some(&errors).filter(|errors| errors.is_in_range()).and_then(scalar_weights);
         Ok(weights.and_then(|weights| {
-            let offsets = weights.iter().zip(estimates.iter()).map(|(a, z)| a * (z - estimates[0]));
+            let turn = self.turn.or(self.formula.turn(&|_| None));
+            let offset = |z: f64| turn.map_or(z - estimates[0], |turn| turn.wrap(z - estimates[0]));
+            let offsets = weights.iter().zip(estimates.iter()).map(|(a, &z)| a * offset(z));
             let mean_square = Matrix::outer(&[1.0], &weights).sandwich(&errors)[(0, 0)];
-            CostValue::finite(estimates[0] + offsets.sum::<f64>(), mean_square)
+            CostValue::finite(self.wrapped(estimates[0] + offsets.sum::<f64>()), mean_square)
         }))
     }
 
@@ -89,8 +91,9 @@ impl Cost {
             let cost_errors: Vector = (sigma_points.iter().enumerate())
                 .map(|(node, points)| {
                     let estimate = &state - &error(node + 1);
-                    let at =
-                        |offset: &Vector| self.formula.value(&(offset.clone() + &estimate), time);
+                    let at = |offset: &Vector| {
+                        value_near(&self.formula, &state, &(offset.clone() + &estimate), time)
+                    };
                     cost - points.iter().map(|(weight, offset)| weight * at(offset)).sum::<f64>()
                 })
                 .collect();

@@ -1,10 +1,14 @@
 //! Nonlinear cost functions (NCFs) of the state.
 
+mod angle;
 mod local;
 mod polynomial;
 
-use self::polynomial::Polynomial;
-use crate::{Error, Formula, Gaussian, Operator, angle::whole_turns, limits, wrap_angle};
+use self::{
+    angle::{is_direction, value_near},
+    polynomial::Polynomial,
+};
+use crate::{Error, Formula, Gaussian, Turn, limits};
 
 /// A named function f(x, t) whose mean and variance are wanted.
 #[derive(Clone, Debug)]
@@ -15,6 +19,8 @@ pub struct Cost {
     /// Over `variables` alone.
     formula: Formula,
     polynomial: bool,
+    /// Its unit, if its mean is brought to within half a turn of zero.
+    turn: Option<Turn>,
 }
 
 /// Where a cost's estimate comes from.
@@ -48,7 +54,17 @@ impl Cost {
         }
         let formula =
             formula.renumbered(&|index| variables.partition_point(|&other| other < index));
-        Ok(Self { name: name.into(), variables, formula, polynomial: degree.is_some() })
+        let turn = formula.turn(&|_| None).filter(|_| is_direction(&formula));
+        Ok(Self { name: name.into(), variables, formula, polynomial: degree.is_some(), turn })
+    }
+
+    /// The same cost as an angle, whose mean is within half a turn of zero.
+    pub fn as_angle(self, turn: Turn) -> Self {
+        Self { turn: Some(turn), ..self }
+    }
+
+    fn wrapped(&self, value: f64) -> f64 {
+        self.turn.map_or(value, |turn| turn.wrap(value))
     }
 
     /// What output columns call it.
@@ -60,7 +76,7 @@ impl Cost {
     pub fn at(&self, state: &[f64], time: f64) -> Option<f64> {
         let used: Option<Vec<f64>> =
             self.variables.iter().map(|&i| state.get(i).copied()).collect();
-        Some(self.formula.value(&used?, time)).filter(|value| value.is_finite())
+        Some(self.wrapped(self.formula.value(&used?, time))).filter(|value| value.is_finite())
     }
 
     /// E\[f\] and var f: exact for a polynomial, by the unscented transform otherwise.
@@ -76,21 +92,15 @@ impl Cost {
             (smoothed.constant(), smoothed.covariance(&smoothed, &belief.covariance))
         } else {
             let points = belief.sigma_points();
-            // The values of an angle lie on both sides of ±π when it is near there.
-            let is_angle = matches!(self.formula, Formula::Binary(Operator::Atan2, ..));
-            let center = is_angle.then(|| self.formula.value(&belief.mean, time));
-            let unwrapped =
-                |value: f64| value - center.map_or(0.0, |center| whole_turns(value - center));
-            let values: Vec<_> = points
-                .weighted()
-                .map(|(w, x)| (w, unwrapped(self.formula.value(&x, time))))
-                .collect();
+            let value = |point| value_near(&self.formula, &belief.mean, &point, time);
+            let values: Vec<_> =
+                points.weighted().map(|(weight, point)| (weight, value(point))).collect();
             let mean: f64 = values.iter().map(|(weight, value)| weight * value).sum();
             let variance =
                 values.iter().map(|(weight, value)| weight * (value - mean).powi(2)).sum();
-            (if is_angle { wrap_angle(mean) } else { mean }, variance)
+            (mean, variance)
         };
-        CostValue::finite(mean, variance)
+        CostValue::finite(self.wrapped(mean), variance)
     }
 
     pub(crate) fn fits(&self, states: usize) -> bool {

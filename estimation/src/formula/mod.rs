@@ -6,7 +6,7 @@ mod rules;
 pub(crate) use program::{Entry, Extent, Program};
 pub use rules::{Function, Operator};
 
-use crate::Vector;
+use crate::{Turn, Vector};
 
 /// A real function of the state x, of given values, and of t, the seconds since the prior.
 #[derive(Clone, Debug, PartialEq)]
@@ -157,6 +157,41 @@ impl Formula {
         }
     }
 
+    /// Its unit, if it is written as an angle: an inverse trigonometric function or a state that is
+    /// an angle, perhaps times a number or plus other terms.
+    pub fn turn(&self, of_state: &impl Fn(usize) -> Option<Turn>) -> Option<Turn> {
+        let times = |part: &Self, factor: f64| {
+            let turn = part.turn(of_state)?.0 * factor.abs();
+            turn.is_normal().then_some(Turn(turn))
+        };
+        match self {
+            Self::Variable(index) => of_state(*index),
+            Self::Unary(Function::Asin | Function::Acos | Function::Atan, _) => Some(Turn::RADIANS),
+            Self::Unary(Function::Negate, argument) => argument.turn(of_state),
+            Self::Binary(operator, left, right) => match (operator, &**left, &**right) {
+                (Operator::Atan2, ..) => Some(Turn::RADIANS),
+                (Operator::Multiply, Self::Number(factor), part)
+                | (Operator::Multiply, part, Self::Number(factor)) => times(part, *factor),
+                (Operator::Divide, part, Self::Number(divisor)) => times(part, divisor.recip()),
+                (Operator::Add | Operator::Subtract, ..) => {
+                    match (left.turn(of_state), right.turn(of_state)) {
+                        (Some(a), Some(b)) => a.is_like(b).then_some(a),
+                        (a, b) => a.or(b),
+                    }
+                }
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    /// The same formula with each given value replaced by a formula.
+    pub fn with_givens(&self, given: &impl Fn(usize) -> Self) -> Self {
+        self.substituted(&|part| {
+            if let Self::Given(index) = part { given(*index) } else { part.clone() }
+        })
+    }
+
     /// Whether it depends on t.
     pub fn uses_time(&self) -> bool {
         let mut found = false;
@@ -184,13 +219,19 @@ impl Formula {
 
     /// The same formula with each variable's index replaced.
     pub(crate) fn renumbered(&self, index: &impl Fn(usize) -> usize) -> Self {
+        self.substituted(&|part| {
+            if let Self::Variable(old) = part { Self::Variable(index(*old)) } else { part.clone() }
+        })
+    }
+
+    /// The same formula with each part that has no parts of its own replaced.
+    fn substituted(&self, leaf: &impl Fn(&Self) -> Self) -> Self {
         match self {
-            Self::Number(_) | Self::Time | Self::Given(_) => self.clone(),
-            Self::Variable(old) => Self::Variable(index(*old)),
-            Self::Unary(function, argument) => Self::unary(*function, argument.renumbered(index)),
+            Self::Unary(function, argument) => Self::unary(*function, argument.substituted(leaf)),
             Self::Binary(operator, left, right) => {
-                Self::binary(*operator, left.renumbered(index), right.renumbered(index))
+                Self::binary(*operator, left.substituted(leaf), right.substituted(leaf))
             }
+            _ => leaf(self),
         }
     }
 
