@@ -9,6 +9,7 @@
 
 mod algebra;
 mod angle;
+mod bounds;
 mod correction;
 mod cost;
 mod error;

@@ -8,7 +8,7 @@ use self::{
     angle::{is_direction, value_near},
     polynomial::Polynomial,
 };
-use crate::{Error, Formula, Gaussian, Turn, limits};
+use crate::{Error, Formula, Gaussian, State, Turn, Vector, limits};
 
 /// A named function f(x, t) whose mean and variance are wanted.
 #[derive(Clone, Debug)]
@@ -82,6 +82,30 @@ impl Cost {
     /// E\[f\] and var f: exact for a polynomial, by the unscented transform otherwise.
     /// `None` if f is undefined near the mean.
     pub fn under(&self, belief: &Gaussian, time: f64) -> Option<CostValue> {
+        self.moments(belief, time, |point| point)
+    }
+
+    /// [`Cost::under`], with no sigma point outside the state's bounds.
+    pub fn within(&self, state: &State, belief: &Gaussian, time: f64) -> Option<CostValue> {
+        self.moments(belief, time, |mut point| {
+            for (value, &index) in point.iter_mut().zip(&self.variables) {
+                *value = state.inside(index, *value, belief.mean[index]);
+            }
+            point
+        })
+    }
+
+    /// Whether it uses a state that has bounds.
+    pub(crate) fn meets_bounds(&self, state: &State) -> bool {
+        self.variables.iter().any(|index| state.bounds.contains_key(index))
+    }
+
+    fn moments(
+        &self,
+        belief: &Gaussian,
+        time: f64,
+        confine: impl Fn(Vector) -> Vector,
+    ) -> Option<CostValue> {
         if !self.fits(belief.mean.len()) {
             return None;
         }
@@ -92,7 +116,7 @@ impl Cost {
             (smoothed.constant(), smoothed.covariance(&smoothed, &belief.covariance))
         } else {
             let points = belief.sigma_points();
-            let value = |point| value_near(&self.formula, &belief.mean, &point, time);
+            let value = |point| value_near(&self.formula, &belief.mean, &confine(point), time);
             let values: Vec<_> =
                 points.weighted().map(|(weight, point)| (weight, value(point))).collect();
             let mean: f64 = values.iter().map(|(weight, value)| weight * value).sum();

@@ -197,7 +197,8 @@ pub enum Caveat {
     Unguided(String),
     /// The dynamics could not be followed up to this time.
     #[error(
-        "the dynamics were undefined or overflowed, so the state was held and its covariance widened"
+        "the dynamics were undefined, overflowed or took too many steps, \
+         so the state was held and its covariance widened"
     )]
     StateHeld,
     /// The prior has grown too vague for the rules that use it.
@@ -211,6 +212,11 @@ pub enum Caveat {
         "input `{0}` has no recent reading, so its last value is held, and trusted less and less"
     )]
     InputStopped(String),
+    /// The readings put this state far outside its bounds.
+    #[error(
+        "the readings put `{0}` far outside its bounds, so either they or the bounds are wrong"
+    )]
+    OutOfBounds(String),
 }
 
 impl Caveat {
@@ -223,6 +229,7 @@ impl Caveat {
             Self::StateHeld => "state-held",
             Self::PriorRetired => "prior-retired",
             Self::InputStopped(_) => "input-stopped",
+            Self::OutOfBounds(_) => "out-of-bounds",
         }
     }
 }

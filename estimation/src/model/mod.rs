@@ -40,12 +40,14 @@ pub struct State {
     pub angles: Vec<usize>,
     /// The unit of each of those that is not in radians.
     pub turns: BTreeMap<usize, Turn>,
+    /// The least and the greatest value of each state that has bounds. One may be infinite.
+    pub bounds: BTreeMap<usize, (f64, f64)>,
 }
 
 impl State {
     /// A state with no angles.
     pub fn new(names: Vec<String>, prior: Gaussian) -> Self {
-        Self { names, prior, angles: Vec::new(), turns: BTreeMap::new() }
+        Self { names, prior, angles: Vec::new(), turns: BTreeMap::new(), bounds: BTreeMap::new() }
     }
 
     /// The unit of a state, if it is an angle.

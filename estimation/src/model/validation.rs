@@ -22,7 +22,8 @@ impl Model {
         let fits = prior.mean.len() == states
             && prior.mean.is_in_range()
             && prior.covariance.rows() == states
-            && self.state.angle_units().fit(states);
+            && self.state.angle_units().fit(states)
+            && self.state.bounds.iter().all(|(&state, (low, high))| state < states && low < high);
         require(fits, || format!("the prior does not fit {states} states"))?;
         prior.covariance.check_covariance().map_err(|why| format!("the prior covariance {why}"))?;
 

@@ -44,10 +44,16 @@ impl KalmanFusion {
         if (0..mean.len()).any(|i| covariance[(i, i)] < 0.0) {
             covariance = covariance.repaired();
         }
-        let belief = Gaussian { mean: model.wrapped(mean), covariance };
+        let mut belief = Gaussian { mean: model.wrapped(mean), covariance };
         if !belief.is_in_range() {
             return Err(Error::Overflow(target.seconds_since(self.time())));
         }
+        caveats.extend(
+            model
+                .state()
+                .truncate(&mut belief)
+                .map(|state| Caveat::OutOfBounds(model.state().names[state].clone())),
+        );
         let costs = self.costs(model, &belief, time, request, &mut caveats)?;
         self.add_caveats(model, time, &request.rule, &mut caveats);
         Ok(Estimate {
@@ -200,7 +206,10 @@ impl KalmanFusion {
         caveats: &mut Vec<Caveat>,
     ) -> Result<Vec<Option<CostValue>>, Error> {
         let target = time + request.lead;
-        let local = request.cost_method == CostMethod::Local && !request.costs.is_empty();
+        // The nodes' own estimates know nothing of bounds.
+        let local = request.cost_method == CostMethod::Local
+            && !request.costs.is_empty()
+            && !request.costs.iter().any(|cost| cost.meets_bounds(model.state()));
         let has_nodes = || self.monitor.trusted_nodes(model, &self.nodes, time).next().is_some();
         if local && has_nodes() && self.keeps_prior(model, caveats) {
             let (_, stack) = self.stack(model, time, target, true)?;
@@ -210,7 +219,11 @@ impl KalmanFusion {
                 .map(|cost| cost.fuse_local(&stack, model.elapsed(target)))
                 .collect();
         }
-        Ok(request.costs.iter().map(|cost| cost.under(belief, model.elapsed(target))).collect())
+        Ok(request
+            .costs
+            .iter()
+            .map(|cost| cost.within(model.state(), belief, model.elapsed(target)))
+            .collect())
     }
 
     fn add_caveats(&self, model: &Model, time: Time, rule: &Rule, caveats: &mut Vec<Caveat>) {
