@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use millman_estimation::{Estimate, Model, Request, Skip, Smoother, Target, Time};
+use millman_estimation::{Estimate, Gaussian, Model, Request, Skip, Smoother, Target, Time};
 use millman_scenario::Scenario;
 
 use crate::{Engine, Epoch, Epochs, Error, Note, Row, Source};
@@ -303,17 +303,14 @@ impl Run {
         for (target, (smoother, times)) in
             lives.into_iter().flat_map(|(target, lives)| std::iter::repeat(target).zip(lives))
         {
-            for (time, belief) in
-                smoother.finish().into_iter().filter(|(time, _)| times.binary_search(time).is_ok())
-            {
-                let costs = self
-                    .scenario
-                    .costs
-                    .iter()
-                    .map(|cost| cost.under(&belief, model.elapsed(time)))
-                    .collect();
-                let mut estimate = Estimate::new(time, belief.mean, Some(belief.covariance));
-                estimate.costs = costs;
+            let is_wanted = |estimate: &Estimate| times.binary_search(&estimate.time).is_ok();
+            for mut estimate in smoother.estimates().into_iter().filter(is_wanted) {
+                let (mean, covariance) =
+                    (estimate.mean.clone(), estimate.covariance.clone().unwrap_or_default());
+                let (belief, time) = (Gaussian { mean, covariance }, model.elapsed(estimate.time));
+                let costs = self.scenario.costs.iter();
+                estimate.costs =
+                    costs.map(|cost| cost.within(model.state(), &belief, time)).collect();
                 rows.push(Row { target: target.clone(), estimate, health: Vec::new() });
             }
         }

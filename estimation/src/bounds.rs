@@ -1,6 +1,6 @@
 //! Estimates that respect the bounds on states.
 
-use crate::{Gaussian, Matrix, State};
+use crate::{Caveat, Gaussian, Matrix, State};
 
 /// A bound that is so many standard deviations away cuts nothing off.
 const REACH: f64 = 7.0;
@@ -16,18 +16,18 @@ const INTERVALS: usize = 256;
 const INSET: f64 = 1e-3;
 
 impl State {
-    /// Conditions a belief on the bounds, one state after another, and gives the index of any state
-    /// whose bounds it contradicts.
+    /// Conditions a belief on the bounds, one state after another, and gives a caveat if it
+    /// contradicts them.
     ///
     /// With the truncated marginal's mean μ and variance s², and k = Peᵢ/Pᵢᵢ:
     /// x ← x + k(μ − xᵢ) and P ← (I − keᵢᵀ)P(I − keᵢᵀ)ᵀ + s²kkᵀ.
-    pub(crate) fn truncate(&self, belief: &mut Gaussian) -> Option<usize> {
+    pub(crate) fn truncate(&self, belief: &mut Gaussian) -> Option<Caveat> {
         let mut contradicted = None;
         for (&state, &(low, high)) in &self.bounds {
             let (mean, variance) = (belief.mean[state], belief.covariance[(state, state)]);
             let deviation = variance.max(0.0).sqrt();
             if (low - mean).max(mean - high) > CONTRADICTION * deviation {
-                contradicted = Some(state);
+                contradicted = Some(Caveat::OutOfBounds(self.names[state].clone()));
             }
             let (below, above) = ((low - mean) / deviation, (high - mean) / deviation);
             if deviation == 0.0 || below < -REACH && above > REACH {

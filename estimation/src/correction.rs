@@ -1,6 +1,8 @@
-//! The measurement update.
+//! The measurement update, and the smoother's.
 
-use crate::{Gaussian, Matrix, Model, Observation, Update, Vector, algebra::sized};
+use crate::{
+    Cholesky, Gaussian, Matrix, Model, Observation, Transition, Update, Vector, algebra::sized,
+};
 
 /// What the Kalman gain makes of an observation.
 pub(crate) struct Correction {
@@ -36,6 +38,25 @@ impl Gaussian {
         });
         model.wrap(&mut self.mean);
         step
+    }
+}
+
+impl Gaussian {
+    /// The Rauch–Tung–Striebel step from a filtered estimate and the `later` smoothed one.
+    ///
+    /// With C = PΦᵀ(ΦPΦᵀ + Q)⁻¹: x ← x + C(xₛ − Φx − b), and P ← (I − CΦ)P(I − CΦ)ᵀ + C(Q + Pₛ)Cᵀ,
+    /// a form that stays semi-definite.
+    pub(crate) fn smoothed(&self, model: &Model, onward: &Transition, later: &Self) -> Self {
+        let predicted = self.predicted(onward);
+        let gain = Cholesky::semidefinite(&predicted.covariance)
+            .solve(&onward.matrix * &self.covariance)
+            .transpose();
+        let shift = &gain * &model.difference(&later.mean, &predicted.mean);
+        let kept = gain.identity_minus_product(&onward.matrix).sandwich(&self.covariance);
+        Self {
+            mean: model.wrapped(shift + &self.mean),
+            covariance: kept + &gain.sandwich(&(onward.noise.clone() + &later.covariance)),
+        }
     }
 }
 

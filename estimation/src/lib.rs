@@ -9,6 +9,7 @@
 
 mod algebra;
 mod angle;
+mod batch;
 mod bounds;
 mod correction;
 mod cost;
@@ -18,6 +19,7 @@ mod fusion;
 mod gaussian;
 pub mod limits;
 mod local;
+mod measurement;
 mod model;
 mod observation;
 mod packing;

@@ -159,7 +159,8 @@ impl BoundedFusion {
         let fused = fused.ok_or(Error::NoEstimate)?;
         let onward = model.transition(fusion.time, target, &fused.belief, &fused.belief)?;
         let mean = Some(onward.move_mean(&fused.belief.mean)).filter(Vector::is_in_range);
-        let mean = model.wrapped(mean.ok_or(Error::Overflow(request.lead.as_secs_f64()))?);
+        let mut mean = model.wrapped(mean.ok_or(Error::Overflow(request.lead.as_secs_f64()))?);
+        model.state().clamp(&mut mean);
 
         let costs = request.costs.iter().map(|cost| cost.at(&mean, model.elapsed(target)));
         let costs = costs.map(|value| Some(CostValue { mean: value?, variance: None })).collect();

@@ -8,7 +8,7 @@ use std::{
 use statrs::function::gamma::ln_gamma;
 
 use super::centralized::{Centralized, Gating};
-use crate::{Model, Reading, Update};
+use crate::{Model, Observation, Reading, Update};
 
 /// An outlier's innovation is Cauchy, with this many times the standard deviation of a good one's.
 const OUTLIER_SCALE: f64 = 5.0;
@@ -60,23 +60,40 @@ pub fn innovations<'a>(
             return None;
         }
         filter.advance(model, reading.time);
-        let observation = filter.observe(model, *sensor, reading)?;
-        let mut after = filter.belief.clone();
-        let step = observation.correct(model, &mut after);
-        let (nis, degrees) = (step.nis, reading.degrees());
+        let (observation, degrees) = (filter.observe(model, *sensor, reading), reading.degrees());
+        let (nis, log_determinant) =
+            match filter.acquire(model, *sensor, reading, observation.as_ref()) {
+                Some(sums) => sums,
+                None => update(model, filter, observation?, |nis| {
+                    mixture(nis, degrees as f64, contamination).1
+                }),
+            };
         let (log_density, outlier) = mixture(nis, degrees as f64, contamination);
-        let log_likelihood =
-            log_density - 0.5 * observation.innovation_log_determinant(&filter.belief);
-        if let Some(gain) = step.gain.filter(|_| outlier != 0.0) {
-            after = Update { gain: gain.scaled(1.0 - outlier), observation }
-                .apply(model, &filter.belief);
-        }
-        if after.is_in_range() {
-            filter.belief = after;
-        }
+        let log_likelihood = log_density - 0.5 * log_determinant;
         #[allow(deprecated, reason = "released programs read the field")]
         Some(Innovation { sensor: *sensor, innovation: nis, nis, degrees, log_likelihood, outlier })
     })
+}
+
+/// Updates with the gain scaled by the probability that the reading is sound. Gives the NIS and log det S.
+fn update(
+    model: &Model,
+    filter: &mut Centralized,
+    observation: Observation,
+    outlier: impl Fn(f64) -> f64,
+) -> (f64, f64) {
+    let mut after = filter.belief.clone();
+    let step = observation.correct(model, &mut after);
+    let (log_determinant, outlier) =
+        (observation.innovation_log_determinant(&filter.belief), outlier(step.nis));
+    if let Some(gain) = step.gain.filter(|_| outlier != 0.0) {
+        after =
+            Update { gain: gain.scaled(1.0 - outlier), observation }.apply(model, &filter.belief);
+    }
+    if after.is_in_range() {
+        filter.belief = after;
+    }
+    (step.nis, log_determinant)
 }
 
 /// The log density of a whitened innovation of squared length d in m dimensions under

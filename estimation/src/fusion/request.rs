@@ -217,6 +217,35 @@ pub enum Caveat {
         "the readings put `{0}` far outside its bounds, so either they or the bounds are wrong"
     )]
     OutOfBounds(String),
+    /// The readings so far fit several places, or a curved region such as a ring.
+    #[error(
+        "the readings do not fix the state yet: the estimate is the likeliest of several that fit them"
+    )]
+    Ambiguous,
+    /// The innovations are far larger than the covariance allows.
+    #[error(
+        "the readings contradict the estimate: the filter has lost the state, \
+         a reading was an outlier, or the noises are too small"
+    )]
+    Lost,
+    /// The sensor's readings keep failing its gate, or lately made it give way.
+    #[error(
+        "readings of sensor `{0}` have failed its gate again and again, \
+         and it is not known yet whether they are outliers or the state has jumped"
+    )]
+    Outliers(String),
+    /// The sensor has read an angle of well over 2π, and does not state its unit.
+    #[error(
+        "sensor `{0}` reads an angle beyond ±2π, so it is likely in degrees: \
+         give its column \"degrees\" in `units`, or \"radians\" if it counts whole turns"
+    )]
+    NotRadians(String),
+    /// The estimate was so much vaguer than a reading that rounding has spoilt the covariance.
+    #[error(
+        "the estimate was over 1e13 times vaguer than the readings, so its variances have lost their digits: \
+         give the prior smaller ones"
+    )]
+    DigitsLost,
 }
 
 impl Caveat {
@@ -230,6 +259,11 @@ impl Caveat {
             Self::PriorRetired => "prior-retired",
             Self::InputStopped(_) => "input-stopped",
             Self::OutOfBounds(_) => "out-of-bounds",
+            Self::Ambiguous => "ambiguous",
+            Self::Lost => "lost",
+            Self::Outliers(_) => "outliers",
+            Self::NotRadians(_) => "not-radians",
+            Self::DigitsLost => "digits-lost",
         }
     }
 }

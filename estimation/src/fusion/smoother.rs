@@ -1,7 +1,10 @@
 //! The Rauch–Tung–Striebel smoother over the centralized filter.
 
-use super::centralized::{Centralized, Gating};
-use crate::{Cholesky, Gaussian, Matrix, Model, Reading, Skip, Time, Transition};
+use super::centralized::{Centralized, Gating, Revision};
+use crate::{
+    Caveat, Estimate, Gaussian, Model, Reading, Skip, Time, Transition,
+    batch::{Batch, Solution},
+};
 
 /// Gives each instant the estimate from all the readings, later ones included. It keeps every
 /// instant in memory, and it looks for no faulty sensors.
@@ -10,15 +13,18 @@ pub struct Smoother<'a> {
     filter: Centralized,
     /// The instants before the present one.
     past: Vec<Instant>,
-    /// Whether the filter's covariance was widened at the present instant.
-    jumped: bool,
 }
 
 struct Instant {
     time: Time,
     filtered: Gaussian,
-    /// To the next instant. `None` if the state then jumped, so that what follows says nothing.
-    onward: Option<Transition>,
+    /// To the next instant.
+    onward: Transition,
+    /// Whether the state then jumped, so that what follows says nothing.
+    is_cut: bool,
+    caveats: Vec<Caveat>,
+    /// The estimate and the transition of the old track, while a gate had given way.
+    old_track: Option<Box<(Gaussian, Transition)>>,
 }
 
 impl<'a> Smoother<'a> {
@@ -29,27 +35,28 @@ impl<'a> Smoother<'a> {
 
     /// For a target whose prior holds at `time`.
     pub fn starting_at(model: &'a Model, time: Time) -> Self {
-        Self {
-            model,
-            filter: Centralized::starting_at(model, time),
-            past: Vec::new(),
-            jumped: false,
-        }
+        Self { model, filter: Centralized::starting_at(model, time), past: Vec::new() }
     }
 
     /// Adds an instant without a reading. Instants and readings must come in time order.
-    pub fn advance(&mut self, time: Time) {
-        let (before, filtered) = (self.filter.time, self.filter.belief.clone());
-        if let Some(onward) = self.filter.advance(self.model, time).cloned() {
-            self.close_instant();
-            self.past.push(Instant { time: before, filtered, onward: Some(onward) });
+    pub fn advance(&mut self, to: Time) {
+        if to <= self.filter.time {
+            return;
+        }
+        let (time, filtered, caveats) =
+            (self.filter.time, self.filter.belief.clone(), self.caveats());
+        let old = self.filter.old_track().map(|old| old.belief.clone());
+        if let Some(onward) = self.filter.advance(self.model, to).cloned() {
+            let old_onward = self.filter.old_track().and_then(Centralized::last_transition);
+            let old_track = old.zip(old_onward.cloned()).map(Box::new);
+            self.past.push(Instant { time, filtered, onward, is_cut: false, caveats, old_track });
         }
     }
 
-    fn close_instant(&mut self) {
-        if let Some(last) = self.past.last_mut().filter(|_| std::mem::take(&mut self.jumped)) {
-            last.onward = None;
-        }
+    fn caveats(&self) -> Vec<Caveat> {
+        let mut caveats = Vec::new();
+        self.filter.add_caveats(self.model, self.filter.time, |_| true, &mut caveats);
+        caveats
     }
 
     /// Takes the next reading, of the sensor with this index.
@@ -60,34 +67,85 @@ impl<'a> Smoother<'a> {
         }
         self.advance(reading.time);
         self.filter.absorb(self.model, sensor, reading, Gating::Gated);
-        self.jumped |= self.filter.gave_way(sensor);
+        match self.filter.revision.take() {
+            None => {}
+            Some(Revision::Widened) => self.cut_before(self.past.len(), true),
+            Some(Revision::Solved { solved, is_cut }) => {
+                self.refilter(&solved.0, &solved.1, is_cut)
+            }
+            Some(Revision::Reverted) => self.revert(),
+        }
         Ok(())
     }
 
+    fn cut_before(&mut self, instant: usize, is_cut: bool) {
+        self.past[..instant].last_mut().into_iter().for_each(|before| before.is_cut = is_cut);
+    }
+
+    /// Replaces the instants that a batch covers, which were linearised at guesses.
+    fn refilter(&mut self, batch: &Batch, solution: &Solution, is_cut: bool) {
+        let first = self.past.partition_point(|instant| instant.time < batch.time);
+        let times: Vec<_> = self.past[first..]
+            .iter()
+            .map(|instant| instant.time)
+            .chain([self.filter.time])
+            .collect();
+        let Some(refiltered) = batch.refilter(self.model, solution, &times) else {
+            return self.cut_before(self.past.len(), true);
+        };
+        for (instant, (filtered, onward)) in self.past[first..].iter_mut().zip(refiltered) {
+            (instant.filtered, instant.onward, instant.is_cut) = (filtered, onward, false);
+            instant.caveats.retain(|caveat| !matches!(caveat, Caveat::Ambiguous | Caveat::Lost));
+        }
+        if is_cut {
+            self.cut_before(first, true);
+        }
+    }
+
+    /// Puts the old track in place of the instants that followed a burst of outliers.
+    fn revert(&mut self) {
+        let mut first = self.past.len();
+        while let Some(old) =
+            self.past[..first].last_mut().and_then(|instant| instant.old_track.take())
+        {
+            first -= 1;
+            let instant = &mut self.past[first];
+            ((instant.filtered, instant.onward), instant.is_cut) = (*old, false);
+        }
+        self.cut_before(first, false);
+    }
+
     /// The smoothed estimates in time order, from the prior's time on.
-    ///
-    /// With C = PΦᵀ(ΦPΦᵀ + Q)⁻¹: x ← x + C(xₛ − Φx − b), and P ← (I − CΦ)P(I − CΦ)ᵀ + C(Q + Pₛ)Cᵀ,
-    /// a form that stays semi-definite.
-    pub fn finish(mut self) -> Vec<(Time, Gaussian)> {
-        self.close_instant();
+    pub fn finish(self) -> Vec<(Time, Gaussian)> {
+        self.backwards().into_iter().map(|(time, belief, _)| (time, belief)).collect()
+    }
+
+    /// [`Smoother::finish`] with the caveats that later readings have not settled, and with no costs.
+    pub fn estimates(self) -> Vec<Estimate> {
+        let estimate = |(time, Gaussian { mean, covariance }, caveats)| Estimate {
+            caveats,
+            ..Estimate::new(time, mean, Some(covariance))
+        };
+        self.backwards().into_iter().map(estimate).collect()
+    }
+
+    fn backwards(self) -> Vec<(Time, Gaussian, Vec<Caveat>)> {
+        let (model, caveats) = (self.model, self.caveats());
+        let shown = |time, belief: &Gaussian, mut caveats: Vec<Caveat>| {
+            let mut belief = belief.leading(model.declared());
+            model.wrap(&mut belief.mean);
+            caveats.extend(model.state().truncate(&mut belief));
+            (time, belief, caveats)
+        };
         let mut later = self.filter.belief;
-        let mut smoothed = vec![(self.filter.time, later.leading(self.model.declared()))];
-        for Instant { time, filtered, onward } in self.past.into_iter().rev() {
-            let corrected = onward.map(|onward| {
-                let predicted = filtered.predicted(&onward);
-                let gain: Matrix = Cholesky::semidefinite(&predicted.covariance)
-                    .solve(&onward.matrix * &filtered.covariance)
-                    .transpose();
-                let shift = &gain * &self.model.difference(&later.mean, &predicted.mean);
-                let kept =
-                    gain.identity_minus_product(&onward.matrix).sandwich(&filtered.covariance);
-                Gaussian {
-                    mean: self.model.wrapped(shift + &filtered.mean),
-                    covariance: kept + &gain.sandwich(&(onward.noise + &later.covariance)),
-                }
-            });
+        let mut smoothed = vec![shown(self.filter.time, &later, caveats)];
+        for Instant { time, filtered, onward, is_cut, caveats, .. } in self.past.into_iter().rev() {
+            let is_guess =
+                smoothed.last().is_some_and(|(.., later)| later.contains(&Caveat::Ambiguous));
+            let corrected =
+                (!is_cut && !is_guess).then(|| filtered.smoothed(model, &onward, &later));
             later = corrected.filter(Gaussian::is_in_range).unwrap_or(filtered);
-            smoothed.push((time, later.leading(self.model.declared())));
+            smoothed.push(shown(time, &later, caveats));
         }
         smoothed.reverse();
         smoothed

@@ -31,8 +31,14 @@ impl Gate {
         }
     }
 
-    pub fn has_just_opened(&self) -> bool {
-        self.rejections == MAX_REJECTIONS
+    /// Whether it has given way, and no reading has passed since.
+    pub fn is_open(&self) -> bool {
+        self.rejections >= MAX_REJECTIONS
+    }
+
+    /// Whether so many readings in a row have failed that chance hardly explains it.
+    pub fn keeps_failing(&self) -> bool {
+        self.rejections >= 2
     }
 
     /// Makes a belief wide enough for this NIS to be ordinary, unless that would overflow.

@@ -6,7 +6,12 @@ use super::{
     Gate, Guidance,
     anchoring::{anchor, is_ill_conditioned, restart},
 };
-use crate::{Gaussian, Model, Observation, Outcome, Reading, Report, Time, Update, Vector};
+use crate::{
+    Gaussian, Model, Observation, Outcome, Reading, Report, Time, Update, Vector,
+    batch::Batch,
+    measurement::{Measurement, Nonlinearity},
+    model::HeldInputs,
+};
 
 /// Guidance older than this many seconds is not fresh, and the node's reports then say so.
 const FRESH_SECONDS: f64 = 5.0;
@@ -85,8 +90,9 @@ impl KalmanFilter {
         let anchor = guidance.and_then(|guidance| self.anchor(model, guidance));
 
         let around = self.guide.as_ref().unwrap_or(&self.belief);
+        let prior = self.prior.as_ref().unwrap_or(around);
         let observation =
-            model.observe(sensor, &reading, around, self.prior.as_ref().unwrap_or(around));
+            iterated(&Measurement { model, sensor, reading: &reading, prior, inputs: &[] }, around);
         let (outcome, nis, update) = match observation {
             Some(observation) => self.update(model, sensor, &reading, observation),
             None => (Outcome::Undefined, 0.0, None),
@@ -185,10 +191,11 @@ impl KalmanFilter {
         let sensor = &model.sensors()[sensor];
         let mut outcome = Outcome::Applied;
         // Trying the reading on a copy is needless unless its NIS is wanted first.
-        let trial_nis = (sensor.gate.is_some() || self.guide.is_some()).then(|| {
-            observation.correct(model, &mut self.guide.as_ref().unwrap_or(&self.belief).clone()).nis
+        let trial = (sensor.gate.is_some() || self.guide.is_some()).then(|| {
+            let mut after = self.guide.as_ref().unwrap_or(&self.belief).clone();
+            (observation.correct(model, &mut after).nis, after)
         });
-        if let Some(nis) = trial_nis {
+        if let Some((nis, _)) = trial {
             outcome = self.gate.test(sensor, reading, nis);
             match outcome {
                 Outcome::Rejected => return (outcome, nis, None),
@@ -200,13 +207,33 @@ impl KalmanFilter {
             }
         }
         let own = observation.correct(model, &mut self.belief);
-        let nis = trial_nis.unwrap_or(own.nis);
+        let nis = trial.as_ref().map_or(own.nis, |(nis, _)| *nis);
         let Some(gain) = own.gain else { return (Outcome::Undefined, nis, None) };
-        if let Some(guide) = &mut self.guide {
-            observation.correct(model, guide);
+        match (&mut self.guide, trial) {
+            (Some(guide), Some((_, after))) if outcome != Outcome::Recovered => *guide = after,
+            (Some(guide), _) => drop(observation.correct(model, guide)),
+            _ => {}
         }
         self.ill_conditioned = is_ill_conditioned(&observation, &self.belief.covariance);
         (outcome, nis, Some(Update { gain, observation }))
+    }
+}
+
+/// A reading made linear about a belief, or about the likeliest state if the belief is too vague for that.
+fn iterated(measurement: &Measurement, around: &Gaussian) -> Option<Observation> {
+    let Measurement { model, sensor, reading, prior, .. } = *measurement;
+    let observation = measurement.observe(around);
+    if !model.estimator().recovery
+        || measurement.nonlinearity(observation.as_ref(), around) != Nonlinearity::Severe
+    {
+        return observation;
+    }
+    let mut batch = Batch::new(reading.time, around.clone(), HeldInputs::default());
+    batch.push(sensor, reading);
+    match batch.solve(model, prior).filter(|solution| solution.is_settled || observation.is_some())
+    {
+        Some(solution) => solution.into_observation().filter(Observation::is_in_range),
+        None => observation,
     }
 }
 

@@ -148,6 +148,19 @@ impl Mapping {
         indices
     }
 
+    /// Whether it may depend on a state.
+    pub(crate) fn reads(&self, state: usize) -> bool {
+        match &self.form {
+            Form::Matrix(matrix) => {
+                matrix.constant.column(state).iter().any(|&entry| entry != 0.0)
+                    || matrix.varying.iter().any(|((_, column), _)| *column == state)
+            }
+            Form::Formulas(_, program) => {
+                program.state_jacobian.iter().any(|entry| entry.column == state)
+            }
+        }
+    }
+
     /// The entries of ∂f/∂u for one given value u.
     pub(super) fn given_column(&self, column: usize) -> Vec<Entry> {
         let Form::Formulas(_, program) = &self.form else { return Vec::new() };
@@ -184,6 +197,13 @@ impl Mapping {
             jacobian.row_mut(row).get_mut(column).into_iter().for_each(|entry| *entry = slope);
         });
         (values, jacobian)
+    }
+
+    /// Calls `visit` with the row, the column and the value of each entry of ∂f/∂x that may not be zero.
+    pub(crate) fn for_each_slope(&self, context: Context, visit: impl FnMut(usize, usize, f64)) {
+        let mut evaluation = self.evaluation(Extent::StateJacobian);
+        evaluation.run(context, &mut Vector::zeros(self.outputs()));
+        evaluation.for_each_slope(visit);
     }
 
     /// [`Mapping::evaluate`] at a state and a time.

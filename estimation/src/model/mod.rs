@@ -15,7 +15,7 @@ mod sensor;
 mod stationary;
 mod validation;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{borrow::Cow, collections::BTreeMap, time::Duration};
 
 pub use dynamics::Dynamics;
 pub use fingerprint::Fingerprint;
@@ -77,6 +77,9 @@ pub struct Estimator {
     pub anchoring: bool,
     /// Whether the center looks for faulty nodes and leaves them out.
     pub isolation: bool,
+    /// Whether filters solve their first readings together where the prior is too vague to linearise
+    /// at, start afresh once they have lost the state, and keep the old track when a gate gives way.
+    pub recovery: bool,
     /// `None` if there is only one target.
     pub targets: Option<Targets>,
     /// The rule of a request that names none. `None` leaves that to [`Rule::default_for`].
@@ -90,6 +93,7 @@ impl Default for Estimator {
             guidance: true,
             anchoring: true,
             isolation: true,
+            recovery: true,
             targets: None,
             rule: None,
         }
@@ -275,6 +279,26 @@ impl Model {
             && !self.has_inputs()
             && !sensor.outside
             && (!linear || sensor.gate.is_some())
+    }
+
+    /// Whether a filter's covariance and gains do not depend on its estimate.
+    pub(crate) fn is_linear(&self) -> bool {
+        !self.has_nonlinear_dynamics()
+            && self.sensors.iter().all(|sensor| sensor.mapping.is_linear())
+    }
+
+    /// Whether Φ or Q depends on where the state is.
+    pub(crate) fn has_nonlinear_dynamics(&self) -> bool {
+        self.dynamics.depends_on_state()
+    }
+
+    /// The same model with its dynamics linearised by their Jacobian.
+    pub(crate) fn with_extended_dynamics(&self) -> Cow<'_, Self> {
+        let mut model = Cow::Borrowed(self);
+        if self.has_nonlinear_dynamics() && self.dynamics.linearization != Linearization::Extended {
+            model.to_mut().dynamics.linearization = Linearization::Extended;
+        }
+        model
     }
 
     /// Whether the state is defined at this time: always, unless the dynamics are discrete.

@@ -1,9 +1,9 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Input, Linearization, Mapping, MatrixNoise, Model, Noise, Scale};
 use crate::{
-    Context, Gaussian, Matrix, Observation, Reading, Skip, Time, Turn, Vector, angle::Angles,
-    chi_square_quantile, limits,
+    Context, Formula, Gaussian, Matrix, Observation, Reading, Skip, Time, Turn, Vector,
+    angle::Angles, chi_square_quantile, limits, measurement::Measurement,
 };
 
 /// What one node reads: y = s·(h(x, t) + Σ εₖMₖx) + Cη + v.
@@ -39,6 +39,8 @@ pub struct Sensor {
     /// [given values](Context::given) are those of the dynamics' inputs, and then these.
     pub known: Vec<String>,
     input: Option<usize>,
+    /// The indices of the states that its formulas use, unless they are linear.
+    pub(crate) nonlinear_in: Vec<usize>,
     /// The gate's threshold for each number of components, from none up.
     thresholds: Vec<f64>,
     /// Whether its constant matrix and noise, if it has them, are of usable size.
@@ -63,6 +65,7 @@ impl Sensor {
             outside: false,
             known: Vec::new(),
             input: None,
+            nonlinear_in: Vec::new(),
             thresholds: Vec::new(),
             is_in_range: false,
         }
@@ -98,11 +101,21 @@ impl Sensor {
         self.angle_units().wrap(values);
     }
 
+    /// Whether a reading has an angle of well over a turn, whose unit is only taken to be radians.
+    #[inline]
+    pub fn is_beyond_radians(&self, reading: &Reading) -> bool {
+        const LARGEST: f64 = 7.0;
+        self.angles.iter().any(|angle| {
+            let value = reading.values.get(*angle).filter(|_| reading.has(*angle));
+            value.is_some_and(|value| value.abs() > LARGEST) && !self.turns.contains_key(angle)
+        })
+    }
+
     pub(crate) fn angle_units(&self) -> Angles<'_> {
         Angles(&self.angles, &self.turns)
     }
 
-    pub(super) fn is_random(&self) -> bool {
+    pub(crate) fn is_random(&self) -> bool {
         self.scale.is_some() || !self.matrix_noise.is_empty()
     }
 
@@ -113,6 +126,10 @@ impl Sensor {
             .into_iter()
             .chain(&self.noise.constant)
             .all(Matrix::is_in_range);
+        let formulas = self.mapping.as_formulas().filter(|_| !self.mapping.is_linear());
+        let used: BTreeSet<_> =
+            formulas.into_iter().flatten().flat_map(Formula::variables).collect();
+        self.nonlinear_in = used.into_iter().collect();
         let sizes = 0..=self.size();
         self.thresholds =
             self.gate.map_or(Vec::new(), |p| sizes.map(|m| chi_square_quantile(p, m)).collect());
@@ -184,7 +201,13 @@ impl Model {
             .filter(|_| is_simple && sensor.is_in_range)
     }
 
-    /// [`Model::observe_with_inputs`], for a model that has none.
+    /// The given values of a sensor's formulas.
+    pub(crate) fn given(&self, inputs: &[f64], reading: &Reading) -> Vector {
+        let inputs = inputs.iter().take(self.dynamics.input_size());
+        inputs.chain(reading.known_values()).copied().collect()
+    }
+
+    /// [`Measurement::observe`], for a model without inputs.
     pub(crate) fn observe(
         &self,
         sensor: usize,
@@ -192,7 +215,7 @@ impl Model {
         around: &Gaussian,
         prior: &Gaussian,
     ) -> Option<Observation> {
-        self.observe_with_inputs(sensor, reading, around, prior, &[])
+        Measurement { model: self, sensor, reading, prior, inputs: &[] }.observe(around)
     }
 
     /// Makes a reading linear about `around`, or gives `None` where the sensor is undefined. An
@@ -200,13 +223,11 @@ impl Model {
     ///
     /// A random matrix is its mean plus a white noise. With D = E[xxᵀ] from `prior`, that adds
     /// var(s)·E[hhᵀ] + E[s²]·Σ σₖ²MₖDMₖᵀ to R.
-    pub(crate) fn observe_with_inputs(
+    pub(crate) fn linearize(
         &self,
-        sensor: usize,
-        reading: &Reading,
+        &Measurement { sensor, reading, prior, inputs, .. }: &Measurement,
         around: &Gaussian,
-        prior: &Gaussian,
-        inputs: &[f64],
+        method: Linearization,
     ) -> Option<Observation> {
         if let Some((matrix, noise)) = self.constant_linear(sensor, reading) {
             let residual = &reading.values - &(matrix * &around.mean);
@@ -223,11 +244,9 @@ impl Model {
         if sensor.outside || sensor.input.is_some() {
             return None;
         }
-        let inputs = inputs.iter().take(self.dynamics.input_size());
-        let given: Vector = inputs.chain(reading.known_values()).copied().collect();
+        let given = self.given(inputs, reading);
         let context = Context::new(&around.mean[..states], time).with_given(&given);
-        let linearized =
-            sensor.mapping.linearize(sensor.linearization, context, around, sensor.angle_units());
+        let linearized = sensor.mapping.linearize(method, context, around, sensor.angle_units());
         let (mut expected, mut matrix) = (linearized.value, linearized.jacobian);
         let mut noise = match reading.own_noise() {
             Some(own) => own,

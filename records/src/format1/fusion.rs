@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Gate, Gaussian, Matrix, Reading, Time, Transition, Vector};
+use super::{
+    Acquisition, Divergence, Gate, Gaussian, Matrix, OldTrack, Reading, Symptoms, Time, Transition,
+    Vector,
+};
 
 #[derive(Serialize, Deserialize)]
 #[allow(clippy::large_enum_variant, reason = "a record lives only while it is read or written")]
@@ -19,6 +22,8 @@ pub struct KalmanFusion {
     pub claims: Vec<Option<Claim>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub relayed: Vec<RelayedFilter>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_taken_over: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -67,6 +72,14 @@ pub struct Centralized {
     pub held: bool,
     #[serde(default, skip_serializing_if = "HeldInputs::is_empty")]
     pub inputs: HeldInputs,
+    #[serde(default, skip_serializing_if = "Symptoms::is_empty")]
+    pub symptoms: Symptoms,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub acquisition: Option<Acquisition>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub divergence: Option<Divergence>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub old_track: Option<OldTrack>,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -11,11 +11,12 @@ mod jetstream;
 #[cfg(feature = "protobuf")]
 mod log;
 mod node;
+mod recovery;
 mod values;
 
 #[cfg(feature = "protobuf")]
 pub use log::*;
-pub use {center::*, filter::*, fusion::*, jetstream::*, node::*, values::*};
+pub use {center::*, filter::*, fusion::*, jetstream::*, node::*, recovery::*, values::*};
 
 /// The names of the values in a data directory.
 pub mod key {

@@ -210,6 +210,7 @@ fn estimator(field: &Field) -> Parsed<(Estimator, Linearization)> {
         "guidance",
         "anchoring",
         "isolation",
+        "recovery",
         "rule",
     ])?;
     let bounded = table
@@ -230,6 +231,7 @@ fn estimator(field: &Field) -> Parsed<(Estimator, Linearization)> {
         ("guidance", &mut estimator.guidance),
         ("anchoring", &mut estimator.anchoring),
         ("isolation", &mut estimator.isolation),
+        ("recovery", &mut estimator.recovery),
     ] {
         *switch = table.optional(key, Field::boolean)?.unwrap_or(true);
     }

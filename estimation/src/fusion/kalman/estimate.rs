@@ -48,12 +48,7 @@ impl KalmanFusion {
         if !belief.is_in_range() {
             return Err(Error::Overflow(target.seconds_since(self.time())));
         }
-        caveats.extend(
-            model
-                .state()
-                .truncate(&mut belief)
-                .map(|state| Caveat::OutOfBounds(model.state().names[state].clone())),
-        );
+        caveats.extend(model.state().truncate(&mut belief));
         let costs = self.costs(model, &belief, time, request, &mut caveats)?;
         self.add_caveats(model, time, &request.rule, &mut caveats);
         Ok(Estimate {
@@ -149,7 +144,7 @@ impl KalmanFusion {
         now: Time,
         time: Time,
     ) -> Result<Gaussian, Error> {
-        if model.is_relayed(sensor) {
+        if self.runs_filter_of(model, sensor) {
             let own = self
                 .nodes
                 .node_of(sensor)
@@ -237,16 +232,14 @@ impl KalmanFusion {
                 caveats.push(Caveat::Conflict(name.clone()));
             }
             if *rule != Rule::Centralized
+                && !self.has_taken_over
                 && self.reported[sensor].as_ref().is_some_and(|reported| reported.unguided)
             {
                 caveats.push(Caveat::Unguided(name.clone()));
             }
         }
-        let stopped = self.centralized.inputs.stopped(model, time);
-        caveats.extend(stopped.into_iter().map(|name| Caveat::InputStopped(name.into())));
-        if self.centralized.held {
-            caveats.push(Caveat::StateHeld);
-        }
+        let counts = |sensor| self.monitor.is_trusted(model, sensor, time);
+        self.centralized.add_caveats(model, time, counts, caveats);
     }
 }
 

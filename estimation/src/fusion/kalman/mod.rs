@@ -40,8 +40,10 @@ pub(super) struct KalmanFusion {
     branch: Vector,
     /// One per sensor.
     reported: Vec<Option<Reported>>,
-    /// With inputs: one per sensor, up to the last that has read.
+    /// Where the center runs the local filters: one per sensor, up to the last that has read.
     relayed: Vec<RelayedFilter>,
+    /// Whether it does so because the nodes' own updates have gone astray.
+    has_taken_over: bool,
 }
 
 /// A node's own estimate, as it reported it at its last update.
@@ -67,6 +69,7 @@ impl KalmanFusion {
             monitor: Monitor::new(model, start),
             branch: prior.mean,
             relayed: Vec::new(),
+            has_taken_over: false,
         }
     }
 
@@ -113,10 +116,17 @@ impl KalmanFusion {
         if !outside && self.nodes.insert(sensor) {
             self.add_node(model, sensor);
         }
-        if let Some(anchor) = &report.anchor {
+        if report
+            .update
+            .as_ref()
+            .is_some_and(|update| self.is_astray(model, sensor, reading, update))
+        {
+            self.take_over();
+        }
+        if let Some(anchor) = report.anchor.as_ref().filter(|_| !self.has_taken_over) {
             self.repeat_update(model, sensor, anchor, Angles::NONE);
         }
-        if let Some(update) = &report.update {
+        if let Some(update) = report.update.as_ref().filter(|_| !self.has_taken_over) {
             self.repeat_update(model, sensor, update, model.sensors()[sensor].angle_units());
         }
         let is_new = outside || report.anchor.is_some() || report.update.is_some();
@@ -125,7 +135,7 @@ impl KalmanFusion {
             self.reported[sensor] =
                 Some(Reported { time: reading.time, belief, unguided: report.unguided });
         }
-        let applied = if model.is_relayed(sensor) {
+        let applied = if self.runs_filter_of(model, sensor) {
             self.filter_reading(model, sensor, reading)
         } else {
             report.update.is_some()
@@ -134,6 +144,9 @@ impl KalmanFusion {
             Evidence { joint: &self.joint, nodes: &self.nodes, sensor, reading, applied };
         if self.monitor.absorb(model, &mut self.centralized, &evidence) {
             self.restart(model, sensor);
+        }
+        if self.centralized.has_restarted() {
+            self.restart_all(model);
         }
     }
 
@@ -261,13 +274,15 @@ impl Stored for KalmanFusion {
     type Record = format1::KalmanFusion;
 
     fn to_record(&self) -> Self::Record {
-        let Self { joint, nodes, centralized, monitor, branch, reported, relayed } = self;
+        let Self { joint, nodes, centralized, monitor, branch, reported, relayed, has_taken_over } =
+            self;
         format1::KalmanFusion {
             joint: joint.to_record(),
             monitor: monitor.to_record(centralized, nodes),
             turn: branch.to_record(),
             claims: reported.to_record(),
             relayed: relayed.to_record(),
+            has_taken_over: *has_taken_over,
         }
     }
 
@@ -281,6 +296,7 @@ impl Stored for KalmanFusion {
             branch: Stored::from_record(record.turn),
             reported: Stored::from_record(record.claims),
             relayed: Stored::from_record(record.relayed),
+            has_taken_over: record.has_taken_over,
         }
     }
 }

@@ -1,12 +1,15 @@
-//! Running the local filters at the center, for a model with inputs.
+//! Running the local filters at the center.
 //!
-//! Only the center has the inputs, so only it can move an estimate from one reading to the next.
-//! Nodes then relay their readings, and each local filter lives in the joint covariance. It gates,
-//! linearises and anchors at the reference filter, as a node with perfect guidance would.
+//! Only the center has the inputs, so in a model with inputs only it can move an estimate from one reading
+//! to the next. Nodes then relay their readings, and each local filter lives in the joint covariance. It
+//! gates, linearises and anchors at the reference filter, as a node with perfect guidance would.
+//!
+//! The center also takes over once a node has linearised far from the state, since that node's
+//! covariance, and so every later gain of it, is then wrong.
 
 use millman_records::{format1, stored_as};
 
-use super::KalmanFusion;
+use super::{JointCovariance, KalmanFusion};
 use crate::{
     Model, Observation, Outcome, Reading, Time, Update,
     angle::Angles,
@@ -40,14 +43,59 @@ pub(super) struct RelayedFilter {
 }
 
 impl KalmanFusion {
+    /// Empty after a takeover, since the nodes' reports still tell what became of their readings.
     pub fn tallies(&self) -> Vec<Tally> {
-        self.relayed.iter().map(|filter| filter.tally).collect()
+        self.relayed.iter().filter(|_| !self.has_taken_over).map(|filter| filter.tally).collect()
+    }
+
+    pub(super) fn runs_filter_of(&self, model: &Model, sensor: usize) -> bool {
+        model.is_relayed(sensor) || self.has_taken_over && !model.sensors()[sensor].outside
+    }
+
+    /// Whether a node has linearised a reading so far from the reference that its update is wrong.
+    pub(super) fn is_astray(
+        &self,
+        model: &Model,
+        sensor: usize,
+        reading: &Reading,
+        update: &Update,
+    ) -> bool {
+        let (reference, estimator) = (self.reference(), model.estimator());
+        !self.has_taken_over
+            && estimator.recovery
+            && estimator.guidance
+            && reference
+                .measurement(model, sensor, reading)
+                .is_astray(&update.observation, &reference.belief)
+    }
+
+    pub(super) fn take_over(&mut self) {
+        self.has_taken_over = true;
+        self.copy_gates();
+    }
+
+    fn copy_gates(&mut self) {
+        let gates = self.centralized.gates();
+        self.relayed.resize(self.relayed.len().max(gates.len()), RelayedFilter::default());
+        self.relayed.iter_mut().zip(gates).for_each(|(filter, gate)| filter.gate = gate.clone());
+    }
+
+    /// Starts every local filter from the centralized estimate, as from a new prior that they all share.
+    pub(super) fn restart_all(&mut self, model: &Model) {
+        if !model.has_inputs() && !model.estimator().guidance {
+            return;
+        }
+        self.has_taken_over = !model.has_inputs();
+        self.copy_gates();
+        self.joint = JointCovariance::new(self.nodes.len(model), &self.centralized.belief);
+        self.branch.clone_from(&self.centralized.belief.mean);
     }
 
     /// Goes on counting from where an earlier life of the target stopped.
     pub fn carry_tallies(&mut self, earlier: &Self) {
         let carry = |old: &RelayedFilter| RelayedFilter { gate: Gate::default(), tally: old.tally };
-        self.relayed = earlier.relayed.iter().map(carry).collect();
+        self.relayed =
+            earlier.relayed.iter().filter(|_| !earlier.has_taken_over).map(carry).collect();
     }
 
     /// Takes a reading of an input. The centralized filter holds its values.

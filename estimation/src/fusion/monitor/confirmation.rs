@@ -60,7 +60,8 @@ pub(super) fn confirm(model: &Model, log: &ReadingLog, fault: &FaultHypothesis) 
 
     start.advance(model, entries[0].reading.time);
     let inflation = (DIFFUSE_RATIO * fault.peak_nis).clamp(DIFFUSE_RANGE.0, DIFFUSE_RANGE.1);
-    start.belief.covariance = start.belief.covariance.scaled(inflation);
+    let covariance = start.belief.covariance.clone().scaled(inflation);
+    let start = start.with_belief(Gaussian { mean: start.belief.mean.clone(), covariance });
     let run = |own, references: bool| {
         let chosen = entries.iter().copied().filter(|entry| {
             is_own(entry)

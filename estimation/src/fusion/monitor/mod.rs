@@ -152,7 +152,7 @@ impl Monitor {
         centralized: &Centralized,
         time: Time,
     ) -> Option<&Transition> {
-        if model.estimator().isolation {
+        if model.estimator().isolation && !centralized.is_ambiguous() {
             self.log.make_room(model, self.sensor_count(), centralized);
         }
         self.subfilter.as_mut()?.filter.advance(model, time)
@@ -175,6 +175,10 @@ impl Monitor {
             return false;
         }
         let nis = self.filter(model, centralized, evidence, gating);
+        if centralized.has_restarted() {
+            self.forget(reading.time);
+            return false;
+        }
         let within_gate = nis.is_some_and(|nis| model.sensors()[sensor].passes(reading, nis));
         self.log.push(Entry::new(sensor, reading, trusted, within_gate));
         let Some(nis) = nis.map(|nis| nis / reading.degrees() as f64) else { return false };
@@ -190,6 +194,19 @@ impl Monitor {
             statistics.health.set(reading.time, Standing::Suspect, Some(Reason::Outliers));
         }
         false
+    }
+
+    /// Drops all evidence against the trusted sensors, since the estimate that they were judged by is gone.
+    fn forget(&mut self, time: Time) {
+        (self.log, self.subfilter) = (ReadingLog::default(), None);
+        for statistics in
+            self.sensors.iter_mut().filter(|statistics| !statistics.health.is_isolated())
+        {
+            if statistics.failures > 0 || statistics.health.standing == Standing::Suspect {
+                statistics.health.set(time, Standing::Healthy, None);
+            }
+            statistics.reset();
+        }
     }
 
     /// Gives an input's reading to the filters, unless an operator has isolated it. An input has no
@@ -248,8 +265,7 @@ impl Monitor {
                 && centralized.belief != before
                 && self.trusted_nodes(model, nodes, reading.time).count() > 2
             {
-                let mut filter = centralized.clone();
-                filter.belief = before;
+                let filter = centralized.with_belief(before);
                 self.subfilter = Some(Subfilter { excluded: sensor, filter, readings: 0 });
             }
             return nis;

@@ -1,0 +1,136 @@
+//! Solving several readings together, where a filter cannot take them one at a time.
+//!
+//! A filter linearises each reading once, at an estimate that may be far off. A [`Batch`] keeps the
+//! readings and finds the likeliest [`trajectory`] through them all, from several starts, and its
+//! [`solution`] says whether a filter can carry on from there.
+
+mod solution;
+mod trajectory;
+
+use millman_records::{format1, stored_as};
+
+pub(crate) use self::solution::Solution;
+use self::trajectory::Problem;
+use crate::{
+    Cholesky, Gaussian, Model, Reading, Target, Time, Transition, Vector, model::HeldInputs,
+};
+
+/// A prior, and the readings since it.
+#[derive(Clone, Debug)]
+pub(crate) struct Batch {
+    /// When the prior holds.
+    pub time: Time,
+    pub start: Gaussian,
+    /// At that time.
+    inputs: HeldInputs,
+    /// Each reading with its sensor, those of inputs included.
+    pub entries: Vec<(usize, Reading)>,
+    /// The last solution's trajectory, from which the next is sought.
+    costates: Vec<Vector>,
+}
+
+impl Batch {
+    pub fn new(time: Time, start: Gaussian, inputs: HeldInputs) -> Self {
+        Self { time, start, inputs, entries: Vec::new(), costates: Vec::new() }
+    }
+
+    pub fn push(&mut self, sensor: usize, reading: &Reading) {
+        self.entries.push((sensor, Reading { target: Target::default(), ..reading.clone() }));
+    }
+
+    pub fn remove(&mut self, entry: usize) {
+        self.entries.remove(entry);
+        self.costates.truncate(1);
+    }
+
+    /// How many of its entries are not an input's.
+    pub fn readings(&self, model: &Model) -> usize {
+        self.entries.iter().filter(|(sensor, _)| model.sensors()[*sensor].input().is_none()).count()
+    }
+
+    pub fn readings_of(&self, sensor: usize) -> usize {
+        self.entries.iter().filter(|(own, _)| *own == sensor).count()
+    }
+
+    /// `None` if no trajectory can be found on which every reading is defined. Random matrices scale
+    /// their noise by `prior`.
+    pub fn solve(&mut self, model: &Model, prior: &Gaussian) -> Option<Solution> {
+        let model = model.with_extended_dynamics();
+        let solution = Problem::new(&model, self, prior).solve()?;
+        self.costates.clone_from(&solution.trajectory.costates);
+        Some(solution)
+    }
+
+    /// Moves the prior past the first `count` entries.
+    ///
+    /// Their nonlinear readings are forgotten. Linearising them for good while the state is ambiguous
+    /// would settle it by chance.
+    pub fn forget(&mut self, model: &Model, prior: &Gaussian, count: usize) {
+        let model = model.with_extended_dynamics();
+        let trajectory = Problem::new(&model, self, prior).follow(self.costates.clone());
+        let mut steps = trajectory.iter().flat_map(|trajectory| &trajectory.steps);
+        for (sensor, reading) in self.entries.drain(..count) {
+            let (settings, step) = (&model.sensors()[sensor], steps.next());
+            let fallback = || Some(model.fallback_transition().into());
+            let transition = step.map_or_else(fallback, |step| step.transition.clone());
+            if let Some(transition) = transition.filter(|_| reading.time > self.time) {
+                self.start.predict(&transition);
+            }
+            self.time = self.time.max(reading.time);
+            settings
+                .input()
+                .into_iter()
+                .for_each(|input| self.inputs.hold(&model, input, &reading));
+            let Some(step) = step else { continue };
+            if let Some(observation) =
+                step.observation.as_ref().filter(|_| settings.nonlinear_in.is_empty())
+            {
+                observation.correct(&model, &mut self.start);
+            }
+            let offset = model.difference(&step.point, &self.start.mean);
+            self.start.mean = &step.point - &offset;
+        }
+        self.costates = trajectory.map_or(Vec::new(), |trajectory| {
+            let offset = &trajectory.steps[count - 1].point - &self.start.mean;
+            let first = Cholesky::semidefinite(&self.start.covariance).solve_vector(&offset);
+            [&[first], &trajectory.costates[count + 1..]].concat()
+        });
+    }
+
+    /// What a filter would have had at each of these times, had it linearised along the solution, with
+    /// the transition to the next. The times start at the prior's, and include every reading's.
+    pub fn refilter(
+        &self,
+        model: &Model,
+        solution: &Solution,
+        times: &[Time],
+    ) -> Option<Vec<(Gaussian, Transition)>> {
+        let model = model.with_extended_dynamics();
+        let problem = Problem::new(&model, self, &solution.belief);
+        let mut steps = self.entries.iter().zip(&solution.trajectory.steps).peekable();
+        let (mut belief, mut inputs) = (self.start.clone(), self.inputs.clone());
+        let mut point = solution.trajectory.start.clone();
+        let mut filtered = Vec::new();
+        for span in times.windows(2) {
+            while let Some(((sensor, reading), step)) =
+                steps.next_if(|((_, reading), _)| reading.time <= span[0])
+            {
+                let input = model.sensors()[*sensor].input();
+                input.into_iter().for_each(|input| inputs.hold(&model, input, reading));
+                step.observation
+                    .iter()
+                    .for_each(|observation| drop(observation.correct(&model, &mut belief)));
+                point.clone_from(&step.point);
+            }
+            // The transition is only valid on the point's side of ±π.
+            point = model.difference(&point, &belief.mean) + &belief.mean;
+            let onward = problem.transition((span[0], span[1]), &point, &inputs)?;
+            point = onward.move_mean(&point);
+            let next = belief.predicted(&onward);
+            filtered.push((std::mem::replace(&mut belief, next), onward));
+        }
+        Some(filtered)
+    }
+}
+
+stored_as!(struct Batch => format1::ReadingBatch { time, start, inputs, entries, costates });

@@ -1,0 +1,219 @@
+//! The best of a batch's local minima, and whether it is the only one and linear enough.
+
+use std::collections::BTreeSet;
+
+use super::trajectory::{Pass, Problem, Trajectory};
+use crate::{
+    Cholesky, Gaussian, Matrix, Observation, Vector, chi_square_quantile, limits,
+    measurement::NEGLIGIBLE_RATIO,
+};
+
+/// A minimum whose −2 log probability is this much above the best one's is a thousand times less likely.
+const RIVAL_SCORE: f64 = 14.0;
+
+/// Two minima are one if their squared distance, in the best one's standard deviations, is below this.
+const SAME_MINIMUM: f64 = 9.0;
+
+/// The readings are linear enough once their mean square errors are this share of HPHᵀ. It is well below
+/// what makes a filter begin a batch, so that it does not begin the next at once.
+const SETTLED_RATIO: f64 = 0.02;
+
+/// So many of the newest readings at least are judged. Older ones just have their errors added to their noise.
+const JUDGED_READINGS: usize = 8;
+
+/// Other starts are sought along at most so many states.
+const SEARCHED_STATES: usize = 6;
+
+/// An angle is searched at most so many radians to each side.
+const SEARCHED_ANGLE: f64 = 2.0;
+
+/// What a batch's readings say.
+#[derive(Clone, Debug)]
+pub(crate) struct Solution {
+    /// At the last reading. Its covariance covers the linearisation errors and any rival minima.
+    pub belief: Gaussian,
+    /// Whether it has no rival and is linear enough, so that a filter can carry on from it.
+    pub is_settled: bool,
+    /// Each entry's normalised innovation squared.
+    pub nis: Vec<f64>,
+    /// Σ log det S
+    pub log_determinant: f64,
+    /// The number of values read, less the number of unknowns that they have fixed.
+    pub redundancy: f64,
+    pub(super) trajectory: Trajectory,
+}
+
+impl Solution {
+    /// The sum of squares J, which is χ² with one degree of freedom per value read.
+    pub fn cost(&self) -> f64 {
+        self.trajectory.cost
+    }
+
+    /// Each entry's squared residual, in units of its noise.
+    pub fn misfits(&self) -> impl Iterator<Item = f64> {
+        self.trajectory.steps.iter().map(|step| step.misfit)
+    }
+
+    /// The last entry, made linear at the solution, with its linearisation error among its noise.
+    pub fn into_observation(mut self) -> Option<Observation> {
+        self.trajectory.steps.pop()?.observation
+    }
+}
+
+/// A local minimum of the cost.
+struct Minimum {
+    trajectory: Trajectory,
+    pass: Pass,
+}
+
+impl Minimum {
+    /// −2 log of its probability, but for a constant.
+    fn score(&self) -> f64 {
+        self.trajectory.cost + self.pass.log_determinant
+    }
+
+    fn end(&self) -> Option<Gaussian> {
+        let (Gaussian { mean, covariance }, step) =
+            (self.pass.filtered.last()?, self.trajectory.steps.last()?);
+        Some(Gaussian { mean: mean.clone() + &step.point, covariance: covariance.clone() })
+    }
+}
+
+impl Problem<'_> {
+    pub fn solve(&self) -> Option<Solution> {
+        let mut minima = Vec::from_iter(self.minimum(self.batch.costates.clone()));
+        let degrees: usize = self.sensed().map(|entry| self.batch.entries[entry].1.degrees()).sum();
+        if let Some(first) = minima.first() {
+            // The search for others is most of the work, and an answer that stays ambiguous can do without.
+            let (solution, fits) = (
+                self.conclude(first)?,
+                first.trajectory.cost <= chi_square_quantile(0.999, degrees),
+            );
+            if self.model.is_linear() || fits && !solution.is_settled {
+                return Some(solution);
+            }
+        }
+        minima.extend(self.search(&[], 1.0));
+        let best = |minima: &[Minimum]| {
+            minima
+                .iter()
+                .min_by(|a, b| a.score().total_cmp(&b.score()))
+                .map(|best| best.trajectory.costates.clone())
+        };
+        minima.extend(self.search(&best(&minima).unwrap_or_default(), 2.5));
+        minima.sort_by(|a, b| a.score().total_cmp(&b.score()));
+        let (best, others) = minima.split_first()?;
+        let mut solution = self.conclude(best)?;
+
+        let (end, scale) = (best.end()?, (best.trajectory.cost / degrees as f64).max(1.0));
+        let factor = Cholesky::semidefinite(&end.covariance);
+        let mut rivals = vec![(1.0, Vector::zeros(end.mean.len()))];
+        for other in others {
+            let excess = (other.score() - best.score()) / scale;
+            let offset = self.model.difference(&other.end()?.mean, &end.mean);
+            let is_new = rivals
+                .iter()
+                .all(|(_, known)| factor.squared_distance(&(&offset - known)) > SAME_MINIMUM);
+            rivals
+                .extend((excess < RIVAL_SCORE && is_new).then(|| ((-0.5 * excess).exp(), offset)));
+        }
+        let total: f64 = rivals.iter().map(|(weight, _)| weight).sum();
+        for (weight, offset) in &rivals[1..] {
+            solution.belief.covariance.add_scaled(weight / total, &Matrix::outer(offset, offset));
+            solution.is_settled = false;
+        }
+        solution.belief.is_in_range().then_some(solution)
+    }
+
+    fn minimum(&self, costates: Vec<Vector>) -> Option<Minimum> {
+        self.descend(costates).map(|(trajectory, pass)| Minimum { trajectory, pass })
+    }
+
+    /// The indices of the entries that are not an input's.
+    fn sensed(&self) -> impl DoubleEndedIterator<Item = usize> {
+        let entries = &self.batch.entries;
+        (0..entries.len()).filter(|&entry| self.model.sensors()[entries[entry].0].input().is_none())
+    }
+
+    /// The minima from so many of the prior's standard deviations to each side of a trajectory.
+    fn search(&self, costates: &[Vector], deviations: f64) -> Vec<Minimum> {
+        let (start, sensors) = (&self.batch.start, self.model.sensors());
+        let read = self.batch.entries.iter().flat_map(|(sensor, _)| &sensors[*sensor].nonlinear_in);
+        let mut states = Vec::from_iter(
+            read.chain(&self.model.state().angles).copied().collect::<BTreeSet<_>>(),
+        );
+        states.retain(|&state| start.covariance[(state, state)] > 0.0);
+        let from = |(state, side): (usize, f64)| {
+            let variance = start.covariance[(state, state)];
+            let most = self
+                .model
+                .state()
+                .turn(state)
+                .map_or(f64::MAX, |turn| SEARCHED_ANGLE * turn.radian());
+            let mut costates = costates.to_vec();
+            costates.resize(costates.len().max(1), Vector::zeros(start.mean.len()));
+            costates[0][state] += side * (deviations * variance.sqrt()).min(most) / variance;
+            self.minimum(costates)
+        };
+        let sides = states
+            .into_iter()
+            .take(SEARCHED_STATES)
+            .flat_map(|state| [(state, 1.0), (state, -1.0)]);
+        sides.filter_map(from).collect()
+    }
+
+    /// Measures each reading's linearisation error under the smoothed estimate, and filters once more
+    /// with that error among the noise.
+    fn conclude(&self, Minimum { trajectory, pass }: &Minimum) -> Option<Solution> {
+        let mut smoothed = pass.filtered.clone();
+        for index in (1..smoothed.len()).rev() {
+            smoothed[index - 1] = match &trajectory.steps[index].transition {
+                None => smoothed[index].clone(),
+                Some(onward) => {
+                    let onward = onward.of_deviation(&trajectory.costates[index + 1]);
+                    pass.filtered[index - 1].smoothed(self.model, &onward, &smoothed[index])
+                }
+            };
+        }
+        let readings = self.sensed().count();
+        let judged = self
+            .sensed()
+            .nth_back((readings / 2).max(JUDGED_READINGS).min(readings).checked_sub(1)?)?;
+
+        let (mut inflated, mut inputs) = (trajectory.clone(), self.batch.inputs.clone());
+        let (mut error, mut known, mut redundancy) = (0.0, 0.0, 0.0);
+        for (index, (step, belief)) in inflated.steps.iter_mut().zip(smoothed).enumerate() {
+            let (sensor, reading) = &self.batch.entries[index];
+            let sensor = &self.model.sensors()[*sensor];
+            sensor.input().into_iter().for_each(|input| inputs.hold(self.model, input, reading));
+            let Some(observation) = &mut step.observation else { continue };
+            let belief = Gaussian { mean: step.point.clone(), covariance: belief.covariance };
+            let errors = (!sensor.nonlinear_in.is_empty())
+                .then(|| self.measurement(index, &inputs).errors(observation, &belief));
+            let spread = observation.matrix.sandwich(&belief.covariance);
+            for i in Vec::from_iter(observation.noisy_components()) {
+                let noise = observation.noise[(i, i)];
+                redundancy += 1.0 - spread[(i, i)] / noise;
+                let Some(errors) = &errors else { continue };
+                observation.noise[(i, i)] += errors[i].min(limits::INPUT_MAGNITUDE);
+                if index >= judged {
+                    error += errors[i] / noise;
+                    known += (SETTLED_RATIO * spread[(i, i)] / noise).max(0.5 * NEGLIGIBLE_RATIO);
+                }
+            }
+        }
+        let last = self.filter(&inflated)?.filtered.pop()?;
+        let is_settled = error <= known && pass.decrement(trajectory) < 1.0;
+        // With noise added, the prior would pull the mean off the minimum and into the curvature.
+        let shift = if is_settled { last.mean } else { Vector::zeros(last.mean.len()) };
+        let mean = self.model.wrapped(shift + &inflated.steps.last()?.point);
+        Some(Solution {
+            belief: Gaussian { mean, covariance: last.covariance.repaired() },
+            is_settled,
+            nis: pass.nis.clone(),
+            log_determinant: pass.log_determinant,
+            redundancy,
+            trajectory: inflated,
+        })
+    }
+}

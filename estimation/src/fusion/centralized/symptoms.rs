@@ -1,0 +1,173 @@
+//! The signs that the centralized filter may be wrong, and the caveats that they give.
+
+use millman_records::{format1, stored_as};
+
+use super::Centralized;
+use crate::{Caveat, Gaussian, Matrix, Model, Reading, Sensor, Time, local::Gate};
+
+/// A sensor's excess grows by its NIS less this much per value and less `ALLOWANCE`, and is never negative.
+const ALLOWANCE_PER_VALUE: f64 = 3.0;
+const ALLOWANCE: f64 = 3.0;
+
+/// At this excess it misfits. One sound reading in 10⁷ would get there.
+const MISFIT: f64 = 25.0;
+
+/// The excess stops here, so that a few readings that fit clear it.
+const LARGEST_EXCESS: f64 = 45.0;
+
+/// So many mildly nonlinear readings in a row are as bad as a severe one.
+const CURVED_READINGS: u32 = 10;
+
+/// What a sensor has shown lapses after so many readings of the others.
+const MEMORY: u64 = 1000;
+
+/// A variance that falls by this factor in one update keeps three of its digits at best.
+const COLLAPSE_RATIO: f64 = 1e13;
+
+/// Rounding errors of the covariance have faded after so many readings.
+const IMPRECISE_READINGS: u64 = 20;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Symptoms {
+    /// Of the few sensors that have any.
+    sensors: Vec<SensorSymptoms>,
+    /// Counts the updates while there are any symptoms.
+    readings: u64,
+    /// The count up to which the covariance is imprecise.
+    imprecise_until: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+struct SensorSymptoms {
+    sensor: usize,
+    /// The count at its last reading.
+    last: u64,
+    /// Page's cumulative sum of its NIS.
+    excess: f64,
+    /// Mildly nonlinear readings in a row.
+    curved: u32,
+    /// Whether it has read an angle that cannot be in radians.
+    beyond_turn: bool,
+}
+
+/// Whether a belief is so much vaguer than a reading that [`Symptoms::check_digits`] is called for.
+#[inline]
+pub(super) fn may_lose_digits(belief: &Gaussian, noise: &Matrix) -> bool {
+    let variances = belief.covariance.as_slice().iter().step_by(belief.mean.len() + 1);
+    variances.sum::<f64>() > 1e-4 * COLLAPSE_RATIO * noise.as_slice()[0]
+}
+
+impl Symptoms {
+    fn of(&mut self, sensor: usize) -> &mut SensorSymptoms {
+        let place = self.sensors.iter().position(|own| own.sensor == sensor).unwrap_or_else(|| {
+            self.sensors.push(SensorSymptoms { sensor, ..SensorSymptoms::default() });
+            self.sensors.len() - 1
+        });
+        self.sensors[place].last = self.readings;
+        &mut self.sensors[place]
+    }
+
+    /// Takes the NIS of a reading that was applied. True if its sensor misfits.
+    #[inline]
+    pub fn observe(&mut self, model: &Model, sensor: usize, reading: &Reading, nis: f64) -> bool {
+        let values = if reading.missing == 0 { reading.values.len() } else { reading.degrees() };
+        let rise = nis - ALLOWANCE - ALLOWANCE_PER_VALUE * values as f64;
+        if rise <= 0.0 && self.sensors.is_empty() && self.imprecise_until <= self.readings {
+            return false;
+        }
+        self.readings += 1;
+        // The innovations of random matrices have tails too heavy to judge by.
+        let rise = if model.needs_prior(sensor) { 0.0 } else { rise };
+        let (now, own) = (self.readings, self.of(sensor));
+        own.excess = (own.excess + rise).clamp(0.0, LARGEST_EXCESS);
+        let misfits = own.excess >= MISFIT;
+        self.sensors.retain(|own| {
+            let is_clear = own.sensor == sensor && own.excess == 0.0 && own.curved == 0;
+            own.beyond_turn || !is_clear && now - own.last < MEMORY
+        });
+        misfits
+    }
+
+    pub fn note_rejection(&mut self, sensor: usize) {
+        self.of(sensor);
+    }
+
+    /// Counts a reading that is mildly nonlinear or not. True after too many that are.
+    pub fn keeps_curving(&mut self, sensor: usize, is_mild: bool) -> bool {
+        if !is_mild && self.sensors.iter().all(|own| own.sensor != sensor) {
+            return false;
+        }
+        let own = self.of(sensor);
+        own.curved = if is_mild { own.curved.saturating_add(1) } else { 0 };
+        own.curved >= CURVED_READINGS
+    }
+
+    #[inline]
+    pub fn check_units(&mut self, sensor: usize, settings: &Sensor, reading: &Reading) {
+        if settings.is_beyond_radians(reading) {
+            self.of(sensor).beyond_turn = true;
+        }
+    }
+
+    /// An update can fix as many states as it has values. If more collapse, they were known only through
+    /// differences of their huge covariances, whose digits are gone.
+    pub fn check_digits(&mut self, before: &Gaussian, after: &Gaussian, values: usize) {
+        let collapsed = (0..before.mean.len()).filter(|&i| {
+            after.covariance[(i, i)] != 0.0
+                && before.covariance[(i, i)] > COLLAPSE_RATIO * after.covariance[(i, i)]
+        });
+        if collapsed.count() > values {
+            self.imprecise_until = self.readings + IMPRECISE_READINGS;
+        }
+    }
+
+    pub fn misfitting(&self) -> impl Iterator<Item = usize> {
+        self.sensors.iter().filter(|own| own.excess >= MISFIT).map(|own| own.sensor)
+    }
+
+    pub fn forget(&mut self, sensor: usize) {
+        self.sensors.retain(|own| own.sensor != sensor);
+    }
+
+    pub fn forget_misfits(&mut self) {
+        self.sensors.iter_mut().for_each(|own| own.excess = 0.0);
+    }
+
+    pub fn forget_curving(&mut self) {
+        self.sensors.iter_mut().for_each(|own| own.curved = 0);
+    }
+}
+
+impl Centralized {
+    /// Adds the reasons to doubt it at `time`, of which those about a sensor only if it `counts`.
+    pub(crate) fn add_caveats(
+        &self,
+        model: &Model,
+        time: Time,
+        counts: impl Fn(usize) -> bool,
+        caveats: &mut Vec<Caveat>,
+    ) {
+        let name = |sensor: usize| model.sensors()[sensor].name.clone();
+        let stopped = self.inputs.stopped(model, time);
+        caveats.extend(stopped.into_iter().map(|name| Caveat::InputStopped(name.into())));
+        caveats.extend(self.held.then_some(Caveat::StateHeld));
+        caveats.extend(self.is_ambiguous().then_some(Caveat::Ambiguous));
+        caveats.extend(self.symptoms.misfitting().any(&counts).then_some(Caveat::Lost));
+        let gave_way = self.old_track.as_ref().map(|old| old.sensor);
+        caveats.extend(gave_way.map(|sensor| Caveat::Outliers(name(sensor))));
+        for own in self.symptoms.sensors.iter().filter(|own| counts(own.sensor)) {
+            if gave_way != Some(own.sensor)
+                && self.gates.get(own.sensor).is_some_and(Gate::keeps_failing)
+            {
+                caveats.push(Caveat::Outliers(name(own.sensor)));
+            }
+            caveats.extend(own.beyond_turn.then(|| Caveat::NotRadians(name(own.sensor))));
+        }
+        caveats.extend(
+            (self.symptoms.readings < self.symptoms.imprecise_until).then_some(Caveat::DigitsLost),
+        );
+    }
+}
+
+stored_as!(struct Symptoms => format1::Symptoms { sensors, readings, imprecise_until });
+stored_as!(struct SensorSymptoms => format1::SensorSymptoms { sensor, last, excess, curved, beyond_turn });

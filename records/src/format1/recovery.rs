@@ -1,0 +1,60 @@
+//! What a centralized filter keeps while its estimate is in doubt.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Centralized, Gaussian, HeldInputs, Reading, Time, Vector};
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Symptoms {
+    pub sensors: Vec<SensorSymptoms>,
+    pub readings: u64,
+    pub imprecise_until: u64,
+}
+
+impl Symptoms {
+    /// The count of readings matters only beside the others.
+    pub(super) fn is_empty(&self) -> bool {
+        self.sensors.is_empty() && self.imprecise_until <= self.readings
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SensorSymptoms {
+    pub sensor: usize,
+    pub last: u64,
+    pub excess: f64,
+    pub curved: u32,
+    pub beyond_turn: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ReadingBatch {
+    pub time: Time,
+    pub start: Gaussian,
+    pub inputs: HeldInputs,
+    pub entries: Vec<(usize, Reading)>,
+    pub costates: Vec<Vector>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Acquisition {
+    pub batch: ReadingBatch,
+    pub unsolved: usize,
+    pub sums: (f64, f64),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Divergence {
+    pub batch: Option<ReadingBatch>,
+    pub nis: (f64, f64),
+    pub solved: usize,
+    pub failures: u32,
+    pub pause: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct OldTrack {
+    pub filter: Box<Centralized>,
+    pub sensor: usize,
+    pub fitting: u32,
+}
