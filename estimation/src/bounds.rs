@@ -51,7 +51,8 @@ impl State {
         contradicted
     }
 
-    pub(crate) fn clamp(&self, values: &mut [f64]) {
+    /// Brings a value of the state to within its bounds.
+    pub fn clamp(&self, values: &mut [f64]) {
         for (&state, &(low, high)) in &self.bounds {
             values[state] = values[state].clamp(low, high);
         }

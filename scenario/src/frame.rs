@@ -18,6 +18,20 @@ impl Frame {
         Self { latitude, longitude, states: (0, 1) }
     }
 
+    /// The ellipsoid's radius of curvature from east to west at the origin, in metres.
+    pub(crate) fn radius(&self) -> f64 {
+        let (ellipsoid, sin) = (Geodesic::wgs84(), self.latitude.to_radians().sin());
+        let flattening = ellipsoid.flattening();
+        ellipsoid.equatorial_radius() / (1.0 - flattening * (2.0 - flattening) * sin * sin).sqrt()
+    }
+
+    /// Roughly how many degrees true north is from the frame's north at a state.
+    pub(crate) fn convergence(&self, state: &[f64]) -> f64 {
+        let (sin, cos) = self.latitude.to_radians().sin_cos();
+        let [east, north] = [self.states.0, self.states.1].map(|axis| state[axis] / self.radius());
+        (east * sin).atan2(cos - north * sin).to_degrees()
+    }
+
     /// Metres east and north, or `None` if the degrees are no place on Earth.
     pub fn to_local(&self, latitude: f64, longitude: f64) -> Option<(f64, f64)> {
         (latitude.abs() <= 90.0 && longitude.abs() <= 360.0).then(|| {

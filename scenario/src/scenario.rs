@@ -67,6 +67,8 @@ pub struct Source {
     pub disturbance: Option<Disturbance>,
     /// In simulation, an input's true values or a sensor's known ones, as formulas in the true state.
     pub signal: Option<Vec<Formula>>,
+    /// Whether it reads along the frame's axes, and does not say that it means to.
+    pub(crate) may_read_true_north: bool,
 }
 
 impl Source {
@@ -129,6 +131,19 @@ impl Scenario {
     pub fn key_of(&self, sensor: usize) -> String {
         let sensor = &self.model.sensors()[sensor];
         format!("{}.{}", if sensor.input().is_some() { "input" } else { "sensor" }, sensor.name)
+    }
+
+    /// A warning if a sensor is taken to read along the frame's axes, where true north is far from theirs.
+    pub fn doubt_about_north(&self, state: &[f64]) -> Option<String> {
+        const DEGREES: f64 = 0.2;
+        let sensor = self.sources.iter().position(|source| source.may_read_true_north)?;
+        (self.frame.as_ref()?.convergence(state).abs() > DEGREES).then(|| {
+            format!(
+                "true north is over {DEGREES}° from the frame's north here, and sensor `{}` is taken to read against \
+                 the frame's: list its columns in `true_north`, or set `true_north = []` if that is right",
+                self.model.sensors()[sensor].name
+            )
+        })
     }
 
     /// Opens every sensor's log. `None` stands for a sensor that has none.

@@ -216,6 +216,7 @@ impl World {
         }
         self.time = to;
         self.model.state().wrap(&mut self.state);
+        self.model.state().clamp(&mut self.state);
         self.state.is_in_range().then_some(())
     }
 

@@ -32,12 +32,13 @@ pub(super) struct Equation {
 }
 
 /// Marks the states that the table says are angles of a pose. It is checked when it is read.
-pub(super) fn mark_angles(field: &Field, state: &mut State) {
+/// Gives the states of the pose.
+pub(super) fn mark_angles(field: &Field, state: &mut State) -> Vec<usize> {
     let model = field.peek("model").and_then(|model| model.text().ok());
     let pose = match field.peek("pose") {
         Some(pose) => pose.each(|name| name.index_in(&state.names)).unwrap_or_default(),
         None if DRIVEN[..2].iter().any(|(name, _)| model == Some(name)) => wheeled::POSE.into(),
-        None => return,
+        None => return Vec::new(),
     };
     if let [_, _, yaw] | [_, _, _, _, _, yaw] = pose[..]
         && yaw < state.names.len()
@@ -45,6 +46,7 @@ pub(super) fn mark_angles(field: &Field, state: &mut State) {
     {
         state.angles.insert(place, yaw);
     }
+    pose
 }
 
 pub(super) fn read(field: &Field, context: &Context) -> Parsed<Motion> {

@@ -5,12 +5,12 @@ use millman_estimation::{Dynamics, Input, Sensor, limits};
 use super::{
     Context, NEEDS_KALMAN, expressions,
     field::{Field, Parsed, Table},
-    log_keys, matrix,
+    log_keys, matrix, units,
 };
 use crate::Source;
 
-const KEYS: [&str; 8] =
-    ["name", "names", "noise", "initial", "timeout", "deviation", "period", "signal"];
+const KEYS: [&str; 9] =
+    ["name", "units", "names", "noise", "initial", "timeout", "deviation", "period", "signal"];
 const VALUE: &str = "value of the input";
 
 /// An input as its table gives it.
@@ -21,7 +21,10 @@ pub(super) struct Declared<'a> {
 }
 
 /// Reads every input, and makes their values' names known to the context's formulas.
-pub(super) fn read_all<'a>(root: &Table<'a>, context: &mut Context) -> Parsed<Vec<Declared<'a>>> {
+pub(super) fn read_all<'a: 'b, 'b>(
+    root: &Table<'a>,
+    context: &mut Context<'b>,
+) -> Parsed<Vec<Declared<'a>>> {
     if context.bounded {
         root.forbid(&["input"], NEEDS_KALMAN)?;
     }
@@ -43,6 +46,8 @@ pub(super) fn read_all<'a>(root: &Table<'a>, context: &mut Context) -> Parsed<Ve
             inputs.iter().all(|other| other.input.name != declared.input.name),
             format!("gives a second input the name `{}`", declared.input.name),
         )?;
+        let columns = declared.source.log.columns.names().unwrap_or(&declared.input.values);
+        context.input_units.extend(units::read(&declared.table, columns)?);
         inputs.push(declared);
     }
     context.inputs = given;
@@ -60,6 +65,7 @@ fn read<'a>(table: Table<'a>, values: Vec<String>, context: &Context) -> Parsed<
         log: log_keys::input(&table, context, &values)?,
         period: table.optional("period", Field::period)?,
         disturbance: None,
+        may_read_true_north: false,
         signal: table.optional("signal", |field| {
             field.one_per(size, VALUE, |formula| formula.formula_in(context.scope()))
         })?,

@@ -1,10 +1,11 @@
 //! The keys that say how to read a log, which sensors and the truth have in common.
 
-use millman_estimation::Time;
+use millman_estimation::{Time, Turn};
 
 use super::{
     Context, NEEDS_TARGETS,
     field::{Field, Parsed, Table},
+    units,
 };
 use crate::{Columns, Landmarks, LogSpec, log::LandmarkTable};
 
@@ -120,7 +121,7 @@ pub(super) fn input(table: &Table, context: &Context, values: &[String]) -> Pars
 }
 
 pub(super) fn truth(field: &Field, context: &Context) -> Parsed<LogSpec> {
-    let keys: Vec<_> = KEYS.into_iter().filter(|&key| key != "columns").collect();
+    let keys: Vec<_> = KEYS.into_iter().filter(|&key| key != "columns").chain(["units"]).collect();
     let table = field.table(&keys)?;
     table.need("log")?;
     let mut names = context.state.names.clone();
@@ -130,7 +131,16 @@ pub(super) fn truth(field: &Field, context: &Context) -> Parsed<LogSpec> {
         (names[north], names[east]) = (latitude.text()?.to_owned(), longitude.text()?.to_owned());
         conversion = Some((frame.clone(), north, east));
     }
-    Ok(LogSpec { geodetic: conversion, ..common(&table, context, Columns::AnyOf(names))? })
+    let meaning = |(state, unit): (usize, Option<units::Unit>)| {
+        Some((state, unit?.meaning(context.state.turn(state).unwrap_or(Turn::RADIANS))))
+    };
+    let scalings =
+        units::read(&table, &names)?.into_iter().enumerate().filter_map(meaning).collect();
+    Ok(LogSpec {
+        scalings,
+        geodetic: conversion,
+        ..common(&table, context, Columns::AnyOf(names))?
+    })
 }
 
 fn geodetic<'a, 'b>(

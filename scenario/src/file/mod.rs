@@ -1,6 +1,7 @@
 //! Reading a scenario's TOML.
 
 mod body;
+mod conversion;
 mod dynamics;
 mod expressions;
 mod field;
@@ -14,12 +15,14 @@ mod sensor;
 mod sensor_models;
 mod shared_noise;
 mod term;
+mod true_north;
+mod units;
 mod wheeled;
 
-use std::{cell::Cell, path::Path};
+use std::{cell::Cell, collections::BTreeMap, path::Path};
 
 use millman_estimation::{
-    Cost, Estimator, Gaussian, Linearization, Matrix, Model, Request, State, Targets, limits,
+    Cost, Estimator, Gaussian, Linearization, Matrix, Model, Request, State, Targets, Time, limits,
 };
 use toml::de::DeValue;
 
@@ -42,6 +45,10 @@ struct Context<'a> {
     has_targets: bool,
     /// What formulas call the inputs' values.
     inputs: Vec<String>,
+    /// Their units.
+    input_units: Vec<Option<units::Unit<'a>>>,
+    /// `state.time`
+    start: Option<Time>,
     expressions: &'a [Expression],
     /// Bytes of expressions that formulas have expanded to.
     expanded: Cell<usize>,
@@ -103,12 +110,20 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     estimator.targets = root.optional("targets", targets)?;
     let has_targets = estimator.targets.is_some();
     let bounded = estimator.contraction.is_some();
-    let state_table =
-        root.need("state")?.table(&["names", "mean", "covariance", "time", "angles", "groups"])?;
+    let state_table = root.need("state")?.table(&[
+        "names",
+        "mean",
+        "covariance",
+        "time",
+        "angles",
+        "degrees",
+        "bounds",
+        "groups",
+    ])?;
     let (mut state, mut expressions, mut length_variance) =
         (state(&state_table, bounded)?, Vec::new(), None);
     let dynamics = root.need("dynamics")?;
-    dynamics::mark_angles(&dynamics, &mut state);
+    let pose = dynamics::mark_angles(&dynamics, &mut state);
     if let Some(model) = dynamics
         .peek("model")
         .filter(|model| model.text().is_ok_and(|name| name == dynamics::INERTIAL))
@@ -117,6 +132,9 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
         (state, expressions, length_variance) =
             (declaration.state, declaration.angles, Some(declaration.length_variance));
     }
+    units::mark_degrees(&state_table, &pose, &mut state)?;
+    state.bounds =
+        state_table.optional("bounds", |field| bounds(field, &state))?.unwrap_or_default();
     // An inertial model's roll, pitch and yaw are its first expressions, and its first costs.
     let printed = expressions.len();
     expressions::read(&root, &state.names, &mut expressions)?;
@@ -135,12 +153,15 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
         frame: frame.as_ref(),
         has_targets,
         inputs: Vec::new(),
+        input_units: Vec::new(),
+        start,
         expressions: &expressions,
         expanded: Cell::new(0),
         length_variance,
     };
     let inputs = input::read_all(&root, &mut context)?;
     let mut motion = dynamics::read(&dynamics, &context)?;
+    motion.dynamics.mapping = units::with_given(motion.dynamics.mapping, &context.input_units);
     motion.dynamics.inputs = inputs.iter().map(|declared| declared.input.clone()).collect();
     let (mut sensors, mut sources) = sensor::read_all(&root.need("sensor")?, &context, &motion)?;
     input::check_use(&inputs, &motion.dynamics, &sensors)?;
@@ -279,6 +300,25 @@ fn state(table: &Table, bounded: bool) -> Parsed<State> {
     Ok(state)
 }
 
+fn bounds(field: &Field, state: &State) -> Parsed<BTreeMap<usize, (f64, f64)>> {
+    let names: Vec<_> = state.names.iter().map(String::as_str).collect();
+    let (table, mut bounds) = (field.table(&names)?, BTreeMap::new());
+    for (index, field) in
+        names.iter().enumerate().filter_map(|(index, name)| Some((index, table.get(name)?)))
+    {
+        let limits = field.table(&["min", "max"])?;
+        let low = limits.optional("min", Field::number)?.unwrap_or(f64::NEG_INFINITY);
+        let high = limits.optional("max", Field::number)?.unwrap_or(f64::INFINITY);
+        field.require(low < high, "must have its `min` below its `max`")?;
+        field.require(
+            (low..=high).contains(&state.prior.mean[index]),
+            "must hold the prior's mean",
+        )?;
+        bounds.insert(index, (low, high));
+    }
+    Ok(bounds)
+}
+
 /// A name for the output columns NAME and NAME_var, neither of which may be taken.
 fn column_name(field: &Field, taken: &[String]) -> Parsed<String> {
     let name = field.name()?;
@@ -300,10 +340,11 @@ fn costs(root: &Table, context: &Context, printed: &[Expression]) -> Parsed<Vec<
         costs.push(Cost::new(name, &formula).map_err(Problem::anywhere)?);
         taken.push(name.clone());
     }
-    for table in root.each("cost", |field| field.table(&["name", "formula"]))? {
+    for table in root.each("cost", |field| field.table(&["name", "formula", "angle"]))? {
         let (name, formula) = (column_name(&table.need("name")?, &taken)?, table.need("formula")?);
         let cost = Cost::new(&name, &formula.formula_in(context.scope())?);
-        costs.push(cost.map_err(|error| formula.problem(format!("is too large: {error}")))?);
+        let cost = cost.map_err(|error| formula.problem(format!("is too large: {error}")))?;
+        costs.push(table.optional("angle", units::turn)?.into_iter().fold(cost, Cost::as_angle));
         taken.push(name);
     }
     Ok(costs)

@@ -5,6 +5,7 @@ use millman_estimation::{Mapping, Scale, Sensor, Vector, limits};
 use super::{
     Context, NEEDS_KALMAN,
     body::Body,
+    conversion,
     dynamics::Motion,
     expressions,
     field::{Field, Parsed, Table},
@@ -12,7 +13,9 @@ use super::{
 };
 use crate::{Source, formula::Scope};
 
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 17] = [
+    "units",
+    "true_north",
     "name",
     "matrix",
     "formulas",
@@ -94,6 +97,10 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
 
     let mut sensor = Sensor::new(name, mapping, matrix::noise(table, size, None, context.bounded)?);
     sensor.angles = angles;
+    let velocities = frame_velocities(context, motion);
+    let may_read_true_north =
+        table.get("true_north").is_none() && reads_frame_axes(table, context, &direct, velocities);
+    conversion::apply(table, context, &log, &direct, velocities, &mut sensor)?;
     sensor.outside = table.optional("model", Field::text)? == Some(sensor_models::TRACKER);
     sensor.matrix_noise = matrix::matrix_noise(table, size, names.len())?;
     sensor.scale = table.optional("scale", scale)?;
@@ -109,7 +116,13 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
     sensor.known = known;
     Ok((
         sensor,
-        Source { log, period: table.optional("period", Field::period)?, disturbance, signal },
+        Source {
+            log,
+            period: table.optional("period", Field::period)?,
+            disturbance,
+            signal,
+            may_read_true_north,
+        },
     ))
 }
 
@@ -133,6 +146,32 @@ fn mapping(table: &Table, scope: Scope, body: Option<&Body>) -> Parsed<(Mapping,
         format!("has {} formulas, but the limit is 1 to {most}", formulas.len()),
     )?;
     Ok((Mapping::formulas(formulas), Vec::new()))
+}
+
+/// The states that are the rates of the frame's east and north, if there are such.
+fn frame_velocities(context: &Context, motion: &Motion) -> Option<(usize, usize)> {
+    let (east, north) = context.frame?.states;
+    let (mapping, states) = (&motion.dynamics.mapping, context.state.names.len());
+    let (_, slopes) = mapping.value_and_jacobian(&Vector::zeros(states), 0.0);
+    let rate =
+        |axis: usize| (0..states).find(|&state| state != axis && slopes[(axis, state)] > 0.0);
+    rate(east).zip(rate(north))
+}
+
+/// Whether it reads a direction or a velocity on the frame's axes, which an instrument can hardly know.
+fn reads_frame_axes(
+    table: &Table,
+    context: &Context,
+    direct: &[Option<usize>],
+    velocities: Option<(usize, usize)>,
+) -> bool {
+    let model = table.get("model").and_then(|model| model.text().ok()).unwrap_or_default();
+    let is_ready = ["velocity", "position-velocity", "heading", "attitude"].contains(&model);
+    context.frame.is_some() && is_ready
+        || model != sensor_models::TRACKER
+            && velocities.is_some_and(|(east, north)| {
+                direct.contains(&Some(east)) && direct.contains(&Some(north))
+            })
 }
 
 /// For each component, the state that it reads as it is, if any.

@@ -172,6 +172,9 @@ impl Layout {
                 None => reading.missing |= 1 << component,
             }
         }
+        for &(component, (slope, offset)) in &spec.scalings {
+            reading.values[component] = slope * reading.values[component] + offset;
+        }
         if let Some((frame, north, east)) = &spec.geodetic {
             if reading.has(*north) && reading.has(*east) {
                 let local = frame.to_local(reading.values[*north], reading.values[*east]);

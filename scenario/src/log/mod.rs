@@ -62,6 +62,8 @@ pub struct LogSpec {
     pub decimal: Option<char>,
     /// A frame, and the components that arrive as latitude and longitude.
     pub(crate) geodetic: Option<(Frame, usize, usize)>,
+    /// The components of a truth that are not in their states' units, each with its slope and offset.
+    pub(crate) scalings: Vec<(usize, (f64, f64))>,
 }
 
 /// Which columns hold a reading.
@@ -108,6 +110,7 @@ impl LogSpec {
             delimiter: None,
             decimal: None,
             geodetic: None,
+            scalings: Vec::new(),
         }
     }
 

@@ -74,6 +74,7 @@ struct Job {
 
 /// Where a run's rows go.
 struct Sink<'a> {
+    scenario: &'a Scenario,
     output: Box<dyn TableWriter>,
     notes: Notes,
     review: Review<'a>,
@@ -91,7 +92,7 @@ impl Sink<'_> {
         if request == 0 {
             self.output.write(row)?;
             self.unseen.retain(|target| *target != row.target);
-            self.notes.observe(row);
+            self.notes.observe(self.scenario, row);
             self.report.iter_mut().for_each(|report| report.observe(row, truth.as_ref()));
             self.bar.set_position(row.time.since(self.first).as_secs());
         }
@@ -132,6 +133,7 @@ impl Run {
         };
         notes.follow(&job.scenario, bar.clone());
         let mut sink = Sink {
+            scenario: &job.scenario,
             review: Review::new(&job, &mut notes)?,
             report: self.report.as_ref().map(|_| Report::new(&job)),
             output: self.format.open(Columns::new(&job.scenario, self.covariance, self.flags)?)?,

@@ -45,12 +45,18 @@ impl Notes {
         self.said.push(text);
     }
 
-    pub fn observe(&mut self, row: &Row) {
+    pub fn observe(&mut self, scenario: &Scenario, row: &Row) {
         let undefined = self.costs.iter().zip(&row.costs).filter(|(_, value)| value.is_none());
         let undefined = undefined.map(|(name, _)| {
             format!("the cost `{name}` is undefined at or near the estimate, and is left empty")
         });
-        for message in row.caveats.iter().map(|(_, message)| message.clone()).chain(undefined) {
+        for message in row
+            .caveats
+            .iter()
+            .map(|(_, message)| message.clone())
+            .chain(undefined)
+            .chain(scenario.doubt_about_north(&row.mean))
+        {
             self.caveats.entry(message).or_insert((row.time, 0)).1 += 1;
         }
         if row.isolated != self.isolated.get(&row.target).map_or(&[][..], Vec::as_slice) {
