@@ -8,6 +8,9 @@ use crate::{
 /// A mean square linearisation error of this many times the noise spoils an update by itself.
 const SEVERE_RATIO: f64 = 2.0;
 
+/// The same for an unscented filter, which counts the error among its noise and so copes with more.
+const UNSCENTED_SEVERE_RATIO: f64 = 20.0;
+
 /// One of this share of what the estimate claims to know, HPHᵀ, does so if it persists. It does not
 /// average out as noise does.
 const MILD_RATIO: f64 = 0.06;
@@ -81,7 +84,11 @@ impl Measurement<'_> {
                 .noisy_components()
                 .any(|i| errors[i] > limit(tangent.noise[(i, i)], known[(i, i)]))
         };
-        if exceeds(&|noise, _| SEVERE_RATIO * noise) {
+        let severe = match self.settings().linearization {
+            Linearization::Extended => SEVERE_RATIO,
+            Linearization::Unscented => UNSCENTED_SEVERE_RATIO,
+        };
+        if exceeds(&|noise, _| severe * noise) {
             Nonlinearity::Severe
         } else if exceeds(&|noise, known| (MILD_RATIO * known).max(NEGLIGIBLE_RATIO * noise)) {
             Nonlinearity::Mild

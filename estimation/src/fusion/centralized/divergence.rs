@@ -8,7 +8,7 @@ use std::sync::Arc;
 use millman_records::{format1, stored_as};
 
 use super::Centralized;
-use crate::{Cholesky, Gaussian, Model, Reading, batch::Batch, chi_square_quantile};
+use crate::{Cholesky, Gaussian, Model, Reading, Sensor, batch::Batch, chi_square_quantile};
 
 /// The sum of the readings' NIS that makes a restart worth trying.
 const EVIDENCE: f64 = 150.0;
@@ -22,7 +22,10 @@ const CONFIDENCE: f64 = 0.999;
 /// or if a restart lowers their sum of squares by this factor, since their noises may be understated.
 const IMPROVEMENT: f64 = 100.0;
 
-/// A restart waits for every sensor to read, but for no more readings than this and one per sensor.
+/// A restart waits for so many readings of every sensor, since a free path could pass through fewer of a liar's,
+const READINGS_PER_SENSOR: usize = 3;
+
+/// but for no more readings than that and this.
 const READINGS: usize = 32;
 
 /// The inputs' rows may make a batch this many times as long.
@@ -96,12 +99,12 @@ impl Centralized {
             return false;
         };
         let readings = batch.readings(model);
-        let is_full = readings >= READINGS + model.sensors().len();
-        let has_read = |(index, sensor): (usize, &crate::Sensor)| {
+        let is_full = readings >= capacity(model);
+        let has_read = |(index, sensor): (usize, &Sensor)| {
             sensor.outside
                 || sensor.input().is_some()
                 || sensor.is_retired_at(self.time)
-                || batch.readings_of(index) > 0
+                || batch.readings_of(index) >= READINGS_PER_SENSOR
         };
         let is_due = 4 * readings >= 5 * divergence.solved
             && model.sensors().iter().enumerate().all(has_read);
@@ -168,14 +171,16 @@ impl Centralized {
         };
         let divergence = Arc::make_mut(divergence);
         match &mut divergence.batch {
-            Some(batch)
-                if batch.entries.len() < INPUT_RATIO * (READINGS + model.sensors().len()) =>
-            {
+            Some(batch) if batch.entries.len() < INPUT_RATIO * capacity(model) => {
                 batch.push(sensor, reading)
             }
             _ => divergence.give_up(),
         }
     }
+}
+
+fn capacity(model: &Model) -> usize {
+    READINGS + READINGS_PER_SENSOR * model.sensors().len()
 }
 
 impl Divergence {
