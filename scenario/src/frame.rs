@@ -1,4 +1,5 @@
 use geographiclib_rs::{DirectGeodesic, Geodesic, InverseGeodesic};
+use millman_estimation::Turn;
 
 /// A flat local frame on the WGS 84 ellipsoid: metres east and north of an origin.
 ///
@@ -23,6 +24,11 @@ impl Frame {
         let (ellipsoid, sin) = (Geodesic::wgs84(), self.latitude.to_radians().sin());
         let flattening = ellipsoid.flattening();
         ellipsoid.equatorial_radius() / (1.0 - flattening * (2.0 - flattening) * sin * sin).sqrt()
+    }
+
+    /// Whether the origin is so near latitude 0 and longitude 0 that a target may really be there.
+    pub(crate) fn is_near_zero(&self) -> bool {
+        self.latitude.hypot(Turn::DEGREES.wrap(self.longitude)) < 1.0
     }
 
     /// Roughly how many degrees true north is from the frame's north at a state.

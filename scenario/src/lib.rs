@@ -19,7 +19,8 @@ pub use fault::{Fault, FaultKind, Thresholds};
 pub use formula::{FormulaError, parse_formula};
 pub use frame::Frame;
 pub use log::{
-    Columns, Landmarks, Log, LogReader, LogSpec, Readings, Row, Survey, Truth, parse_time,
+    Columns, Landmarks, Log, LogReader, LogSpec, Readings, Rollover, Row, Survey, Truth, parse_time,
 };
 pub use scenario::{Scenario, Source};
 pub use simulation::{Disturbance, Simulation};
+pub use text::composed;

@@ -82,7 +82,7 @@ impl Scenario {
     /// Reads a file, in UTF-8, UTF-16 or Windows-1252.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ScenarioError> {
         let (path, name) = (path.as_ref(), path.as_ref().display().to_string());
-        let text = File::open(path).and_then(|file| text::read_all(file, LENGTH));
+        let text = File::open(path).and_then(|file| text::read_all(file, None, LENGTH));
         let text = text.map_err(|error| {
             Problem::anywhere(format!("cannot read it: {error}")).in_file(&name, "")
         })?;
@@ -148,10 +148,10 @@ impl Scenario {
 
     /// Opens every sensor's log. `None` stands for a sensor that has none.
     pub fn logs(&self) -> Result<Vec<Option<Log>>, LogError> {
-        self.sources
-            .iter()
-            .map(|source| source.has_log().then(|| Log::open(&source.log)).transpose())
-            .collect()
+        let open = |source: &Source| source.has_log().then(|| Log::open(&source.log)).transpose();
+        let logs: Vec<_> = self.sources.iter().map(open).collect::<Result<_, _>>()?;
+        logs.iter().flatten().try_for_each(|log| log.check_rollovers(logs.iter().flatten()))?;
+        Ok(logs)
     }
 
     /// Opens the `[truth]` log, if there is one.

@@ -3,6 +3,7 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use millman_estimation::{Error, Estimate, Fusion, Model, Request, Rule, Target, Time};
+use millman_scenario::composed;
 
 use super::{
     admission::Admission,
@@ -176,6 +177,15 @@ impl Lookup<'_> {
         self.admission.ledger().start.map(|start| start.max(cut))
     }
 
+    /// The name under which a target is kept, of those that are the same text in Unicode.
+    fn spelling(&self, target: &Target) -> Target {
+        if target.as_str().is_ascii() || self.tracks.get(target).is_some() {
+            return target.clone();
+        }
+        let wanted = composed(target);
+        self.tracks.names().filter(|name| composed(name) == wanted).min().unwrap_or(target).clone()
+    }
+
     /// A target's track, and the earliest time that can be asked about.
     fn track(&self, target: &Target) -> Result<(&Track, Time), QueryError> {
         let common = self.history_from().ok_or(QueryError::NotStarted)?;
@@ -212,10 +222,12 @@ impl Lookup<'_> {
     }
 
     pub fn at(&self, now: Now, target: &Target, moment: Moment) -> Result<Question, QueryError> {
+        let target = &self.spelling(target);
         Ok(self.question(now, target, [self.resolve(now, target, moment)?].into()))
     }
 
     pub fn over(&self, now: Now, target: &Target, range: Range) -> Result<Question, QueryError> {
+        let target = &self.spelling(target);
         let (Range { from, to, step, .. }, most) = (range, range.most.min(limits::HISTORY + 1));
         let (track, oldest) = self.track(target)?;
         let from = self.resolve(now, target, Moment::At(from.unwrap_or(oldest)))?;

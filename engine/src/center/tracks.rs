@@ -103,6 +103,10 @@ impl Tracks {
         self.all.get_mut(target)
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &Target> {
+        self.all.keys()
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Track> {
         self.all.values()
     }

@@ -6,6 +6,7 @@ use std::{
 };
 
 use millman_estimation::{Guidance, LocalFilter, Model, Reading, Target, Targets, Time};
+use millman_scenario::composed;
 
 /// Pieces of guidance that are kept, so that a reading that lags the center still finds one from
 /// before its time.
@@ -24,12 +25,28 @@ pub(super) struct Filters {
     swept: Option<Time>,
     /// Oldest first. The newest may be from after the next reading.
     guidance: HashMap<Target, VecDeque<Arc<Guidance>>>,
+    /// The stored names that are not in composed form, by the form in which readings now give them.
+    spellings: HashMap<Target, Target>,
 }
 
 impl Filters {
     pub fn new(all: HashMap<Target, LocalFilter>, sensor: usize, durable: bool) -> Self {
+        let spellings = all.keys().map(|name| (composed(name), name.clone()));
+        let spellings = spellings.filter(|(composed, _)| !all.contains_key(composed)).collect();
         let all = all.into_iter().map(|(target, filter)| (target, filter.for_sensor(sensor)));
-        Self { all: all.collect(), changed: durable.then(BTreeSet::new), ..Self::default() }
+        Self {
+            all: all.collect(),
+            changed: durable.then(BTreeSet::new),
+            spellings,
+            ..Self::default()
+        }
+    }
+
+    /// Gives a target the name under which it was stored.
+    pub fn respell(&self, target: &mut Target) {
+        if let Some(stored) = self.spellings.get(target) {
+            target.clone_from(stored);
+        }
     }
 
     /// Gives a filter to each target that exists from the start and has none.

@@ -23,7 +23,8 @@ impl Node {
             .fold(self.state.position, |position, reading| Some(advanced(position, reading.time)));
     }
 
-    pub(super) fn queue(&mut self, reading: Reading) {
+    pub(super) fn queue(&mut self, mut reading: Reading) {
+        self.filters.respell(&mut reading.target);
         match &mut self.repeats {
             Some((time, _)) if reading.time < *time => {}
             Some((time, count @ 1..)) if reading.time == *time => *count -= 1,

@@ -11,7 +11,10 @@ pub enum Notice {
     Dropped,
     #[error("the center refused reports: {0}")]
     Refused(String),
-    #[error("the clock went back from {from} to {to}, so the filter restarts there")]
+    #[error(
+        "the clock went back from {from} to {to}, so the filter restarts there: \
+         if it rolls over or keeps local time, set `time_wrap` or `time_zone`"
+    )]
     ClockWentBack { from: Time, to: Time },
     #[error(
         "the first reading is at {first}, long after `state.time` = {start}: if the readings have \

@@ -24,10 +24,20 @@ const TIMES_OF_DAY: [&str; 5] = [" %H:%M:%S%.f", " %H:%M", " %I:%M:%S%.f %p", " 
 pub(super) enum Clock {
     /// A number of units of 10ⁿ nanoseconds.
     Numeric(i32),
+    /// Days since 30 December 1899, as spreadsheets count.
+    SerialDays,
     Iso,
     Format(String),
     /// A date in this format, with any usual time of day.
     Date(&'static str),
+}
+
+/// A time as it was written.
+pub(super) struct Stamp {
+    /// As if it were in UTC, if it `is_local`.
+    pub time: Time,
+    /// Whether it is a date with no offset.
+    pub is_local: bool,
 }
 
 /// Exact seconds, or an ISO 8601 date as Unix time. A date without an offset is in UTC.
@@ -36,6 +46,7 @@ pub fn parse_time(text: &str) -> Result<Time, String> {
         Ok(time) => Ok(time),
         Err(ParseTimeError::Syntax) => Clock::Iso
             .read(text, '.')
+            .map(|stamp| stamp.time)
             .map_err(|_| format!("`{text:.40}` is neither seconds nor an ISO 8601 date")),
         Err(error) => Err(format!("`{text:.40}` is {error}")),
     }
@@ -58,6 +69,9 @@ impl Clock {
     pub fn choose(spec: &LogSpec, sample: &[&str]) -> Result<Self, String> {
         if let Some(format) = &spec.time_format {
             return Ok(Self::Format(format.clone()));
+        }
+        if spec.serial_days {
+            return Ok(Self::SerialDays);
         }
         let dates: Vec<_> =
             sample.iter().filter(|cell| !number::is_number(cell) && is_date(cell)).collect();
@@ -91,11 +105,12 @@ impl Clock {
         }
     }
 
-    pub fn read(&self, cell: &str, decimal: char) -> Result<Time, String> {
+    pub fn read(&self, cell: &str, decimal: char) -> Result<Stamp, String> {
         let instant = match self {
             Self::Numeric(unit) => {
                 let plain = number::plain(cell, decimal).ok_or(ParseTimeError::Syntax);
-                return plain.and_then(|plain| Time::parse_scaled(&plain, *unit)).map_err(
+                let time = plain.and_then(|plain| Time::parse_scaled(&plain, *unit));
+                return time.map(|time| Stamp { time, is_local: false }).map_err(
                     |error| match error {
                         ParseTimeError::Range => format!(
                             "the time `{cell:.40}` is {error}: set `time_unit` to ms, us or ns"
@@ -104,15 +119,21 @@ impl Clock {
                     },
                 );
             }
+            Self::SerialDays => number::parse(cell, decimal).and_then(serial_day),
             Self::Iso => iso(cell),
             Self::Format(format) => formatted(format, cell),
             Self::Date(date) => {
                 TIMES_OF_DAY.iter().find_map(|time| formatted(&format!("{date}{time}"), cell))
             }
         };
-        let nanos = instant.and_then(|instant| i64::try_from(instant.as_nanosecond()).ok());
-        nanos
-            .map(Time::from_nanos)
+        let stamp = |(instant, is_local): (Timestamp, bool)| {
+            Some(Stamp {
+                time: Time::from_nanos(instant.as_nanosecond().try_into().ok()?),
+                is_local,
+            })
+        };
+        instant
+            .and_then(stamp)
             .ok_or_else(|| format!("the time `{cell:.40}` is not {}", self.describe()))
     }
 
@@ -121,6 +142,7 @@ impl Clock {
             Self::Numeric(unit) => {
                 format!("in {}seconds", ["nano", "micro", "milli", ""][(*unit as usize / 3).min(3)])
             }
+            Self::SerialDays => "a spreadsheet's serial day".into(),
             Self::Iso => "an ISO 8601 date".into(),
             Self::Format(format) => format!("a date in the `time_format` \"{format}\""),
             Self::Date(format) => format!("a date like \"{format}\""),
@@ -128,21 +150,32 @@ impl Clock {
     }
 }
 
-fn iso(cell: &str) -> Option<Timestamp> {
-    let cell = cell.trim_end_matches("UTC").trim_end().replace(" +", "+").replace(" -", "-");
-    cell.parse().ok().or_else(|| Offset::UTC.to_timestamp(cell.parse().ok()?).ok())
+/// To the millisecond, which is as fine as a spreadsheet keeps it.
+fn serial_day(days: f64) -> Option<(Timestamp, bool)> {
+    const UNIX_EPOCH: f64 = 25_569.0;
+    let milliseconds =
+        Some(((days - UNIX_EPOCH) * 86_400e3).round()).filter(|count| count.is_finite())?;
+    Some((Timestamp::from_millisecond(milliseconds as i64).ok()?, true))
 }
 
-fn formatted(format: &str, cell: &str) -> Option<Timestamp> {
+/// The instant, and whether the cell left its offset open.
+fn iso(cell: &str) -> Option<(Timestamp, bool)> {
+    let bare = cell.trim_end_matches("UTC").trim_end().replace(" +", "+").replace(" -", "-");
+    let local =
+        || Some((Offset::UTC.to_timestamp(bare.parse().ok()?).ok()?, !cell.ends_with("UTC")));
+    bare.parse().ok().map(|instant| (instant, false)).or_else(local)
+}
+
+fn formatted(format: &str, cell: &str) -> Option<(Timestamp, bool)> {
     let parts = strtime::parse(format, cell).ok()?;
-    parts.to_timestamp().ok().or_else(|| {
+    parts.to_timestamp().ok().map(|instant| (instant, false)).or_else(|| {
         // A time of day alone counts from the first midnight.
         let dated = parts.year().is_some() || parts.month().is_some() || parts.day().is_some();
         let date = if dated { parts.to_date().ok()? } else { civil::Date::new(1970, 1, 1).ok()? };
-        parts
+        let instant = parts
             .offset()
             .unwrap_or(Offset::UTC)
-            .to_timestamp(date.to_datetime(parts.to_time().ok()?))
-            .ok()
+            .to_timestamp(date.to_datetime(parts.to_time().ok()?));
+        Some((instant.ok()?, parts.offset().is_none()))
     })
 }

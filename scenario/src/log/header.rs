@@ -1,7 +1,7 @@
 //! Finding the header among title rows, and the columns that a scenario means.
 
 use super::{Columns, LogSpec, number, records::Cells};
-use crate::error::suggest;
+use crate::{error::suggest, text::compose};
 
 const TIME_NAMES: [&str; 4] = ["time", "timestamp", "datetime", "date"];
 
@@ -24,7 +24,7 @@ impl SampleRow {
 
 /// Names compare without regard to case, padding or which kind of space or µ they have.
 pub(super) fn fold(name: &str) -> String {
-    let name = name.trim_start_matches(['#', '%']).to_uppercase().to_lowercase();
+    let name = compose(name.trim_start_matches(['#', '%'])).to_uppercase().to_lowercase();
     name.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 

@@ -1,6 +1,7 @@
 //! Tables of landmarks or anchors, whose entries a row may name in place of giving their coordinates.
 
 use std::{
+    borrow::Cow,
     collections::BTreeMap,
     fs::File,
     path::{Path, PathBuf},
@@ -10,6 +11,7 @@ use std::{
 use millman_estimation::{Vector, limits};
 
 use super::{
+    LogSpec,
     header::fold,
     number,
     records::{Cells, Splitter, is_comment},
@@ -34,7 +36,7 @@ impl Landmarks {
     /// The coordinates of a landmark. The error says that there is none of that name.
     pub fn place(&self, name: &str) -> Result<&Vector, String> {
         self.0
-            .get(plain(name))
+            .get(&*plain(name))
             .ok_or_else(|| format!("its landmark `{name:.40}` is not in `landmarks`"))
     }
 
@@ -62,11 +64,11 @@ impl Landmarks {
     }
 
     /// Reads rows of a name and coordinates. The name is in the column `name_column`, or else in the first.
-    /// The coordinates are in the columns `known`, or else in all the others in their order.
-    pub(super) fn read(path: &Path, name_column: &str, known: &[String]) -> Result<Self, LogError> {
+    /// The coordinates are in the known columns, or else in all the others in their order.
+    pub(super) fn read(path: &Path, name_column: &str, spec: &LogSpec) -> Result<Self, LogError> {
         let error = |line, message| LogError { path: path.into(), line, message };
         let text = File::open(path)
-            .and_then(|file| text::read_all(file, LENGTH))
+            .and_then(|file| text::read_all(file, spec.encoding, LENGTH))
             .map_err(|why| error(None, format!("cannot read it: {why}")))?;
         let lines: Vec<_> = text.lines().collect();
         let mut splitter = Splitter::choose(&lines, None, 1);
@@ -88,17 +90,23 @@ impl Landmarks {
             (_, above) => above.iter().flat_map(|&above| rows[above].1.iter()).map(fold).collect(),
         };
 
-        let (name, columns) = choose_columns(&header, rows[first].1.width(), name_column, known)
-            .map_err(|why| error(Some(rows[first].0), why))?;
+        let (name, columns) =
+            choose_columns(&header, rows[first].1.width(), name_column, &spec.known_columns)
+                .map_err(|why| error(Some(rows[first].0), why))?;
         let cells = || {
             rows[first..]
                 .iter()
                 .flat_map(|(_, cells)| columns.iter().map(|&column| cells.get(column)))
         };
-        let decimal = cells()
-            .find_map(number::evident_mark)
-            .or(cells().any(|cell| cell.contains(',')).then_some(','))
-            .unwrap_or('.');
+        let decimal = match (
+            cells().find_map(number::evident_mark).or(spec.decimal),
+            cells().find(|cell| cell.contains(',')),
+        ) {
+            (None, Some(cell)) => {
+                return Err(error(None, number::ask_for_mark(&format!("`{cell:.40}`"))));
+            }
+            (mark, _) => mark.unwrap_or('.'),
+        };
         let mut landmarks = Self::default();
         for (line, cells) in &rows[first..] {
             let coordinate = |&column: &usize| {
@@ -157,9 +165,9 @@ fn choose_columns(
     }
 }
 
-/// Spreadsheets write the name 105 as 105.0.
-fn plain(name: &str) -> &str {
-    name.strip_suffix(".0")
-        .filter(|whole| whole.bytes().all(|byte| byte.is_ascii_digit()))
-        .unwrap_or(name)
+/// Spreadsheets write the name 105 as 105.0, and an accent can be typed in two ways.
+fn plain(name: &str) -> Cow<'_, str> {
+    let whole =
+        name.strip_suffix(".0").filter(|whole| whole.bytes().all(|byte| byte.is_ascii_digit()));
+    if name.is_ascii() { whole.unwrap_or(name).into() } else { text::compose(name).into() }
 }

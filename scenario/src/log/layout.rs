@@ -5,8 +5,15 @@ use std::sync::Arc;
 use millman_estimation::{Reading, Time, Vector, limits};
 
 use super::{
-    Landmarks, LogSpec, clock::Clock, header::Header, number, own_noise::OwnNoise, records::Cells,
+    Landmarks, LogSpec, Mark, Rollover,
+    clock::{Clock, Stamp},
+    header::Header,
+    number,
+    own_noise::OwnNoise,
+    records::Cells,
+    zone::Zone,
 };
+use crate::composed;
 
 pub(super) struct Layout {
     /// `None` if the rows of a live stream bring no time, and are stamped as they arrive.
@@ -21,12 +28,16 @@ pub(super) struct Layout {
     /// The other known values.
     known: Vec<Column>,
     width: usize,
+    rollover: Rollover,
+    zone: Option<Zone>,
 }
 
 pub(super) struct Column {
     index: usize,
     pub label: String,
     decimal: char,
+    /// What else stands for a missing value.
+    marks: Vec<Mark>,
 }
 
 impl Layout {
@@ -74,10 +85,14 @@ impl Layout {
                 limits::READING_SIZE
             ));
         }
+        for name in spec.missing.columns() {
+            header.find(name, "missing")?;
+        }
         let used: Vec<_> = values.iter().flatten().chain(&taken).copied().collect();
         let column = |index| {
             let decimal = spec.decimal.map_or_else(|| decimal_mark(header, index, &used), Ok)?;
-            Ok::<_, String>(Column { index, label: header.label(index), decimal })
+            let label = header.label(index);
+            Ok::<_, String>(Column { index, marks: spec.missing.of(&label), label, decimal })
         };
         let clock = |index| {
             let sample: Vec<_> = header.data.iter().map(|cells| cells.get(index)).collect();
@@ -98,12 +113,23 @@ impl Layout {
             landmarks: landmark.zip(landmarks),
             known: columns(known)?,
             width: header.width(),
+            rollover: Rollover::new(spec),
+            zone: spec.time_zone.clone().map(Zone::new),
         };
-        notes.extend(layout.doubt_about_time(spec));
+        if layout.zone.is_some()
+            && !header.data.is_empty()
+            && matches!(layout.time, Some((_, Clock::Numeric(_))))
+        {
+            return Err(
+                "its times are numbers, which have no `time_zone`: shift them with `time_offset`"
+                    .into(),
+            );
+        }
+        notes.extend(layout.doubt_about_time(spec, header));
         Ok(layout)
     }
 
-    fn doubt_about_time(&self, spec: &LogSpec) -> Option<String> {
+    fn doubt_about_time(&self, spec: &LogSpec, header: &Header) -> Option<String> {
         let (column, clock) = self.time.as_ref()?;
         let label = column.label.to_lowercase();
         let mut words = label.split(|letter: char| !letter.is_alphabetic());
@@ -112,6 +138,12 @@ impl Layout {
                 "each time is read as {}; `time_format` can say otherwise",
                 clock.describe()
             )),
+            Clock::Numeric(_) if spec.time_unit.is_none() && column.holds_serial_days(header) => {
+                Some(format!(
+                    "`{}` is read as seconds, but looks like a spreadsheet's dates: if it is, set `time_unit = \"serial-days\"`",
+                    column.label
+                ))
+            }
             Clock::Numeric(_)
                 if spec.time_unit.is_none()
                     && words.any(|word| ["ms", "us", "µs", "ns", "millis"].contains(&word)) =>
@@ -130,6 +162,10 @@ impl Layout {
         self.time.as_ref().map(|(column, clock)| (column.label.as_str(), clock.describe()))
     }
 
+    pub fn clock(&self) -> Option<&Clock> {
+        self.time.as_ref().map(|(_, clock)| clock)
+    }
+
     /// The name of each component's column.
     pub fn labels(&self) -> Vec<Option<String>> {
         self.values.iter().map(|column| Some(column.as_ref()?.label.clone())).collect()
@@ -141,7 +177,7 @@ impl Layout {
 
     /// The error says why the row is of no use.
     pub fn read(
-        &self,
+        &mut self,
         spec: &LogSpec,
         cells: &Cells,
         now: impl FnOnce() -> Time,
@@ -154,14 +190,23 @@ impl Layout {
             ));
         }
         let time = match &self.time {
-            Some((column, clock)) => clock.read(cells.get(column.index), column.decimal)?,
+            Some((column, clock)) => {
+                let Stamp { time, is_local } =
+                    clock.read(cells.get(column.index), column.decimal)?;
+                let time = self.rollover.unwrapped(time)?;
+                self.zone
+                    .as_mut()
+                    .filter(|_| is_local)
+                    .map_or(Ok(time), |zone| zone.instant(time))?
+            }
             None => now(),
         };
         let time =
             time.nanos().checked_add(spec.time_offset.nanos()).ok_or("its time is out of range")?;
         let mut reading = Reading::new(Time::from_nanos(time), Vector::zeros(self.values.len()));
         if let Some(column) = self.target {
-            reading.target = cells.get(column).parse().map_err(|error| format!("{error}"))?;
+            reading.target =
+                composed(&cells.get(column).parse().map_err(|error| format!("{error}"))?);
             if reading.target.is_unnamed() {
                 return Err("it names no target".into());
             }
@@ -176,12 +221,23 @@ impl Layout {
             reading.values[component] = slope * reading.values[component] + offset;
         }
         if let Some((frame, north, east)) = &spec.geodetic {
-            if reading.has(*north) && reading.has(*east) {
+            // Receivers write 0, 0 for "no fix".
+            let is_null = reading.values[*north] == 0.0
+                && reading.values[*east] == 0.0
+                && !frame.is_near_zero();
+            if reading.has(*north) && reading.has(*east) && !is_null {
                 let local = frame.to_local(reading.values[*north], reading.values[*east]);
                 (reading.values[*east], reading.values[*north]) =
                     local.ok_or("its latitude or longitude is out of range")?;
             } else {
+                let was_read = reading.has(*north) && reading.has(*east);
                 reading.missing |= 1 << north | 1 << east;
+                if was_read && reading.degrees() == 0 {
+                    return Err(
+                        "its latitude and longitude are both 0, which receivers write for no value"
+                            .into(),
+                    );
+                }
             }
         }
         if reading.degrees() == 0 {
@@ -213,10 +269,29 @@ impl Layout {
 }
 
 impl Column {
+    /// Whether its numbers are days from 1982 to 2064 that differ by whole seconds, and not by round fractions.
+    fn holds_serial_days(&self, header: &Header) -> bool {
+        let days: Vec<_> = header
+            .data
+            .iter()
+            .filter_map(|cells| number::parse(cells.get(self.index), self.decimal))
+            .collect();
+        let is_whole = |value: f64, slack| (value - value.round()).abs() < slack;
+        let steps = || days.windows(2).map(|pair| pair[1] - pair[0]).filter(|&step| step != 0.0);
+        let are_seconds = steps().any(|step| !is_whole(step * 1e3, 1e-3))
+            && (steps().all(|step| is_whole(step * 86_400.0, 0.1))
+                || steps().all(|step| step.abs() < 1e-4));
+        !days.is_empty()
+            && days.iter().all(|day| (30_000.0..60_000.0).contains(day))
+            && (are_seconds || self.label.to_lowercase().contains("dat"))
+    }
+
     /// `None` if the value is missing.
     pub fn read(&self, cells: &Cells) -> Result<Option<f64>, String> {
         let cell = cells.get(self.index);
-        match number::parse(cell, self.decimal) {
+        let value = number::parse(cell, self.decimal);
+        match value {
+            _ if self.marks.iter().any(|mark| mark.matches(cell, value)) => Ok(None),
             Some(value) if value.abs() <= limits::INPUT_MAGNITUDE => Ok(Some(value)),
             _ if number::is_missing(cell) => Ok(None),
             Some(_) => {
@@ -245,9 +320,8 @@ fn decimal_mark(header: &Header, column: usize, used: &[usize]) -> Result<char, 
         (None, Some(cell), _) if cell.contains(elsewhere.unwrap_or('.')) => {
             Ok(elsewhere.unwrap_or('.'))
         }
-        (None, Some(cell), _) => Err(format!(
-            "`{cell}` in `{}` could have a decimal mark or a thousands separator: set `decimal` to \",\" or \".\"",
-            header.label(column)
-        )),
+        (None, Some(cell), _) => {
+            Err(number::ask_for_mark(&format!("`{cell}` in `{}`", header.label(column))))
+        }
     }
 }

@@ -4,27 +4,37 @@ mod clock;
 mod header;
 mod landmarks;
 mod layout;
+mod missing;
 mod number;
 mod own_noise;
 mod reader;
 mod records;
+mod rollover;
 mod survey;
 mod truth;
+mod zone;
 
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use millman_estimation::Time;
+use encoding_rs::Encoding;
+use jiff::tz::TimeZone;
+use millman_estimation::{Reading, Time};
 
-pub(crate) use self::landmarks::LandmarkTable;
 pub use self::{
     clock::parse_time,
     landmarks::Landmarks,
     reader::{LogReader, Row},
+    rollover::Rollover,
     survey::{Log, Readings, Survey},
     truth::Truth,
+};
+pub(crate) use self::{
+    landmarks::LandmarkTable,
+    missing::{Mark, Missing},
+    rollover::Wrap,
 };
 use crate::{Frame, LogError};
 
@@ -60,6 +70,16 @@ pub struct LogSpec {
     pub delimiter: Option<u8>,
     /// The decimal mark. `None` to tell it from the file.
     pub decimal: Option<char>,
+    /// Whether numeric times are a spreadsheet's serial days.
+    pub(crate) serial_days: bool,
+    /// That of the dates that have no offset. `None` for UTC.
+    pub(crate) time_zone: Option<TimeZone>,
+    pub(crate) time_wrap: Wrap,
+    /// A time that the first row is not long before, which tells how often its clock has wrapped.
+    pub(crate) not_before: Option<Time>,
+    /// `None` to tell it from the file.
+    pub(crate) encoding: Option<&'static Encoding>,
+    pub(crate) missing: Missing,
     /// A frame, and the components that arrive as latitude and longitude.
     pub(crate) geodetic: Option<(Frame, usize, usize)>,
     /// The components of a truth that are not in their states' units, each with its slope and offset.
@@ -109,6 +129,12 @@ impl LogSpec {
             time_offset: Time::ZERO,
             delimiter: None,
             decimal: None,
+            serial_days: false,
+            time_zone: None,
+            time_wrap: Wrap::Unknown,
+            not_before: None,
+            encoding: None,
+            missing: Missing::default(),
             geodetic: None,
             scalings: Vec::new(),
         }
@@ -120,11 +146,30 @@ impl LogSpec {
             .as_ref()
             .map(|(column, table)| match table {
                 LandmarkTable::Listed(landmarks) => Ok(landmarks.clone()),
-                LandmarkTable::File(path) => {
-                    Landmarks::read(path, column, &self.known_columns).map(Arc::new)
-                }
+                LandmarkTable::File(path) => Landmarks::read(path, column, self).map(Arc::new),
             })
             .transpose()
+    }
+
+    /// Says that the rows follow a reading of this time, so that a clock that wraps is counted on from there.
+    pub fn resume_at(&mut self, time: Time) {
+        self.not_before = Some(time);
+    }
+
+    /// Marks as missing the values of a reading from elsewhere that are NaN or are declared to mean that.
+    pub fn mark_missing(&self, reading: &mut Reading) {
+        for (component, value) in reading.values.iter_mut().enumerate().take(64) {
+            let column = self.columns.names().and_then(|names| names.get(component));
+            let marks = self.missing.of(column.map_or("", String::as_str));
+            if value.is_nan()
+                || marks
+                    .iter()
+                    .any(|mark| matches!(mark, Mark::Number(_)) && mark.matches("", Some(*value)))
+            {
+                *value = 0.0;
+                reading.missing |= 1 << component;
+            }
+        }
     }
 
     /// The file of landmarks, if it has one.

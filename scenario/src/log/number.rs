@@ -48,6 +48,13 @@ pub(super) fn evident_mark(cell: &str) -> Option<char> {
     }
 }
 
+/// The message for a cell that proves no mark.
+pub(super) fn ask_for_mark(cell: &str) -> String {
+    format!(
+        "{cell} could have a decimal mark or a thousands separator: set `decimal` to \",\" or \".\""
+    )
+}
+
 /// Whether this is a whole number in groups of three digits.
 pub(super) fn is_grouped(cell: &str, separator: char) -> bool {
     let digits = |group: &str| group.bytes().all(|byte| byte.is_ascii_digit());

@@ -115,7 +115,7 @@ impl LogReader {
         input: impl Read + Send + 'static,
         now: Option<fn() -> Time>,
     ) -> Result<Self, LogError> {
-        let lines = Lines::new(input)
+        let lines = Lines::new(input, spec.encoding)
             .map_err(|error| spec.error(None, format!("cannot read it: {error}")))?;
         let mut input = Input { lines, ahead: VecDeque::new() };
         let mut taken = 0;
@@ -186,6 +186,11 @@ impl LogReader {
     /// What was guessed rather than told.
     pub fn notes(&self) -> &[String] {
         &self.notes
+    }
+
+    /// A warning if the lines so far may not be in the encoding that they were read in.
+    pub fn doubt_about_encoding(&self) -> Option<String> {
+        self.input.lines.doubt()
     }
 
     /// Whether the rows bring no time, and are stamped as they arrive.

@@ -1,8 +1,8 @@
-use std::{fs::File, sync::Arc};
+use std::{fs::File, sync::Arc, time::Duration};
 
 use millman_estimation::{Reading, Time};
 
-use super::{LogReader, LogSpec};
+use super::{LogReader, LogSpec, Wrap, rollover::Watch};
 use crate::LogError;
 
 /// Skipped lines that are named one by one.
@@ -62,6 +62,7 @@ impl Log {
             ..Survey::default()
         };
         let (mut first_skip, mut disorder) = (None, None);
+        let mut watch = reader.layout.clock().and_then(|clock| Watch::new(spec, clock));
         for row in &mut reader {
             let row = row?;
             match row.reading {
@@ -69,6 +70,7 @@ impl Log {
                     if survey.span.is_some_and(|(_, last)| reading.time < last) {
                         disorder.get_or_insert(row.line);
                     }
+                    watch.iter_mut().for_each(|watch| watch.observe(row.line, &reading));
                     survey.count(&reading);
                     if let Some(kept) = &mut kept {
                         kept.push((row.line, reading));
@@ -87,7 +89,11 @@ impl Log {
                 spec.error(Some(line), format!("no row is usable, starting with this one: {why}"))
             );
         }
+        if let Some((line, why)) = watch.and_then(Watch::conclude) {
+            return Err(spec.error(Some(line), why));
+        }
         survey.format = reader.format();
+        survey.notes.extend(reader.doubt_about_encoding());
         survey.conclude(disorder);
         let mut log = Self { spec: spec.clone(), survey, sorted: None };
         if disorder.is_some() && kept.is_none() {
@@ -98,6 +104,25 @@ impl Log {
             readings.into()
         });
         Ok(log)
+    }
+
+    /// Refuses a log that began after its clock had rolled over, while another began before.
+    pub(crate) fn check_rollovers<'a>(
+        &self,
+        others: impl Iterator<Item = &'a Self>,
+    ) -> Result<(), LogError> {
+        let (Wrap::Every(period), Some((first, last))) = (self.spec.time_wrap, self.survey.span)
+        else {
+            return Ok(());
+        };
+        let period = Duration::from_nanos(period as u64);
+        let mut spans = others.filter_map(|other| other.survey.span);
+        if spans.any(|(from, to)| last < from && (from..=to).contains(&(first + period))) {
+            let why = "it seems to begin after its clock rolled over, and another log before: \
+                       set `state.time` to a time before them all, on the unwrapped clock";
+            return Err(self.spec.error(None, why));
+        }
+        Ok(())
     }
 
     /// How it is read.

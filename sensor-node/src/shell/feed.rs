@@ -20,6 +20,13 @@ pub struct Feed {
 }
 
 impl Feed {
+    /// For a live source: counts the roll-overs of its clock on from the node's last reading.
+    pub(super) fn resume_clock(&mut self) {
+        if let Resume::From(time) = self.resume {
+            self.spec.resume_at(time);
+        }
+    }
+
     pub async fn send(&self, input: Input) {
         self.inputs.send(Ok(input)).await.ok();
     }

@@ -14,7 +14,7 @@ use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
 use clap::Args;
 use indicatif::ProgressBar;
 use millman_estimation::{Request, Rule, Target, Time};
-use millman_scenario::{Log, Scenario};
+use millman_scenario::{Log, Scenario, composed};
 
 pub use self::{network::history, row::Row, scoreboard::table as score_table};
 use self::{
@@ -121,7 +121,8 @@ impl millman_engine::Sink for Sink<'_> {
 }
 
 impl Run {
-    pub fn run(self) -> Outcome {
+    pub fn run(mut self) -> Outcome {
+        self.targets = self.targets.iter().map(composed).collect();
         let mut notes = Notes::default();
         let job = self.job(&mut notes)?;
         let (first, last) = job.run.span().unwrap_or_default();

@@ -9,7 +9,7 @@ use millman_proto::{
     transport::{Backoff, Remote, explain, unix_now},
     v1::{self, driver_service_client::DriverServiceClient},
 };
-use millman_scenario::Landmarks;
+use millman_scenario::{Landmarks, LogError, LogSpec, Rollover, composed};
 use tonic::{Status, transport::Channel};
 
 use super::Source;
@@ -23,18 +23,11 @@ impl Source for DriverSource {
         false
     }
 
-    async fn run(self: Box<Self>, feed: Feed) {
-        match feed.spec.landmarks() {
-            Ok(landmarks) => {
-                Driver {
-                    remote: self.0,
-                    offset: feed.spec.time_offset,
-                    landmarks: landmarks.unwrap_or_default(),
-                    resume: feed.resume,
-                    feed,
-                }
-                .follow()
-                .await
+    async fn run(self: Box<Self>, mut feed: Feed) {
+        feed.resume_clock();
+        match Decoder::new(&feed.spec) {
+            Ok(decoder) => {
+                Driver { remote: self.0, decoder, resume: feed.resume, feed }.follow().await
             }
             Err(error) => feed.end(Err(error.into())).await,
         }
@@ -43,9 +36,7 @@ impl Source for DriverSource {
 
 struct Driver {
     remote: Remote,
-    /// `sensor.time_offset`
-    offset: Time,
-    landmarks: Arc<Landmarks>,
+    decoder: Decoder,
     /// Where to carry on after a lost connection.
     resume: Resume,
     feed: Feed,
@@ -72,7 +63,7 @@ impl Driver {
 
     async fn read(&mut self, channel: Channel, backoff: &mut Backoff) -> Result<(), Status> {
         let since_ns = match self.resume {
-            Resume::From(time) => Some(time.nanos().saturating_sub(self.offset.nanos())),
+            Resume::From(time) => Some(self.decoder.on_own_clock(time).nanos()),
             other => other.to_nanos(),
         };
         let request = v1::ReadingsRequest { sensor: self.feed.sensor.clone(), since_ns };
@@ -84,7 +75,7 @@ impl Driver {
                 self.feed.send(Input::Speed(speed)).await;
             }
             for wire in &response.readings {
-                let reading = decoded(wire, self.offset, &self.landmarks);
+                let reading = self.decoder.decoded(wire);
                 // A driver that starts earlier than was asked has had its clock reset.
                 let reached = reading.as_ref().ok().map(|reading| Resume::From(reading.time));
                 if std::mem::take(&mut first)
@@ -95,35 +86,55 @@ impl Driver {
                 self.resume = reached.unwrap_or(self.resume);
                 self.feed.send(reading.map_or_else(Input::Unusable, Input::Reading)).await;
             }
-            if let Some(nanos) = response.progress_ns {
-                self.feed
-                    .send(Input::Progress(shifted(Time::from_nanos(nanos), self.offset)))
-                    .await;
+            if let Some(Ok(time)) = response
+                .progress_ns
+                .map(|nanos| self.decoder.on_common_clock(Time::from_nanos(nanos)))
+            {
+                self.feed.send(Input::Progress(time)).await;
             }
         }
         Ok(())
     }
 }
 
-fn shifted(time: Time, offset: Time) -> Time {
-    Time::from_nanos(time.nanos().saturating_add(offset.nanos()))
+/// Makes of a driver's readings what the rows of the sensor's log would give.
+struct Decoder {
+    spec: LogSpec,
+    rollover: Rollover,
+    landmarks: Arc<Landmarks>,
 }
 
-/// Applies the time offset, looks up the landmark, and takes NaN for a missing value.
-fn decoded(wire: &v1::Reading, offset: Time, landmarks: &Landmarks) -> Result<Reading, String> {
-    let mut reading = wire.decoded(unix_now).map_err(|status| status.message().to_owned())?;
-    if !wire.landmark.is_empty() {
-        let place = landmarks.place(&wire.landmark)?;
-        reading = reading.with_known(&[place, &wire.known[..]].concat()[..]);
+impl Decoder {
+    fn new(spec: &LogSpec) -> Result<Self, LogError> {
+        Ok(Self {
+            spec: spec.clone(),
+            rollover: Rollover::new(spec),
+            landmarks: spec.landmarks()?.unwrap_or_default(),
+        })
     }
-    reading.time = shifted(reading.time, offset);
-    for (component, value) in
-        reading.values.iter_mut().enumerate().take(64).filter(|(_, value)| value.is_nan())
-    {
-        *value = 0.0;
-        reading.missing |= 1 << component;
+
+    /// Applies `time_wrap` and `time_offset`.
+    fn on_common_clock(&mut self, time: Time) -> Result<Time, String> {
+        let nanos = self.rollover.unwrapped(time)?.nanos();
+        Ok(Time::from_nanos(nanos.saturating_add(self.spec.time_offset.nanos())))
     }
-    Ok(reading)
+
+    fn on_own_clock(&self, time: Time) -> Time {
+        self.rollover
+            .wrapped(Time::from_nanos(time.nanos().saturating_sub(self.spec.time_offset.nanos())))
+    }
+
+    fn decoded(&mut self, wire: &v1::Reading) -> Result<Reading, String> {
+        let mut reading = wire.decoded(unix_now).map_err(|status| status.message().to_owned())?;
+        if !wire.landmark.is_empty() {
+            let place = self.landmarks.place(&wire.landmark)?;
+            reading = reading.with_known(&[place, &wire.known[..]].concat()[..]);
+        }
+        (reading.time, reading.target) =
+            (self.on_common_clock(reading.time)?, composed(&reading.target));
+        self.spec.mark_missing(&mut reading);
+        Ok(reading)
+    }
 }
 
 #[cfg(test)]
@@ -138,8 +149,8 @@ mod tests {
         let text = "state = { names = ['x'], mean = 0, covariance = 1 }\ndynamics.model = 'random-walk'\n\
             [[sensor]]\nname = 'a'\nformulas = ['gain * (x - at)']\nknown = ['at', 'gain']\nlandmarks.door = [4]";
         let scenario = Scenario::parse("test", text, "".as_ref()).unwrap();
-        let landmarks = scenario.sources[0].log.landmarks().unwrap().unwrap();
-        let read = |landmark: &str, deviation| {
+        let mut decoder = Decoder::new(&scenario.sources[0].log).unwrap();
+        let mut read = |landmark: &str, deviation| {
             let wire = v1::Reading {
                 time_ns: Some(1),
                 values: vec![0.5],
@@ -148,7 +159,7 @@ mod tests {
                 landmark: landmark.into(),
                 ..Default::default()
             };
-            decoded(&wire, Time::ZERO, &landmarks)
+            decoder.decoded(&wire)
         };
         let reading = read("door", 3.0).unwrap();
         assert_eq!(
@@ -159,5 +170,27 @@ mod tests {
         let refusals = [read("door", -3.0), read("", 3.0)]
             .map(|reading| scenario.model.check_reading(0, &reading.unwrap()));
         assert_eq!(refusals, [Err(Skip::BadVariance), Err(Skip::BadKnown)]);
+    }
+
+    #[test]
+    fn a_drivers_clock_is_unwrapped_and_its_marks_and_names_are_read_as_a_logs() {
+        let text = "state = { names = ['x', 'y'], mean = 0, covariance = 1 }\ndynamics.model = 'random-walk'\n\
+            [[sensor]]\nname = 'a'\nmatrix = 1\ncolumns = ['x', 'y']\nmissing.y = -999\ntime_wrap = 'week'\ntime_offset = 5";
+        let scenario = Scenario::parse("test", text, "".as_ref()).unwrap();
+        let mut decoder = Decoder::new(&scenario.sources[0].log).unwrap();
+        let [before, after] = [604_799.0, 1.0].map(|seconds| {
+            let (time_ns, target) = (Some(Time::from_seconds(seconds).nanos()), "e\u{301}".into());
+            decoder
+                .decoded(&v1::Reading {
+                    time_ns,
+                    target,
+                    values: vec![-999.0; 2],
+                    ..Default::default()
+                })
+                .unwrap()
+        });
+        assert_eq!((before.time.seconds(), after.time.seconds()), (604_804.0, 604_806.0));
+        assert_eq!((after.missing, after.target.as_str()), (0b10, "\u{e9}"));
+        assert_eq!(decoder.on_own_clock(after.time).seconds(), 1.0);
     }
 }
