@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use millman_engine::node::Settings;
-use millman_node::{DriverSource, LogSource, Options, Source, StdinSource};
+use millman_node::{DriverSource, LogSource, NodeError, Options, Source, StdinSource};
 use millman_proto::transport::Remote;
 use millman_scenario::{Log, Scenario};
 
@@ -73,7 +73,11 @@ impl Node {
             outbox: self.outbox as usize,
         };
         block_on(async {
-            Ok(millman_node::run(&scenario, options, stop_signal(self.tied)?).await?)
+            match millman_node::run(&scenario, options, stop_signal(self.tied)?).await {
+                // The parent has notes of its own on the log, and goes on with the other sensors.
+                Err(NodeError::SkippedAll) if self.tied => Ok(()),
+                ending => Ok(ending?),
+            }
         })
     }
 

@@ -25,6 +25,7 @@ impl Node {
 
     pub(super) fn queue(&mut self, mut reading: Reading) {
         self.filters.respell(&mut reading.target);
+        self.has_used |= self.repeats.is_some() && self.state.sequence > 0;
         match &mut self.repeats {
             Some((time, _)) if reading.time < *time => {}
             Some((time, count @ 1..)) if reading.time == *time => *count -= 1,
@@ -37,6 +38,7 @@ impl Node {
 
     pub(super) fn skip(&mut self, why: String) {
         self.state.skipped += 1;
+        self.has_skipped = true;
         self.notices.push(Notice::Skipped(why));
     }
 
@@ -47,6 +49,7 @@ impl Node {
             let Some(reading) = self.pending.pop_front() else { return };
             let time = reading.time;
             if self.rewinds && Some(time) <= self.inherited {
+                self.has_used = true;
                 continue;
             }
             if let Err(why) = self.admit(&reading) {
@@ -122,6 +125,7 @@ impl Node {
         self.state.reached = Some(report.reading.time);
         self.give_notices(&report);
         self.state.sequence += 1;
+        self.has_used = true;
         self.outbox.push(
             Numbered { sequence: self.state.sequence, report: Arc::new(report) },
             !self.settings.durable,

@@ -153,6 +153,10 @@ pub struct Node {
     backward: u32,
     /// Whether to restart from guidance at the next reading.
     rejoin: bool,
+    /// Whether it has skipped any input since it started.
+    has_skipped: bool,
+    /// Whether it has filtered any reading since then, or passed over one that it had before.
+    has_used: bool,
     filters: Filters,
     outbox: Outbox,
     link: Link,
@@ -185,6 +189,8 @@ impl Node {
             rewinds: false,
             backward: 0,
             rejoin: false,
+            has_skipped: false,
+            has_used: false,
 
             link: Link::default(),
             notices: notice::Notices::default(),
@@ -212,6 +218,11 @@ impl Node {
     /// Whether the source has ended and the center has everything.
     pub fn is_done(&self) -> bool {
         self.link.finish_acknowledged
+    }
+
+    /// Whether its source has given it something since it started, and none of that was of use.
+    pub fn has_skipped_all(&self) -> bool {
+        self.has_skipped && !self.has_used
     }
 
     /// Reports that the center has not acknowledged.

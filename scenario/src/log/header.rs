@@ -28,18 +28,26 @@ pub(super) fn fold(name: &str) -> String {
     name.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
+/// The folded names of the columns that the scenario gives.
+fn wanted(spec: &LogSpec) -> Vec<String> {
+    let values = spec.columns.names().into_iter().flatten();
+    let names =
+        values.chain(&spec.time_column).chain(&spec.target_column).chain(&spec.known_columns);
+    names.map(|name| fold(name)).collect()
+}
+
+/// Whether a row names a time, or a column that the scenario gives.
+pub(super) fn names_a_column(spec: &LogSpec, cells: &Cells) -> bool {
+    let wanted = wanted(spec);
+    cells
+        .iter()
+        .map(fold)
+        .any(|name| name == "t" || TIME_NAMES.contains(&name.as_str()) || wanted.contains(&name))
+}
+
 /// The index of the header row, if any, and that of the first row after it or of the first data.
 pub(super) fn locate(spec: &LogSpec, rows: &[SampleRow]) -> (Option<usize>, usize) {
-    let wanted: Vec<_> = spec
-        .columns
-        .names()
-        .into_iter()
-        .flatten()
-        .chain(&spec.time_column)
-        .chain(&spec.target_column)
-        .chain(&spec.known_columns)
-        .map(|name| fold(name))
-        .collect();
+    let wanted = wanted(spec);
     let mut widths: Vec<_> =
         rows.iter().filter(|row| row.is_data()).map(|row| row.cells.width()).collect();
     widths.sort_unstable();

@@ -6,6 +6,8 @@ mod landmarks;
 mod layout;
 mod missing;
 mod number;
+mod opening;
+mod outline;
 mod own_noise;
 mod reader;
 mod records;

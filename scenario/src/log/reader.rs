@@ -3,16 +3,16 @@ use std::{collections::VecDeque, io::Read};
 use millman_estimation::{Reading, Time};
 
 use super::{
-    Columns, LogSpec,
-    header::{Header, SampleRow, locate},
+    LogSpec,
     layout::Layout,
-    own_noise::OwnNoise,
+    opening::Opening,
+    outline::Outline,
     records::{Cells, Splitter, is_comment},
 };
 use crate::{LogError, text::Lines};
 
 /// Lines that are looked at to tell a file's layout.
-const SAMPLE: usize = 2000;
+pub(super) const SAMPLE: usize = 2000;
 /// Lines that one quoted cell may span.
 const QUOTED_LINES: usize = 20;
 
@@ -37,16 +37,27 @@ pub struct LogReader {
     now: Option<fn() -> Time>,
     pub(super) header_line: Option<usize>,
     notes: Vec<String>,
+    opening: Opening,
 }
 
 /// Lines that are not blank, with a queue of those that were read ahead.
-struct Input {
+pub(super) struct Input {
     lines: Lines,
-    ahead: VecDeque<(usize, String)>,
+    pub ahead: VecDeque<(usize, String)>,
 }
 
 impl Input {
-    fn read_ahead(&mut self, spec: &LogSpec) -> Result<bool, LogError> {
+    fn outline(&mut self, spec: &LogSpec) -> Result<Outline, LogError> {
+        let mut taken = 0;
+        while taken < SAMPLE && (taken < self.ahead.len() || self.read_ahead(spec)?) {
+            self.join_quoted(spec, taken)?;
+            taken += 1;
+        }
+        Outline::of(spec, self.ahead.range(..taken), false)
+    }
+
+    /// False at the end of the stream.
+    pub fn read_ahead(&mut self, spec: &LogSpec) -> Result<bool, LogError> {
         let mut text = String::new();
         while text
             .trim_matches(|letter: char| letter.is_whitespace() || matches!(letter, '\0' | '\x1a'))
@@ -100,7 +111,7 @@ impl LogReader {
         Self::start(spec, input, None)
     }
 
-    /// For a stream that must not be read ahead: its first data row settles the layout. If that
+    /// For a stream that must not be read ahead: its first usable row settles the layout. If that
     /// row has values only, rows are stamped with `now`.
     pub fn live(
         spec: &LogSpec,
@@ -118,59 +129,24 @@ impl LogReader {
         let lines = Lines::new(input, spec.encoding)
             .map_err(|error| spec.error(None, format!("cannot read it: {error}")))?;
         let mut input = Input { lines, ahead: VecDeque::new() };
-        let mut taken = 0;
-        while taken < SAMPLE && (taken < input.ahead.len() || input.read_ahead(spec)?) {
-            taken += 1;
-            if now.is_none() {
-                input.join_quoted(spec, taken - 1)?;
-            } else if sample(spec, input.ahead.range(taken - 1..)).1.iter().any(SampleRow::is_data)
-            {
-                break;
-            }
-        }
-        let (splitter, rows) = sample(spec, input.ahead.range(..taken));
-        let (names, header_line, body) = match (&splitter, locate(spec, &rows)) {
-            (Splitter::Json(keys), _) => (keys.clone(), None, 0),
-            (_, (Some(header), body)) => {
-                let SampleRow { cells, line, .. } = &rows[header];
-                (cells.iter().take(cells.width()).map(str::to_owned).collect(), Some(*line), body)
-            }
-            (_, (None, body)) => (Vec::new(), None, body),
+        let mut opening = Opening::default();
+        let outline = match now {
+            Some(now) => opening.read(spec, &mut input, now),
+            None => input.outline(spec),
         };
-        let data: Vec<_> =
-            rows[body..].iter().filter(|row| row.is_data()).map(|row| &row.cells).collect();
-        let mut header = Header { names, data: &data };
-        let size = match &spec.columns {
-            Columns::Count(hints) => hints.len(),
-            columns => columns.names().map_or(0, <[_]>::len),
-        };
-        let landmarks = spec.landmarks()?;
-        let known = spec.known_in_rows(landmarks.as_deref());
-        // A log that is empty is a sensor that never read.
-        if rows.is_empty() && !matches!(spec.columns, Columns::All) {
-            let values = spec
-                .columns
-                .names()
-                .map_or_else(|| (1..=size).map(|k| format!("y{k}")).collect(), <[_]>::to_vec);
-            let time = spec.time_column.clone().unwrap_or("time".into());
-            header.names = [time]
-                .into_iter()
-                .chain(spec.target_column.clone())
-                .chain(values)
-                .chain(OwnNoise::of(spec).into_iter().flat_map(|(.., names)| names.to_vec()))
-                .chain(spec.landmarks.iter().map(|(column, _)| column.clone()))
-                .chain(known.iter().cloned())
-                .collect();
-        } else if header.width() == 0 {
-            return Err(spec.error(None, "it has no row with a time and a value"));
-        }
-        let untimed = now.is_some()
-            && spec.time_column.is_none()
-            && header.width() == size + spec.names_per_row() + known.len();
-        let mut notes = Vec::new();
-        let layout = Layout::detect(spec, &header, landmarks, untimed, &mut notes)
-            .map_err(|why| spec.error(header_line, why))?;
-        input.ahead.drain(..body);
+        let Outline { splitter, layout, header_line, body, notes } =
+            outline.map_err(|mut error| {
+                error.message.extend(input.lines.doubt().map(|doubt| format!("; {doubt}")));
+                error
+            })?;
+        let above = input
+            .ahead
+            .drain(..body)
+            .filter(|(line, text)| Some(*line) != header_line && !is_comment(text));
+        opening
+            .junk
+            .extend(above.map(|(line, _)| (line, "it is neither the header nor a reading".into())));
+        opening.junk.sort();
         Ok(Self {
             spec: spec.clone(),
             input,
@@ -180,7 +156,13 @@ impl LogReader {
             now,
             header_line,
             notes,
+            opening,
         })
+    }
+
+    /// The lines before the first row that are neither comments nor the header, each with why it is of no use.
+    pub fn junk(&self) -> &[(usize, String)] {
+        &self.opening.junk
     }
 
     /// What was guessed rather than told.
@@ -218,7 +200,8 @@ impl LogReader {
             };
             let split = self.splitter.split(&text, &mut self.cells);
             if split.is_err() || self.cells.width() > 0 {
-                let now = || self.now.map_or(Time::ZERO, |now| now());
+                let (arrival, now) = (self.opening.arrival.take(), self.now);
+                let now = || arrival.or(now.map(|now| now())).unwrap_or_default();
                 return Ok(Some(Row {
                     line,
                     reading: split.and_then(|()| self.layout.read(&self.spec, &self.cells, now)),
@@ -235,23 +218,4 @@ impl Iterator for LogReader {
     fn next(&mut self) -> Option<Self::Item> {
         self.next_row().transpose()
     }
-}
-
-fn sample<'a>(
-    spec: &LogSpec,
-    lines: impl Iterator<Item = &'a (usize, String)> + Clone,
-) -> (Splitter, Vec<SampleRow>) {
-    let texts: Vec<_> = lines.clone().map(|(_, text)| text.as_str()).collect();
-    let names = spec.names_per_row();
-    let mut splitter = Splitter::choose(&texts, spec.delimiter, names);
-    let rows = lines.map(|(line, text)| {
-        let mut cells = Cells::default();
-        let bare =
-            if is_comment(text) { text.trim_start_matches(['#', '%', '/', ' ']) } else { text };
-        // A line that does not split has no cells, and is reported when its turn comes.
-        splitter.split(bare, &mut cells).ok();
-        SampleRow { line: *line, cells, comment: is_comment(text), names }
-    });
-    let rows = rows.collect();
-    (splitter, rows)
 }

@@ -85,7 +85,10 @@ impl Splitter {
     /// so many `names` too, which must not be cut up for the numbers in them.
     pub fn choose(sample: &[&str], delimiter: Option<u8>, names: usize) -> Self {
         let lines = || sample.iter().filter(|line| !is_comment(line));
-        if lines().next().is_some_and(|line| line.trim_start().starts_with('{')) {
+        let objects = lines().filter(|line| line.trim_start().starts_with('{')).count();
+        let is_last_object =
+            lines().next_back().is_some_and(|line| line.trim_start().starts_with("{\""));
+        if 2 * objects > lines().count() || is_last_object {
             let mut keys = Vec::new();
             for object in
                 lines().filter_map(|line| serde_json::from_str::<serde_json::Map<_, _>>(line).ok())

@@ -10,4 +10,6 @@ pub enum NodeError {
     /// A center or driver said no in a way that trying again cannot mend.
     #[error("{0}")]
     Refused(String),
+    #[error("its source has ended, and every reading was skipped: the warnings above say why")]
+    SkippedAll,
 }

@@ -130,6 +130,9 @@ pub async fn run(
         }
     }
     tasks.abort_all();
+    if node.is_done() && node.has_skipped_all() {
+        return Err(NodeError::SkippedAll);
+    }
     match (node.backlog(), data) {
         (0, _) => tracing::info!("the center has every report"),
         (count, Some(directory)) => {

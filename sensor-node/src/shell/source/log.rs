@@ -33,6 +33,9 @@ impl Source for LogSource {
 
 fn play(log: &Log, speed: Option<f64>, feed: &Feed) -> Result<(), LogError> {
     feed.blocking_send(Input::Rewound);
+    if log.survey().readings == 0 && log.survey().skipped > 0 {
+        feed.blocking_send(Input::Unusable("no row of its log has a value".into()));
+    }
     let first = log.survey().span.map(|(first, _)| first);
     let pacer = speed.zip(first).and_then(|(speed, first)| Pacer::new(speed, first, feed));
     for row in log.readings()? {

@@ -20,12 +20,15 @@ impl Source for StdinSource {
 
     async fn run(self: Box<Self>, mut feed: Feed) {
         feed.spec.path = "standard input".into();
+        if self.speed.is_some() {
+            feed.resume_clock();
+        }
         feed.read_on_thread(move |feed| read_stdin(&feed.spec, self.speed, feed));
     }
 }
 
 fn read_stdin(spec: &LogSpec, speed: Option<f64>, feed: &Feed) -> Result<(), LogError> {
-    let reader = match speed {
+    let mut reader = match speed {
         Some(_) => LogReader::live(spec, std::io::stdin(), unix_now)?,
         None => LogReader::new(spec, std::io::stdin())?,
     };
@@ -36,12 +39,22 @@ fn read_stdin(spec: &LogSpec, speed: Option<f64>, feed: &Feed) -> Result<(), Log
         );
     }
     feed.blocking_send(speed.map_or(Input::Rewound, Input::Speed));
-    for row in reader {
-        let row = row?;
-        if !feed.blocking_send(row.reading.map_or_else(
-            |why| Input::Unusable(format!("line {}: {why}", row.line)),
-            Input::Reading,
-        )) {
+    let unusable = |line, why: &str| Input::Unusable(format!("line {line}: {why}"));
+    for (line, why) in reader.junk() {
+        feed.blocking_send(unusable(*line, why));
+    }
+    let mut doubts_encoding = false;
+    while let Some(row) = reader.next().transpose()? {
+        // The guess takes a while, so it is made ever more seldom.
+        if !doubts_encoding && (row.line < 64 || row.line.is_power_of_two()) {
+            doubts_encoding = reader
+                .doubt_about_encoding()
+                .inspect(|doubt| tracing::warn!("standard input: {doubt}"))
+                .is_some();
+        }
+        if !feed
+            .blocking_send(row.reading.map_or_else(|why| unusable(row.line, &why), Input::Reading))
+        {
             break;
         }
     }
