@@ -193,7 +193,7 @@ impl Problem<'_> {
             let spread = observation.matrix.sandwich(&belief.covariance);
             for i in Vec::from_iter(observation.noisy_components()) {
                 let noise = observation.noise[(i, i)];
-                redundancy += 1.0 - spread[(i, i)] / noise;
+                redundancy += 1.0 - (spread[(i, i)] / noise).abs().min(1.0);
                 let Some(errors) = &errors else { continue };
                 observation.noise[(i, i)] += errors[i].min(limits::INPUT_MAGNITUDE);
                 if index >= judged {
