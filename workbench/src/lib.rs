@@ -6,6 +6,7 @@
 mod diagnosis;
 pub mod figure;
 pub mod papers;
+mod prior;
 mod shortfall;
 mod starter;
 mod tuning;
@@ -15,7 +16,7 @@ pub use shortfall::Shortfall;
 pub use starter::{Starter, columns, relative, starter};
 pub use tuning::{Tuned, tune};
 
-use millman_estimation::{Model, Reading};
+use millman_estimation::{Caveat, Model, Reading};
 use millman_scenario::{Log, Scenario};
 use millman_simulator::{Origin, RunError, Samples};
 
@@ -34,4 +35,16 @@ fn recorded(
         readings.extend(sample?.readings);
     }
     Ok((model, readings))
+}
+
+/// A warning for each sensor whose angles cannot be in radians.
+fn doubts_about_units(model: &Model, readings: &[(usize, Reading)]) -> Vec<String> {
+    let doubted = readings
+        .iter()
+        .filter(|(sensor, reading)| model.sensors()[*sensor].is_beyond_radians(reading));
+    let sensors = std::collections::BTreeSet::from_iter(doubted.map(|(sensor, _)| *sensor));
+    sensors
+        .into_iter()
+        .map(|sensor| Caveat::NotRadians(model.sensors()[sensor].name.clone()).to_string())
+        .collect()
 }

@@ -12,8 +12,9 @@ use millman_simulator::RunError;
 use rayon::prelude::*;
 
 use crate::{
-    failure,
+    doubts_about_units, failure,
     figure::{Table, short},
+    prior::FarPrior,
     recorded,
 };
 
@@ -237,9 +238,9 @@ pub fn tune(
         return Err(failure("bounded estimators have no noise variances to fit"));
     }
     let (model, readings) = recorded(scenario, logs)?;
-    let mut notes = Vec::new();
+    let mut notes = doubts_about_units(&model, &readings);
     let noise_keys = noise_keys(scenario, &readings, &mut notes);
-    let mut factors = vec![0.0; noise_keys.iter().map(NoiseKey::parameters).sum()];
+    let factors = vec![0.0; noise_keys.iter().map(NoiseKey::parameters).sum()];
     if noise_keys.is_empty() || readings.len() < 5 * factors.len() {
         return Err(failure(format!(
             "there is too little to fit: {} noises and {} readings. {}",
@@ -248,8 +249,8 @@ pub fn tune(
             notes.join(". ")
         )));
     }
-    let fit = |contamination, start| Fit {
-        model: &model,
+    let fit = |model, contamination, start| Fit {
+        model,
         readings: &readings,
         noise_keys: &noise_keys,
         contamination,
@@ -257,10 +258,23 @@ pub fn tune(
         tried_one,
     };
     // Outliers inflate a plain fit, which is then a start from which no good reading is doubted.
-    for contamination in [0.0, CONTAMINATION] {
-        factors = fit(contamination, factors).minimise()?;
+    let fitted =
+        |model| fit(model, CONTAMINATION, fit(model, 0.0, factors.clone()).minimise()?).minimise();
+    // A far prior would be blamed on the noises. Noises that are far too small make any prior look far.
+    let covered = FarPrior::find(&model, &readings).and_then(|far| far.covered(&model));
+    let mut factors = fitted(covered.as_ref().unwrap_or(&model))?;
+    let tuned = fit(&model, CONTAMINATION, Vec::new()).model(&factors);
+    let far =
+        tuned.filter(|_| covered.is_some()).and_then(|tuned| FarPrior::find(&tuned, &readings));
+    if covered.is_some() && far.is_none() {
+        factors = fitted(&model)?;
     }
-    let fit = fit(CONTAMINATION, Vec::new());
+    notes.extend(far.iter().flat_map(|far| far.notes(&model)));
+    let fit = fit(
+        covered.as_ref().filter(|_| far.is_some()).unwrap_or(&model),
+        CONTAMINATION,
+        Vec::new(),
+    );
     let mut changes = Table::new(["key", "before", "after"]);
     let mut settings = Vec::new();
     for (noise_key, matrix) in fit.noises(&factors) {

@@ -6,7 +6,9 @@ use millman_simulator::RunError;
 
 use super::Part;
 use crate::{
+    doubts_about_units,
     figure::{Table, short},
+    prior::FarPrior,
     recorded,
 };
 
@@ -92,6 +94,11 @@ pub(super) fn review(scenario: &Scenario, logs: &[Option<Log>]) -> Result<Part, 
             _ => format!("`{name}` fits its declared noise."),
         }));
     }
+    let far = (!model.has_bounded_noise()).then(|| FarPrior::find(&model, &readings)).flatten();
+    let doubts = doubts_about_units(&model, &readings)
+        .into_iter()
+        .chain(far.iter().flat_map(|far| far.notes(&model)));
+    lines.extend(doubts.map(|doubt| format!("Note that {doubt}.")));
     Ok(Part { title: "The logs", table: Some(table), lines })
 }
 
