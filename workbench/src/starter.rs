@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
-use millman_estimation::Reading;
+use millman_estimation::{Reading, Turn};
 use millman_scenario::{Columns, Frame, Log, LogSpec, Scenario};
 use millman_simulator::RunError;
 use toml_edit::Value;
@@ -36,6 +36,8 @@ struct Channel {
     state: String,
     /// Seconds since the log's first reading, and values.
     series: Vec<(f64, f64)>,
+    /// Its unit, if it is an angle. The series is then unwrapped.
+    turn: Option<Turn>,
 }
 
 /// `folder` is where the scenario will be saved. Each spec's columns are those to use.
@@ -51,7 +53,11 @@ pub fn starter(specs: &[LogSpec], folder: &Path) -> Result<Starter, RunError> {
     instruments.sort_by_key(|instrument| instrument.log.survey().span);
     let mut states: Vec<&Channel> = Vec::new();
     for channel in instruments.iter().flat_map(|instrument| &instrument.channels) {
-        states.extend(states.iter().all(|known| known.state != channel.state).then_some(channel));
+        match states.iter_mut().find(|known| known.state == channel.state) {
+            Some(known) if known.turn.is_none() && channel.turn.is_some() => *known = channel,
+            Some(_) => {}
+            None => states.push(channel),
+        }
     }
     if states.len() > QUANTITIES {
         return Err(failure(format!(
@@ -107,6 +113,18 @@ fn preamble(states: &[&Channel], frame: Option<&(f64, f64)>) -> String {
         .iter()
         .map(|channel| 100.0 * channel.noise())
         .chain(states.iter().map(|channel| channel.squared_rate()));
+    let angles = [("angles", Turn::RADIANS), ("degrees", Turn::DEGREES)].map(|(key, turn)| {
+        let names: Vec<_> = states
+            .iter()
+            .filter(|channel| channel.turn == Some(turn))
+            .map(|channel| &channel.state)
+            .collect();
+        if names.is_empty() {
+            String::new()
+        } else {
+            format!("{key} = {} # These wrap around.\n", list(names))
+        }
+    });
     let frame = frame.map(|(latitude, longitude)| {
         format!("\n# `east` and `north` are metres from this place.\n[frame]\nlatitude = {latitude:?}\nlongitude = {longitude:?}\n")
     });
@@ -122,7 +140,7 @@ fn preamble(states: &[&Channel], frame: Option<&(f64, f64)>) -> String {
         list(names),
         list(mean),
         list(variances.map(rounded)),
-        frame.unwrap_or_default(),
+        angles.concat() + &frame.unwrap_or_default(),
         list(states.iter().map(|channel| rounded(channel.intensity())))
     )
 }
@@ -149,13 +167,23 @@ impl Instrument {
                 .map(|reading| (reading.time.seconds_since(first), reading.values[index]))
                 .collect();
             let column = column.clone().filter(|_| !series.is_empty())?;
-            Some(Channel { state: state_name(&column), column, series })
+            Some(Channel { state: state_name(&column), column, series, turn: None })
         };
         let mut channels: Vec<_> = survey.columns.iter().enumerate().filter_map(channel).collect();
         localise(&mut channels, frame);
+        channels.iter_mut().for_each(Channel::recognise_angle);
         let reads: Vec<_> = channels
             .iter()
-            .map(|channel| format!("`{}` as {}", channel.column, channel.state))
+            .map(|channel| {
+                let unit = channel.turn.map_or("", |turn| {
+                    if turn == Turn::DEGREES {
+                        " (an angle in degrees)"
+                    } else {
+                        " (an angle in radians)"
+                    }
+                });
+                format!("`{}` as {}{unit}", channel.column, channel.state)
+            })
             .collect();
         notes.push(format!(
             "{path}: {}; {} readings over {} s, each time {} from `{}`; reads {}",
@@ -271,6 +299,33 @@ fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
 }
 
 impl Channel {
+    /// Takes it for an angle if it jumps by nearly a turn and is otherwise smooth, or is named as a direction.
+    fn recognise_angle(&mut self) {
+        let steps = || self.series.windows(2).map(|pair| pair[1].1 - pair[0].1);
+        let column = self.column.to_lowercase();
+        let is_named = ["heading", "direction", "bearing", "course", "azimuth", "yaw"]
+            .iter()
+            .any(|word| column.contains(word))
+            && !["/", "rate", "speed", "acc", "err"].iter().any(|word| column.contains(word));
+        let fits = |turn: &Turn| {
+            let is_within = |turn: Turn| {
+                self.series.iter().all(|(_, value)| (-0.51..=1.01).contains(&(value / turn.0)))
+            };
+            let wraps = steps().any(|step| step.abs() > 0.9 * turn.0)
+                && median(steps().map(|step| turn.wrap(step).abs()))
+                    .is_some_and(|step| step < 0.03 * turn.0);
+            let says_degrees = is_named
+                && (column.contains("deg") || column.contains('°') || !is_within(Turn::RADIANS));
+            is_within(*turn) && (wraps || *turn == Turn::DEGREES && says_degrees)
+        };
+        self.turn = [Turn::DEGREES, Turn::RADIANS].into_iter().find(fits);
+        let Some(turn) = self.turn else { return };
+        for index in 1..self.series.len() {
+            let last = self.series[index - 1].1;
+            self.series[index].1 = last + turn.wrap(self.series[index].1 - last);
+        }
+    }
+
     /// How far points `stride` apart lie from the line through their neighbours, squared, with
     /// the time between them. The median of a squared normal is 0.455 of its variance.
     fn roughness(&self, stride: usize) -> Option<(f64, f64)> {
