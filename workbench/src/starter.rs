@@ -41,10 +41,11 @@ struct Channel {
 }
 
 /// `folder` is where the scenario will be saved. Each spec's columns are those to use.
-pub fn starter(specs: &[LogSpec], folder: &Path) -> Result<Starter, RunError> {
+/// `keys` are further lines of TOML that say how every log is written.
+pub fn starter(specs: &[LogSpec], keys: &str, folder: &Path) -> Result<Starter, RunError> {
     let (mut notes, mut frame, mut instruments) = (Vec::new(), None, Vec::<Instrument>::new());
     for spec in specs {
-        let mut instrument = Instrument::read(spec, &mut frame, &mut notes)?;
+        let mut instrument = Instrument::read(&spec.with_keys(keys)?, &mut frame, &mut notes)?;
         while instruments.iter().any(|other| other.name == instrument.name) {
             instrument.name += "-2";
         }
@@ -84,7 +85,7 @@ pub fn starter(specs: &[LogSpec], folder: &Path) -> Result<Starter, RunError> {
     }
     let mut text = preamble(&states, frame.as_ref());
     for instrument in &instruments {
-        text += &instrument.table(folder)?;
+        text += &instrument.table(keys, folder)?;
     }
     Scenario::parse("the new scenario", &text, folder)?.logs()?;
     Ok(Starter { text, notes })
@@ -207,8 +208,8 @@ impl Instrument {
         Ok(Self { name: if name.is_empty() { "sensor".into() } else { name }, log, channels })
     }
 
-    fn table(&self, folder: &Path) -> Result<String, RunError> {
-        let (spec, survey) = (self.log.spec(), self.log.survey());
+    fn table(&self, keys: &str, folder: &Path) -> Result<String, RunError> {
+        let spec = self.log.spec();
         let column_of = |names: &[&str]| {
             self.channels.iter().find(|channel| {
                 names.contains(&state_name(&channel.column).as_str())
@@ -216,14 +217,6 @@ impl Instrument {
             })
         };
         let optional = [
-            ("time_column", spec.time_column.as_ref().map(|_| survey.time_column.clone())),
-            (
-                "time_unit",
-                spec.time_unit
-                    .map(|unit| ["ns", "us", "ms", "s"][(unit as usize / 3).min(3)].to_owned()),
-            ),
-            ("time_format", spec.time_format.clone()),
-            ("decimal", spec.decimal.map(String::from)),
             ("latitude", column_of(&LATITUDE).map(|channel| channel.column.clone())),
             ("longitude", column_of(&LONGITUDE).map(|channel| channel.column.clone())),
         ];
@@ -232,7 +225,7 @@ impl Instrument {
             .filter_map(|(key, value)| Some(format!("{key} = {}\n", Value::from(value?))))
             .collect();
         Ok(format!(
-            "\n[[sensor]]\nname = {}\nlog = {}\n{optional}columns = {}\nmodel = \"position\" # It reads these states as they are.\nstates = {}\nnoise = {}\n\
+            "\n[[sensor]]\nname = {}\nlog = {}\n{optional}{keys}columns = {}\nmodel = \"position\" # It reads these states as they are.\nstates = {}\nnoise = {}\n\
              # gate = 0.9999 # Rejects outliers, once the noises are right.\n",
             Value::from(&self.name),
             Value::from(relative(&spec.path, folder).map_err(failure)?.to_string_lossy().as_ref()),

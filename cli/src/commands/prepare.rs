@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use clap::{Args, ValueEnum};
+use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use millman_scenario::{LogSpec, Scenario};
 use millman_workbench::{columns, diagnose, relative, starter, tune};
@@ -31,23 +31,26 @@ pub struct Init {
     #[arg(long, value_name = "NAME")]
     time_column: Option<String>,
     /// As the scenario's `time_unit`
-    #[arg(long, value_name = "UNIT")]
-    time_unit: Option<Unit>,
+    #[arg(long, value_name = "UNIT", value_parser = ["s", "ms", "us", "ns", "serial-days"])]
+    time_unit: Option<String>,
     /// As the scenario's `time_format`, such as "%d/%m/%Y %H:%M"
     #[arg(long, value_name = "FORMAT", conflicts_with = "time_unit")]
     time_format: Option<String>,
+    /// As the scenario's `time_zone`, such as Europe/Oslo
+    #[arg(long, value_name = "ZONE", allow_hyphen_values = true)]
+    time_zone: Option<String>,
+    /// As the scenario's `time_wrap`, such as week, 2^32 or false
+    #[arg(long, value_name = "PERIOD")]
+    time_wrap: Option<String>,
+    /// As the scenario's `encoding`, such as windows-1251
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// A value that stands for none, such as -999. It may be repeated
+    #[arg(long, value_name = "VALUE", allow_hyphen_values = true)]
+    missing: Vec<String>,
     /// As the scenario's `decimal`
     #[arg(long, value_name = "MARK", value_parser = [".", ","])]
     decimal: Option<String>,
-}
-
-/// Each is so many powers of ten of a nanosecond.
-#[derive(Clone, Copy, ValueEnum)]
-enum Unit {
-    S = 9,
-    Ms = 6,
-    Us = 3,
-    Ns = 0,
 }
 
 /// The folder of a file that is about to be written, made if need be.
@@ -66,25 +69,45 @@ fn destination(file: &Path, force: bool) -> Outcome<&Path> {
 }
 
 impl Init {
+    /// The flags that say how the logs are written, as a sensor's keys.
+    fn keys(&self) -> [(&'static str, Option<String>); 8] {
+        let quoted =
+            |text: &Option<String>| text.as_ref().map(|text| serde_json::json!(text).to_string());
+        [
+            ("time_column", quoted(&self.time_column)),
+            ("time_unit", quoted(&self.time_unit)),
+            ("time_format", quoted(&self.time_format)),
+            ("time_zone", quoted(&self.time_zone)),
+            (
+                "time_wrap",
+                self.time_wrap.clone().filter(|wrap| wrap == "false").or(quoted(&self.time_wrap)),
+            ),
+            ("encoding", quoted(&self.encoding)),
+            (
+                "missing",
+                (!self.missing.is_empty()).then(|| serde_json::json!(self.missing).to_string()),
+            ),
+            ("decimal", quoted(&self.decimal)),
+        ]
+    }
+
     pub fn run(self) -> Outcome {
-        let spec = |path: &PathBuf| {
-            let mut spec = LogSpec::new(path, columns(&self.columns));
-            (spec.time_column, spec.time_format) =
-                (self.time_column.clone(), self.time_format.clone());
-            (spec.time_unit, spec.decimal) = (
-                self.time_unit.map(|unit| unit as i32),
-                self.decimal.as_ref().and_then(|mark| mark.chars().next()),
-            );
-            spec
-        };
-        let specs: Vec<_> = self.logs.iter().map(spec).collect();
+        let specs: Vec<_> =
+            self.logs.iter().map(|path| LogSpec::new(path, columns(&self.columns))).collect();
+        let keys: String = self
+            .keys()
+            .into_iter()
+            .filter_map(|(key, value)| Some(format!("{key} = {}\n", value?)))
+            .collect();
         // There is no scenario yet in which to set a key.
         let flags = |why: String| {
-            ["time_column", "time_unit", "time_format", "decimal"].iter().fold(why, |why, key| {
-                why.replace(&format!("`{key}`"), &format!("`{key}` (--{})", key.replace('_', "-")))
+            self.keys().iter().fold(why, |why, (key, _)| {
+                let flag = format!("--{}", key.replace('_', "-"));
+                why.replace(&format!("`{key}`"), &format!("`{key}` ({flag})"))
+                    .replace(&format!("`{key} = "), &format!("{flag}, which is `{key} = "))
             })
         };
-        let starter = starter(&specs, destination(&self.out, self.force)?)
+        let starter = starter(&specs, &keys, destination(&self.out, self.force)?)
             .map_err(|error| flags(error.to_string()))?;
         write_file(&self.out, starter.text)?;
         starter.notes.iter().try_for_each(show)?;

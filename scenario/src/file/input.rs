@@ -29,7 +29,7 @@ pub(super) fn read_all<'a: 'b, 'b>(
         root.forbid(&["input"], NEEDS_KALMAN)?;
     }
     let (mut inputs, mut given) = (Vec::<Declared>::new(), Vec::new());
-    for table in root.each("input", |item| item.table(&[&KEYS[..], &log_keys::KEYS].concat()))? {
+    for table in root.each("input", |item| item.table(&[&KEYS[..], &log_keys::keys()].concat()))? {
         let values = expressions::declare(
             &names(&table)?,
             context.scope(),

@@ -1,36 +1,18 @@
 //! The keys that say how to read a log, which sensors and the truth have in common.
 
-use encoding_rs::Encoding;
-use jiff::tz::{Offset, TimeZone};
-use millman_estimation::{Time, Turn};
+use millman_estimation::Turn;
 
 use super::{
-    Context, NEEDS_TARGETS,
+    Context, NEEDS_TARGETS, dialect,
     field::{Field, Parsed, Table},
     units,
 };
-use crate::{
-    Columns, Landmarks, LogSpec,
-    log::{LandmarkTable, Mark, Missing, Wrap},
-};
+use crate::{Columns, Landmarks, LogSpec, log::LandmarkTable};
 
-pub(super) const KEYS: [&str; 15] = [
-    "log",
-    "columns",
-    "target_column",
-    "time_column",
-    "time_unit",
-    "time_format",
-    "time_offset",
-    "time_zone",
-    "time_wrap",
-    "encoding",
-    "missing",
-    "delimiter",
-    "decimal",
-    "latitude",
-    "longitude",
-];
+/// The keys of every log.
+pub(super) fn keys() -> Vec<&'static str> {
+    [&["log", "columns", "target_column", "latitude", "longitude"][..], &dialect::KEYS].concat()
+}
 
 /// The ways in which a row can bring its own noise.
 pub(super) const OWN_NOISE_KEYS: [&str; 3] =
@@ -47,7 +29,7 @@ pub(super) const SENSOR_KEYS: [&str; 6] = [
 
 /// A sensor's keys that say how its instrument writes a log, rather than what is in it.
 pub(crate) fn spelling() -> impl Iterator<Item = &'static str> {
-    KEYS.into_iter().filter(|key| !matches!(*key, "log" | "columns")).chain(SENSOR_KEYS)
+    keys().into_iter().filter(|key| !matches!(*key, "log" | "columns")).chain(SENSOR_KEYS)
 }
 
 /// `direct` gives, for each component, the state that it reads as it is.
@@ -130,7 +112,8 @@ pub(super) fn input(table: &Table, context: &Context, values: &[String]) -> Pars
 }
 
 pub(super) fn truth(field: &Field, context: &Context) -> Parsed<LogSpec> {
-    let keys: Vec<_> = KEYS.into_iter().filter(|&key| key != "columns").chain(["units"]).collect();
+    let keys: Vec<_> =
+        keys().into_iter().filter(|&key| key != "columns").chain(["units"]).collect();
     let table = field.table(&keys)?;
     table.need("log")?;
     let mut names = context.state.names.clone();
@@ -164,98 +147,16 @@ fn geodetic<'a, 'b>(
 }
 
 fn common(table: &Table, context: &Context, columns: Columns) -> Parsed<LogSpec> {
-    let text = |field: &Field| Ok(field.text()?.to_owned());
     let path = table.optional("log", |field| Ok(context.folder.join(field.text()?)))?;
-    if table.get("time_format").is_some() {
-        table.forbid(&["time_unit"], "cannot be used with `time_format`")?;
-    }
     if !context.has_targets {
         table.forbid(&["target_column"], NEEDS_TARGETS)?;
     }
-    let units =
-        [("s", Some(9)), ("ms", Some(6)), ("us", Some(3)), ("ns", Some(0)), ("serial-days", None)];
-    let unit = table.optional("time_unit", |unit| unit.choice(&units))?;
-    let time_unit = unit.flatten();
-    let delimiters = [(",", b','), (";", b';'), ("\t", b'\t'), (" ", b' '), ("|", b'|')];
-    Ok(LogSpec {
-        time_column: table.optional("time_column", text)?,
-        target_column: table
-            .optional("target_column", text)?
-            .or(context.has_targets.then(|| "target".into())),
-        time_unit,
-        serial_days: unit == Some(None),
-        time_zone: table.optional("time_zone", time_zone)?,
-        time_wrap: table
-            .optional("time_wrap", |field| time_wrap(field, time_unit))?
-            .unwrap_or(Wrap::Unknown),
+    let target_column =
+        table.optional("target_column", Field::text)?.or(context.has_targets.then_some("target"));
+    let spec = LogSpec {
+        target_column: target_column.map(str::to_owned),
         not_before: context.start,
-        encoding: table.optional("encoding", encoding)?,
-        missing: table.optional("missing", missing)?.unwrap_or_default(),
-        time_format: table.optional("time_format", text)?,
-        time_offset: table.optional("time_offset", Field::time)?.unwrap_or(Time::ZERO),
-        delimiter: table.optional("delimiter", |field| field.choice(&delimiters))?,
-        decimal: table.optional("decimal", |field| field.choice(&[(".", '.'), (",", ',')]))?,
         ..LogSpec::new(path.unwrap_or_default(), columns)
-    })
-}
-
-fn time_zone(field: &Field) -> Parsed<TimeZone> {
-    let name = field.text()?;
-    let fixed = || jiff::fmt::strtime::parse("%:z", name).ok()?.offset().map(Offset::to_time_zone);
-    TimeZone::get(name).ok().or_else(fixed).ok_or_else(|| {
-        field.problem(format!("cannot be `{name:.80}`: give a zone such as \"Europe/Oslo\", or an offset such as \"+01:00\""))
-    })
-}
-
-/// `unit` is that of the log's times, as a power of ten of nanoseconds.
-fn time_wrap(field: &Field, unit: Option<i32>) -> Parsed<Wrap> {
-    if field.boolean().is_ok_and(|wraps| !wraps) {
-        return Ok(Wrap::Never);
-    }
-    let nanos = match field.text().is_ok_and(|text| text.chars().all(char::is_alphabetic)) {
-        true => field.choice(&Wrap::NAMED)? * 1e9,
-        false => field.number()? * 10_f64.powi(unit.unwrap_or(9)),
     };
-    field.require((1e3..=9e18).contains(&nanos), "must be from a microsecond to 285 years")?;
-    Ok(Wrap::Every(nanos.round() as i64))
-}
-
-fn encoding(field: &Field) -> Parsed<&'static Encoding> {
-    let label = field.text()?;
-    let spellings = [
-        label.to_owned(),
-        label.replace(' ', "-"),
-        label
-            .to_lowercase()
-            .replace("cp932", "sjis")
-            .replace("cp936", "gbk")
-            .replace("cp949", "euc-kr"),
-    ];
-    let known =
-        spellings.iter().find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()));
-    known.ok_or_else(|| {
-        field.problem(format!(
-            "cannot be `{label:.80}`: give one such as \"utf-8\", \"windows-1251\", \"gbk\", \"shift_jis\" or \"euc-kr\""
-        ))
-    })
-}
-
-/// Marks for every column, or a table of them by column.
-fn missing(field: &Field) -> Parsed<Missing> {
-    let by_column = field
-        .entries()
-        .map(|entries| entries.into_iter().map(|(name, marks)| (Some(name), marks)).collect());
-    let mut missing = Missing::default();
-    for (column, marks) in by_column.unwrap_or_else(|_| vec![(None, field.clone())]) {
-        for mark in marks.list().unwrap_or_else(|_| vec![marks.clone()]) {
-            let mark = match mark.text() {
-                Ok(text) => {
-                    text.parse().map_or_else(|_| Mark::Text(text.trim().into()), Mark::Number)
-                }
-                Err(_) => Mark::Number(mark.number()?),
-            };
-            missing.declare(column, mark);
-        }
-    }
-    Ok(missing)
+    dialect::read(table, spec)
 }

@@ -2,6 +2,7 @@
 
 mod body;
 mod conversion;
+mod dialect;
 mod dynamics;
 mod expressions;
 mod field;
@@ -98,12 +99,16 @@ const NEEDS_TARGETS: &str = "needs a [targets] table, which may be empty";
 const NEEDS_KALMAN: &str = "has no meaning for bounded estimators, which know no noise statistics: \
     remove it, or use `estimator.kind = \"kalman\"`";
 
-pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
+fn document(text: &str) -> Parsed<toml::Spanned<DeValue<'_>>> {
     let document = toml::de::DeTable::parse(text).map_err(|error| Problem {
         span: error.span(),
         message: format!("this is not TOML: {}", error.message()),
     })?;
-    let document = toml::Spanned::new(document.span(), DeValue::Table(document.into_inner()));
+    Ok(toml::Spanned::new(document.span(), DeValue::Table(document.into_inner())))
+}
+
+pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
+    let document = document(text)?;
     let root = Field::root(&document).table(&TABLES)?;
 
     let (mut estimator, linearization) = root.optional("estimator", estimator)?.unwrap_or_default();

@@ -47,7 +47,7 @@ pub(super) fn read_all(
     let (mut sensors, mut sources) = (Vec::<Sensor>::new(), Vec::new());
     for item in items {
         let table = item.table(
-            &[&KEYS[..], &sensor_models::KEYS, &log_keys::KEYS, &log_keys::SENSOR_KEYS].concat(),
+            &[&KEYS[..], &sensor_models::KEYS, &log_keys::keys(), &log_keys::SENSOR_KEYS].concat(),
         )?;
         let (sensor, source) = read(&table, context, motion)?;
         let is_new = sensors.iter().all(|other| other.name != sensor.name);
