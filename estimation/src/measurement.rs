@@ -6,14 +6,15 @@ use crate::{
 };
 
 /// A mean square linearisation error of this many times the noise spoils an update by itself.
-const SEVERE_RATIO: f64 = 2.0;
-
-/// The same for an unscented filter, which counts the error among its noise and so copes with more.
-const UNSCENTED_SEVERE_RATIO: f64 = 20.0;
+const SEVERE_RATIO: f64 = 1.0;
 
 /// One of this share of what the estimate claims to know, HPHᵀ, does so if it persists. It does not
 /// average out as noise does.
 const MILD_RATIO: f64 = 0.06;
+
+/// An unscented filter adds the error over the whole prior to the noise. This share of the noise wastes a
+/// fifth of the reading.
+const WASTEFUL_RATIO: f64 = 0.25;
 
 /// One of this share of the noise never matters.
 pub(crate) const NEGLIGIBLE_RATIO: f64 = 1e-3;
@@ -84,11 +85,13 @@ impl Measurement<'_> {
                 .noisy_components()
                 .any(|i| errors[i] > limit(tangent.noise[(i, i)], known[(i, i)]))
         };
-        let severe = match self.settings().linearization {
-            Linearization::Extended => SEVERE_RATIO,
-            Linearization::Unscented => UNSCENTED_SEVERE_RATIO,
-        };
-        if exceeds(&|noise, _| severe * noise) {
+
+        let is_wasted = observation.is_some_and(|own| {
+            tangent
+                .noisy_components()
+                .any(|i| own.noise[(i, i)] > (1.0 + WASTEFUL_RATIO) * tangent.noise[(i, i)])
+        });
+        if is_wasted || exceeds(&|noise, _| SEVERE_RATIO * noise) {
             Nonlinearity::Severe
         } else if exceeds(&|noise, known| (MILD_RATIO * known).max(NEGLIGIBLE_RATIO * noise)) {
             Nonlinearity::Mild

@@ -10,7 +10,7 @@ mod trajectory;
 use millman_records::{format1, stored_as};
 
 pub(crate) use self::solution::Solution;
-use self::trajectory::Problem;
+use self::trajectory::{Problem, Trajectory};
 use crate::{
     Cholesky, Gaussian, Model, Reading, Target, Time, Transition, Vector, model::HeldInputs,
 };
@@ -25,13 +25,13 @@ pub(crate) struct Batch {
     inputs: HeldInputs,
     /// Each reading with its sensor, those of inputs included.
     pub entries: Vec<(usize, Reading)>,
-    /// The last solution's trajectory, from which the next is sought.
-    costates: Vec<Vector>,
+    /// The costates of the last solution's trajectory and of its rivals, from which the next are sought.
+    minima: Vec<Vec<Vector>>,
 }
 
 impl Batch {
     pub fn new(time: Time, start: Gaussian, inputs: HeldInputs) -> Self {
-        Self { time, start, inputs, entries: Vec::new(), costates: Vec::new() }
+        Self { time, start, inputs, entries: Vec::new(), minima: Vec::new() }
     }
 
     pub fn push(&mut self, sensor: usize, reading: &Reading) {
@@ -40,7 +40,9 @@ impl Batch {
 
     pub fn remove(&mut self, entry: usize) {
         self.entries.remove(entry);
-        self.costates.truncate(1);
+        for costates in self.minima.iter_mut().filter(|costates| entry + 1 < costates.len()) {
+            costates.remove(entry + 1);
+        }
     }
 
     /// How many of its entries are not an input's.
@@ -56,8 +58,8 @@ impl Batch {
     /// their noise by `prior`.
     pub fn solve(&mut self, model: &Model, prior: &Gaussian) -> Option<Solution> {
         let model = model.with_extended_dynamics();
-        let solution = Problem::new(&model, self, prior).solve()?;
-        self.costates.clone_from(&solution.trajectory.costates);
+        let solution;
+        (solution, self.minima) = Problem::new(&model, self, prior).solve()?;
         Some(solution)
     }
 
@@ -67,8 +69,11 @@ impl Batch {
     /// would settle it by chance.
     pub fn forget(&mut self, model: &Model, prior: &Gaussian, count: usize) {
         let model = model.with_extended_dynamics();
-        let trajectory = Problem::new(&model, self, prior).follow(self.costates.clone());
-        let mut steps = trajectory.iter().flat_map(|trajectory| &trajectory.steps);
+        let problem = Problem::new(&model, self, prior);
+        let guesses = self.minima.iter().cloned().chain(self.minima.is_empty().then(Vec::new));
+        let trajectories: Vec<_> =
+            guesses.filter_map(|costates| problem.follow(costates)).collect();
+        let mut steps = trajectories.iter().take(1).flat_map(|trajectory| &trajectory.steps);
         for (sensor, reading) in self.entries.drain(..count) {
             let (settings, step) = (&model.sensors()[sensor], steps.next());
             let fallback = || Some(model.fallback_transition().into());
@@ -90,11 +95,14 @@ impl Batch {
             let offset = model.difference(&step.point, &self.start.mean);
             self.start.mean = &step.point - &offset;
         }
-        self.costates = trajectory.map_or(Vec::new(), |trajectory| {
-            let offset = &trajectory.steps[count - 1].point - &self.start.mean;
-            let first = Cholesky::semidefinite(&self.start.covariance).solve_vector(&offset);
+        let factor = Cholesky::semidefinite(&self.start.covariance);
+        let rest = |trajectory: &Trajectory| {
+            let first = factor.solve_vector(
+                &model.difference(&trajectory.steps[count - 1].point, &self.start.mean),
+            );
             [&[first], &trajectory.costates[count + 1..]].concat()
-        });
+        };
+        self.minima = trajectories.iter().map(rest).collect();
     }
 
     /// What a filter would have had at each of these times, had it linearised along the solution, with
@@ -133,4 +141,4 @@ impl Batch {
     }
 }
 
-stored_as!(struct Batch => format1::ReadingBatch { time, start, inputs, entries, costates });
+stored_as!(struct Batch => format1::ReadingBatch { time, start, inputs, entries, minima });

@@ -11,6 +11,9 @@ use crate::{
 /// A minimum whose −2 log probability is this much above the best one's is a thousand times less likely.
 const RIVAL_SCORE: f64 = 14.0;
 
+/// At most so many of those are followed from one solution to the next.
+const RIVALS: usize = 3;
+
 /// Two minima are one if their squared distance, in the best one's standard deviations, is below this.
 const SAME_MINIMUM: f64 = 9.0;
 
@@ -23,6 +26,9 @@ const JUDGED_READINGS: usize = 8;
 
 /// Other starts are sought along at most so many states.
 const SEARCHED_STATES: usize = 6;
+
+/// A mirror image is sought so many of the prior's standard deviations away.
+const MIRROR_REACH: f64 = 4.0;
 
 /// An angle is searched at most so many radians to each side.
 const SEARCHED_ANGLE: f64 = 2.0;
@@ -80,32 +86,44 @@ impl Minimum {
 }
 
 impl Problem<'_> {
-    pub fn solve(&self) -> Option<Solution> {
-        let mut minima = Vec::from_iter(self.minimum(self.batch.costates.clone()));
-        let degrees: usize = self.sensed().map(|entry| self.batch.entries[entry].1.degrees()).sum();
-        if let Some(first) = minima.first() {
-            // The search for others is most of the work, and an answer that stays ambiguous can do without.
-            let (solution, fits) = (
-                self.conclude(first)?,
-                first.trajectory.cost <= chi_square_quantile(0.999, degrees),
-            );
-            if self.model.is_linear() || fits && !solution.is_settled {
-                return Some(solution);
-            }
-        }
-        minima.extend(self.search(&[], 1.0));
-        let best = |minima: &[Minimum]| {
-            minima
-                .iter()
-                .min_by(|a, b| a.score().total_cmp(&b.score()))
-                .map(|best| best.trajectory.costates.clone())
+    /// The solution, and the costates of its minimum and of that one's rivals.
+    pub fn solve(&self) -> Option<(Solution, Vec<Vec<Vector>>)> {
+        let guesses =
+            self.batch.minima.iter().cloned().chain(self.batch.minima.is_empty().then(Vec::new));
+        let mut minima: Vec<_> = guesses.filter_map(|costates| self.minimum(costates)).collect();
+        // The search for others is most of the work, and an answer that stays ambiguous can do without.
+        let is_enough = |(solution, _): &(Solution, _)| {
+            self.model.is_linear()
+                || !solution.is_settled
+                    && solution.cost() <= chi_square_quantile(0.999, self.degrees())
         };
-        minima.extend(self.search(&best(&minima).unwrap_or_default(), 2.5));
+        if let Some(known) = self.choose(&mut minima).filter(is_enough) {
+            return Some(known);
+        }
+        minima.extend(self.search(&[], &self.batch.start.covariance));
+        // A mirror image of the best may be as far from it as the prior reaches by the end.
+        let best = minima
+            .iter()
+            .min_by(|a, b| a.score().total_cmp(&b.score()))
+            .map(|best| &best.trajectory);
+        let transitions =
+            best.iter().flat_map(|best| &best.steps).filter_map(|step| step.transition.as_deref());
+        let reach = transitions
+            .fold(self.batch.start.clone(), |prior, transition| prior.predicted(transition));
+        let costates = best.map_or(&[][..], |best| &best.costates);
+        minima.extend(self.search(costates, &reach.covariance.scaled(MIRROR_REACH.powi(2))));
+        self.choose(&mut minima)
+    }
+
+    /// Concludes from the best minimum, and adds Σ wₖdₖdₖᵀ over its rivals to the covariance.
+    fn choose(&self, minima: &mut [Minimum]) -> Option<(Solution, Vec<Vec<Vector>>)> {
         minima.sort_by(|a, b| a.score().total_cmp(&b.score()));
         let (best, others) = minima.split_first()?;
-        let mut solution = self.conclude(best)?;
+        let (mut solution, mut kept) =
+            (self.conclude(best)?, vec![best.trajectory.costates.clone()]);
 
-        let (end, scale) = (best.end()?, (best.trajectory.cost / degrees as f64).max(1.0));
+        // Noises that are understated make every difference in the cost look larger.
+        let (end, scale) = (best.end()?, (best.trajectory.cost / self.degrees() as f64).max(1.0));
         let factor = Cholesky::semidefinite(&end.covariance);
         let mut rivals = vec![(1.0, Vector::zeros(end.mean.len()))];
         for other in others {
@@ -114,15 +132,22 @@ impl Problem<'_> {
             let is_new = rivals
                 .iter()
                 .all(|(_, known)| factor.squared_distance(&(&offset - known)) > SAME_MINIMUM);
-            rivals
-                .extend((excess < RIVAL_SCORE && is_new).then(|| ((-0.5 * excess).exp(), offset)));
+            if excess < RIVAL_SCORE && is_new && rivals.len() <= RIVALS {
+                rivals.push(((-0.5 * excess).exp(), offset));
+                kept.push(other.trajectory.costates.clone());
+            }
         }
         let total: f64 = rivals.iter().map(|(weight, _)| weight).sum();
         for (weight, offset) in &rivals[1..] {
             solution.belief.covariance.add_scaled(weight / total, &Matrix::outer(offset, offset));
             solution.is_settled = false;
         }
-        solution.belief.is_in_range().then_some(solution)
+        solution.belief.is_in_range().then_some((solution, kept))
+    }
+
+    /// How many values were read.
+    fn degrees(&self) -> usize {
+        self.sensed().map(|entry| self.batch.entries[entry].1.degrees()).sum()
     }
 
     fn minimum(&self, costates: Vec<Vector>) -> Option<Minimum> {
@@ -135,8 +160,8 @@ impl Problem<'_> {
         (0..entries.len()).filter(|&entry| self.model.sensors()[entries[entry].0].input().is_none())
     }
 
-    /// The minima from so many of the prior's standard deviations to each side of a trajectory.
-    fn search(&self, costates: &[Vector], deviations: f64) -> Vec<Minimum> {
+    /// The minima from one standard deviation of `spread` to each side of a trajectory.
+    fn search(&self, costates: &[Vector], spread: &Matrix) -> Vec<Minimum> {
         let (start, sensors) = (&self.batch.start, self.model.sensors());
         let read = self.batch.entries.iter().flat_map(|(sensor, _)| &sensors[*sensor].nonlinear_in);
         let mut states = Vec::from_iter(
@@ -152,7 +177,7 @@ impl Problem<'_> {
                 .map_or(f64::MAX, |turn| SEARCHED_ANGLE * turn.radian());
             let mut costates = costates.to_vec();
             costates.resize(costates.len().max(1), Vector::zeros(start.mean.len()));
-            costates[0][state] += side * (deviations * variance.sqrt()).min(most) / variance;
+            costates[0][state] += side * spread[(state, state)].sqrt().min(most) / variance;
             self.minimum(costates)
         };
         let sides = states

@@ -33,7 +33,7 @@ pub struct ReadingBatch {
     pub start: Gaussian,
     pub inputs: HeldInputs,
     pub entries: Vec<(usize, Reading)>,
-    pub costates: Vec<Vector>,
+    pub minima: Vec<Vec<Vector>>,
 }
 
 #[derive(Serialize, Deserialize)]

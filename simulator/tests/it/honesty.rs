@@ -258,7 +258,7 @@ fn a_node_without_fresh_guidance_carries_on_and_says_so() {
 
 #[test]
 fn the_unscented_update_equals_the_textbook_one() {
-    let text = "[state]\nnames = ['x', 'y']\nmean = [1, 2]\ncovariance = [[0.5, 0.2], [0.2, 0.3]]\ntime = 0\n[estimator]\nfilter = 'unscented'\n\
+    let text = "[state]\nnames = ['x', 'y']\nmean = [1, 2]\ncovariance = [[0.5, 0.2], [0.2, 0.3]]\ntime = 0\n[estimator]\nfilter = 'unscented'\nrecovery = false\n\
         [dynamics]\nkind = 'discrete'\nstep = 1\nmatrix = 1\n[[sensor]]\nname = 'a'\nformulas = ['x^2 * sin(y)']\nnoise = 0.1\n";
     let (mean, covariance) =
         (DVector::from_vec(vec![1.0, 2.0]), DMatrix::from_vec(2, 2, vec![0.5, 0.2, 0.2, 0.3]));
