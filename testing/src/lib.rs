@@ -8,6 +8,8 @@ pub mod guarantees;
 mod scenarios;
 #[cfg(feature = "simulator")]
 mod simulated;
+#[cfg(feature = "simulator")]
+pub mod sweep;
 
 #[cfg(feature = "simulator")]
 pub use simulated::*;

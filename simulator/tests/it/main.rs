@@ -14,3 +14,4 @@ mod robots;
 mod soak;
 mod targets;
 mod trackers;
+mod vague_priors;
