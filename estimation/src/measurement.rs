@@ -6,11 +6,15 @@ use crate::{
 };
 
 /// A mean square linearisation error of this many times the noise spoils an update by itself.
-const SEVERE_RATIO: f64 = 1.0;
+pub(crate) const SEVERE_RATIO: f64 = 1.0;
 
-/// One of this share of what the estimate claims to know, HPHᵀ, does so if it persists. It does not
+/// One of this many times what the estimate claims to know, HPHᵀ, does so if it persists. It does not
 /// average out as noise does.
-const MILD_RATIO: f64 = 0.06;
+pub(crate) const MARKED_RATIO: f64 = 2.0;
+
+/// Where the sensors have no value to spare, this share is enough: as the estimate wanders, so does H, and
+/// the filter takes that for a view from another side.
+pub(crate) const MILD_RATIO: f64 = 0.06;
 
 /// An unscented filter adds the error over the whole prior to the noise. This share of the noise wastes a
 /// fifth of the reading.
@@ -38,10 +42,11 @@ pub(crate) struct Measurement<'a> {
 }
 
 /// How much the error of linearising a reading matters.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Nonlinearity {
     Negligible,
     Mild,
+    Marked,
     Severe,
 }
 
@@ -93,6 +98,8 @@ impl Measurement<'_> {
         });
         if is_wasted || exceeds(&|noise, _| SEVERE_RATIO * noise) {
             Nonlinearity::Severe
+        } else if exceeds(&|noise, known| (MARKED_RATIO * known).max(NEGLIGIBLE_RATIO * noise)) {
+            Nonlinearity::Marked
         } else if exceeds(&|noise, known| (MILD_RATIO * known).max(NEGLIGIBLE_RATIO * noise)) {
             Nonlinearity::Mild
         } else {
@@ -178,6 +185,21 @@ impl Measurement<'_> {
                     .noisy_components()
                     .any(|i| miss[i].powi(2) > SEVERE_RATIO * tangent.noise[(i, i)])
             })
+    }
+}
+
+impl Model {
+    /// Whether these sensors read more values of the states in which `sensor` is nonlinear than there are such states.
+    pub(crate) fn has_values_to_spare(
+        &self,
+        sensor: usize,
+        among: impl Iterator<Item = usize>,
+    ) -> bool {
+        let states = &self.sensors()[sensor].nonlinear_in;
+        let readers = among
+            .map(|other| &self.sensors()[other])
+            .filter(|other| states.iter().any(|&state| other.mapping.reads(state)));
+        readers.map(Sensor::size).sum::<usize>() > states.len()
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::trajectory::{Pass, Problem, Trajectory};
 use crate::{
     Cholesky, Gaussian, Matrix, Observation, Vector, chi_square_quantile, limits,
-    measurement::NEGLIGIBLE_RATIO,
+    measurement::{MARKED_RATIO, MILD_RATIO, NEGLIGIBLE_RATIO, SEVERE_RATIO},
 };
 
 /// A minimum whose −2 log probability is this much above the best one's is a thousand times less likely.
@@ -17,9 +17,9 @@ const RIVALS: usize = 3;
 /// Two minima are one if their squared distance, in the best one's standard deviations, is below this.
 const SAME_MINIMUM: f64 = 9.0;
 
-/// The readings are linear enough once their mean square errors are this share of HPHᵀ. It is well below
-/// what makes a filter begin a batch, so that it does not begin the next at once.
-const SETTLED_RATIO: f64 = 0.02;
+/// The readings are linear enough once their mean square errors are this share of what makes a filter begin
+/// a batch, so that it does not begin the next at once.
+const SETTLED_SHARE: f64 = 1.0 / 3.0;
 
 /// So many of the newest readings at least are judged. Older ones just have their errors added to their noise.
 const JUDGED_READINGS: usize = 8;
@@ -205,10 +205,17 @@ impl Problem<'_> {
             .sensed()
             .nth_back((readings / 2).max(JUDGED_READINGS).min(readings).checked_sub(1)?)?;
 
+        let company =
+            BTreeSet::from_iter(self.batch.entries[judged..].iter().map(|(sensor, _)| *sensor));
         let (mut inflated, mut inputs) = (trajectory.clone(), self.batch.inputs.clone());
         let (mut error, mut known, mut redundancy) = (0.0, 0.0, 0.0);
         for (index, (step, belief)) in inflated.steps.iter_mut().zip(smoothed).enumerate() {
             let (sensor, reading) = &self.batch.entries[index];
+            let ratio = if self.model.has_values_to_spare(*sensor, company.iter().copied()) {
+                MARKED_RATIO
+            } else {
+                MILD_RATIO
+            };
             let sensor = &self.model.sensors()[*sensor];
             sensor.input().into_iter().for_each(|input| inputs.hold(self.model, input, reading));
             let Some(observation) = &mut step.observation else { continue };
@@ -223,7 +230,8 @@ impl Problem<'_> {
                 observation.noise[(i, i)] += errors[i].min(limits::INPUT_MAGNITUDE);
                 if index >= judged {
                     error += errors[i] / noise;
-                    known += (SETTLED_RATIO * spread[(i, i)] / noise).max(0.5 * NEGLIGIBLE_RATIO);
+                    known += SETTLED_SHARE
+                        * (ratio * spread[(i, i)] / noise).clamp(NEGLIGIBLE_RATIO, SEVERE_RATIO);
                 }
             }
         }

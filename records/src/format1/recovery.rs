@@ -24,6 +24,7 @@ pub struct SensorSymptoms {
     pub last: u64,
     pub excess: f64,
     pub curved: u32,
+    pub company: Vec<usize>,
     pub beyond_turn: bool,
 }
 

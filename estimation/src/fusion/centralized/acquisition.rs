@@ -86,7 +86,7 @@ impl Centralized {
                 let nonlinearity = self
                     .measurement(model, sensor, reading)
                     .nonlinearity(observation, &self.belief);
-                self.symptoms.keeps_curving(sensor, nonlinearity == Nonlinearity::Mild)
+                self.symptoms.keeps_curving(model, sensor, nonlinearity)
                     || nonlinearity == Nonlinearity::Severe
             }
     }

@@ -128,6 +128,7 @@ impl Centralized {
                 );
                 let distance = spread
                     .squared_distance(&model.difference(&solution.belief.mean, &self.belief.mean));
+
                 // A filter that has caught up by itself knows more than these few readings do.
                 if fits && distance > chi_square_quantile(CONFIDENCE, model.size()) {
                     self.adopt(fresh, solution);

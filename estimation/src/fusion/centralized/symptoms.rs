@@ -3,7 +3,9 @@
 use millman_records::{format1, stored_as};
 
 use super::Centralized;
-use crate::{Caveat, Gaussian, Matrix, Model, Reading, Sensor, Time, local::Gate};
+use crate::{
+    Caveat, Gaussian, Matrix, Model, Reading, Sensor, Time, local::Gate, measurement::Nonlinearity,
+};
 
 /// A sensor's excess grows by its NIS less this much per value and less `ALLOWANCE`, and is never negative.
 const ALLOWANCE_PER_VALUE: f64 = 3.0;
@@ -15,7 +17,7 @@ const MISFIT: f64 = 25.0;
 /// The excess stops here, so that a few readings that fit clear it.
 const LARGEST_EXCESS: f64 = 45.0;
 
-/// So many mildly nonlinear readings in a row are as bad as a severe one.
+/// So many nonlinear readings in a row are as bad as a severe one.
 const CURVED_READINGS: u32 = 10;
 
 /// What a sensor has shown lapses after so many readings of the others.
@@ -44,8 +46,10 @@ struct SensorSymptoms {
     last: u64,
     /// Page's cumulative sum of its NIS.
     excess: f64,
-    /// Mildly nonlinear readings in a row.
+    /// Nonlinear readings in a row.
     curved: u32,
+    /// The first few sensors that have read since the count began.
+    company: Vec<usize>,
     /// Whether it has read an angle that cannot be in radians.
     beyond_turn: bool,
 }
@@ -76,6 +80,11 @@ impl Symptoms {
             return false;
         }
         self.readings += 1;
+        for other in self.sensors.iter_mut().filter(|other| other.curved > 0) {
+            if other.company.len() <= model.size() && !other.company.contains(&sensor) {
+                other.company.push(sensor);
+            }
+        }
         // The innovations of random matrices have tails too heavy to judge by.
         let rise = if model.needs_prior(sensor) { 0.0 } else { rise };
         let (now, own) = (self.readings, self.of(sensor));
@@ -92,14 +101,31 @@ impl Symptoms {
         self.of(sensor);
     }
 
-    /// Counts a reading that is mildly nonlinear or not. True after too many that are.
-    pub fn keeps_curving(&mut self, sensor: usize, is_mild: bool) -> bool {
-        if !is_mild && self.sensors.iter().all(|own| own.sensor != sensor) {
+    /// Counts a reading. True if its sensor has been too nonlinear for too long.
+    pub fn keeps_curving(
+        &mut self,
+        model: &Model,
+        sensor: usize,
+        nonlinearity: Nonlinearity,
+    ) -> bool {
+        if nonlinearity == Nonlinearity::Negligible {
+            self.sensors
+                .iter_mut()
+                .filter(|own| own.sensor == sensor)
+                .for_each(|own| own.curved = 0);
             return false;
         }
         let own = self.of(sensor);
-        own.curved = if is_mild { own.curved.saturating_add(1) } else { 0 };
-        own.curved >= CURVED_READINGS
+        if own.curved == 0 {
+            own.company = vec![sensor];
+        }
+        own.curved += 1;
+        if own.curved < CURVED_READINGS {
+            return false;
+        }
+        own.curved = 0;
+        nonlinearity >= Nonlinearity::Marked
+            || !model.has_values_to_spare(sensor, own.company.iter().copied())
     }
 
     #[inline]
@@ -170,4 +196,4 @@ impl Centralized {
 }
 
 stored_as!(struct Symptoms => format1::Symptoms { sensors, readings, imprecise_until });
-stored_as!(struct SensorSymptoms => format1::SensorSymptoms { sensor, last, excess, curved, beyond_turn });
+stored_as!(struct SensorSymptoms => format1::SensorSymptoms { sensor, last, excess, curved, company, beyond_turn });
