@@ -4,15 +4,17 @@
 //! different speeds. So the recent readings are filtered afresh from a diffuse start, with and
 //! without the suspect. The rise in the sum of normalised innovations squared is χ² if it is sound.
 //!
+//! A diffuse start is no place to linearise at, so every such run shares the linearisation of an ordinary one.
+//!
 //! That sum also rises after one outlier, and when a manoeuvre surprises the only sensor that can see
-//! it. Neither is a fault, so unless a reading was gross the others must bear the rise out.
+//! it. Neither is a fault, so the others must bear the rise out.
 
 use super::{
     GROSS_NIS,
     reading_log::{Entry, ReadingLog},
 };
 use crate::{
-    Gaussian, Model, Reason, Time, chi_square_quantile,
+    Cholesky, Gaussian, Model, Observation, Reason, Time, Transition, Vector, chi_square_quantile,
     fusion::centralized::{Centralized, Gating},
 };
 
@@ -60,35 +62,34 @@ pub(super) fn confirm(model: &Model, log: &ReadingLog, fault: &FaultHypothesis) 
 
     start.advance(model, entries[0].reading.time);
     let inflation = (DIFFUSE_RATIO * fault.peak_nis).clamp(DIFFUSE_RANGE.0, DIFFUSE_RANGE.1);
-    let covariance = start.belief.covariance.clone().scaled(inflation);
-    let start = start.with_belief(Gaussian { mean: start.belief.mean.clone(), covariance });
-    let run = |own, references: bool| {
-        let chosen = entries.iter().copied().filter(|entry| {
-            is_own(entry)
-                || references && is_reference(entry)
-                || model.sensors()[entry.sensor].input().is_some() && entry.trusted
-        });
-        Fit::of(model, start.clone(), chosen, fault.sensor, own)
+    let diffuse = Gaussian {
+        mean: Vector::zeros(model.size()),
+        covariance: start.belief.covariance.clone().scaled(inflation),
     };
-    let (without, with) = (run(Gating::Ignored, true), run(Gating::Ungated, true));
+    let is_chosen = |entry: &&Entry| {
+        is_own(entry)
+            || is_reference(entry)
+            || model.sensors()[entry.sensor].input().is_some() && entry.trusted
+    };
+    let mut filter = start.with_belief(start.belief.clone());
+    let steps = linearize(model, &mut filter, entries.iter().copied().filter(is_chosen), fault);
+    let run = |own, references| Fit::of(diffuse.clone(), &steps, own, references);
+    let (without, with) = (run(false, true), run(true, true));
 
     // Real noise is never quite as declared, so the reference sensors set the scale.
     let scale = (without.sum / without.degrees.max(1) as f64).max(1.0)
-        * tail_allowance(model, &without.filter.belief, without.filter.prior());
+        * tail_allowance(model, &filter.belief, filter.prior());
     let own_degrees = with.degrees.checked_sub(without.degrees).filter(|&degrees| degrees > 0)?;
     let (rise, threshold) =
         (with.sum - without.sum, scale * chi_square_quantile(CONFIDENCE, own_degrees));
-    let is_borne_out = || {
-        let is_seen = without.own_log_determinant - with.own_log_determinant
-            < own_degrees as f64 * UNSEEN_RATIO.ln();
+    let is_seen = without.own_log_determinant - with.own_log_determinant
+        < own_degrees as f64 * UNSEEN_RATIO.ln();
+    let is_borne_out = || match is_seen {
+        true => fault.peak_nis >= GROSS_NIS || without.mostly_misfits(),
         // Where they cannot see, only the part of the rise that the suspect does not cause by itself counts.
-        if is_seen {
-            without.mostly_misfits()
-        } else {
-            rise - run(Gating::Ungated, false).sum > threshold
-        }
+        false => rise - run(true, false).sum > threshold,
     };
-    if rise <= threshold || fault.peak_nis < GROSS_NIS && !is_borne_out() {
+    if rise <= threshold || !is_borne_out() {
         return None;
     }
     let own: Vec<_> =
@@ -97,9 +98,48 @@ pub(super) fn confirm(model: &Model, log: &ReadingLog, fault: &FaultHypothesis) 
     Some(if is_frozen { Reason::Frozen } else { Reason::Disagrees })
 }
 
+/// One thing that happens to the deviation δ from an ordinary filter's estimate.
+enum Step {
+    /// δ ← Φδ + w
+    Motion(Transition),
+    /// A reading has the innovation r − Hδ, and then that filter's estimate moves by `shift`.
+    Reading { observation: Observation, degrees: usize, is_own: bool, shift: Vector },
+}
+
+/// Runs a filter over the entries. It passes over the suspect's if they are grossly off.
+fn linearize<'a>(
+    model: &Model,
+    filter: &mut Centralized,
+    entries: impl Iterator<Item = &'a Entry>,
+    fault: &FaultHypothesis,
+) -> Vec<Step> {
+    let mut steps = Vec::new();
+    for Entry { sensor, reading, .. } in entries {
+        if let Some(Transition { matrix, noise, .. }) = filter.advance(model, reading.time) {
+            let offset = Vector::zeros(model.size());
+            steps.push(Step::Motion(Transition {
+                matrix: matrix.clone(),
+                offset,
+                noise: noise.clone(),
+            }));
+        }
+        let Some(observation) = filter.observe(model, *sensor, reading) else {
+            filter.absorb(model, *sensor, reading, Gating::Ungated);
+            continue;
+        };
+        let is_own = *sensor == fault.sensor;
+        if !is_own || fault.peak_nis < GROSS_NIS {
+            observation.correct(model, &mut filter.belief);
+        }
+        let shift = model.difference(&filter.belief.mean, &observation.point);
+        steps.push(Step::Reading { observation, degrees: reading.degrees(), is_own, shift });
+    }
+    steps
+}
+
 /// How well a filter fits some readings.
+#[derive(Default)]
 struct Fit {
-    filter: Centralized,
     /// The sum of the NIS of those that it updated with, and their degrees of freedom.
     sum: f64,
     degrees: usize,
@@ -110,27 +150,29 @@ struct Fit {
 }
 
 impl Fit {
-    /// The `suspect` has its own gating, and every other reading is applied.
-    fn of<'a>(
-        model: &Model,
-        filter: Centralized,
-        entries: impl Iterator<Item = &'a Entry>,
-        suspect: usize,
-        own: Gating,
-    ) -> Self {
-        let mut fit =
-            Self { filter, sum: 0.0, degrees: 0, own_nis: Vec::new(), own_log_determinant: 0.0 };
-        for Entry { sensor, reading, .. } in entries {
-            let (filter, is_own) = (&mut fit.filter, *sensor == suspect);
-            filter.advance(model, reading.time);
-            if is_own && let Some(observation) = filter.observe(model, suspect, reading) {
-                fit.own_log_determinant += observation.innovation_log_determinant(&filter.belief);
-            }
-            let gating = if is_own { own } else { Gating::Ungated };
-            let Some(nis) = filter.absorb(model, *sensor, reading, gating) else { continue };
-            fit.own_nis.extend(is_own.then(|| nis / reading.degrees() as f64));
-            if gating == Gating::Ungated {
-                (fit.sum, fit.degrees) = (fit.sum + nis, fit.degrees + reading.degrees());
+    /// It updates with the suspect's `own` readings, or the `references`, or both.
+    fn of(mut deviation: Gaussian, steps: &[Step], own: bool, references: bool) -> Self {
+        let mut fit = Self::default();
+        for step in steps {
+            match step {
+                Step::Motion(transition) => drop(deviation.predict(transition)),
+                Step::Reading { observation, degrees, is_own, shift } => {
+                    let Observation { residual, matrix, noise, .. } = observation;
+                    let innovation = residual - &(matrix * &deviation.mean);
+                    if *is_own {
+                        let spread = Cholesky::semidefinite(
+                            &(matrix.sandwich(&deviation.covariance) + noise),
+                        );
+                        fit.own_log_determinant += spread.log_determinant();
+                        fit.own_nis.push(spread.squared_distance(&innovation) / *degrees as f64);
+                    }
+                    let is_used = if *is_own { own } else { references };
+                    if is_used {
+                        fit.sum += deviation.correct_unwrapped(matrix, noise, &innovation).nis;
+                        fit.degrees += degrees;
+                    }
+                    deviation.mean.add_scaled(-1.0, shift);
+                }
             }
         }
         fit
