@@ -13,7 +13,7 @@ pub(crate) struct Correction {
 }
 
 impl Gaussian {
-    /// With S = HPHᵀ + R and K = PHᵀS⁻¹: x ← x + Kν, and P as in [`Update::shift`].
+    /// [`Gaussian::correct_unwrapped`], after which the model's angles are wrapped.
     #[inline]
     pub(crate) fn correct(
         &mut self,
@@ -22,7 +22,20 @@ impl Gaussian {
         noise: &Matrix,
         innovation: &Vector,
     ) -> Correction {
-        let step = sized!((self.mean.len(), innovation.len()) => {
+        let step = self.correct_unwrapped(matrix, noise, innovation);
+        model.wrap(&mut self.mean);
+        step
+    }
+
+    /// With S = HPHᵀ + R and K = PHᵀS⁻¹: x ← x + Kν, and P as in [`Update::shift`].
+    #[inline]
+    pub(crate) fn correct_unwrapped(
+        &mut self,
+        matrix: &Matrix,
+        noise: &Matrix,
+        innovation: &Vector,
+    ) -> Correction {
+        sized!((self.mean.len(), innovation.len()) => {
             let (h, p, r) = (Wide::load(matrix), Square::load(&self.covariance), Small::load(noise));
             let hp = &h * &p;
             let innovation_covariance = (hp.mul_transpose(&h) + &r).factor();
@@ -35,9 +48,7 @@ impl Gaussian {
                 covariance.store_in(&mut self.covariance);
             }
             Correction { nis: innovation_covariance.squared_distance(innovation).min(1e200), gain: is_in_range.then(|| gain.store()) }
-        });
-        model.wrap(&mut self.mean);
-        step
+        })
     }
 }
 

@@ -10,6 +10,7 @@ mod inputs;
 mod isolation;
 mod models;
 mod packing;
+mod recovery;
 mod robots;
 mod soak;
 mod targets;

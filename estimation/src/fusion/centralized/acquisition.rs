@@ -25,6 +25,9 @@ const EAGER_READINGS: usize = 12;
 /// Outliers that one solution may leave out.
 const OUTLIERS: usize = 4;
 
+/// With fewer values to spare than this, it cannot be told which reading is the outlier.
+const REDUNDANCY_TO_BLAME: f64 = 2.9;
+
 /// The readings since the state became ambiguous.
 #[derive(Clone, Debug)]
 pub(super) struct Acquisition {
@@ -112,8 +115,8 @@ impl Centralized {
                 let is_open = self.gates.get(sensor).is_some_and(|gate| gate.is_open());
                 !is_gated || is_open || model.sensors()[sensor].passes(reading, nis)
             };
-            let solved = solution.insert(acquisition.solve(model, self.prior(), passes)?);
-            let nis = *solved.nis.last()?;
+            let (solved, nis) = acquisition.solve(model, self.prior(), passes)?;
+            let solved = solution.insert(solved);
             // Where the sensor is undefined at the estimate, any side of it would be a guess.
             let is_usable = solved.is_settled || observation.is_some();
             (nis, if is_usable { solved.belief.clone() } else { self.belief.clone() })
@@ -224,14 +227,16 @@ impl Acquisition {
             || self.batch.readings_of(sensor) <= 2
     }
 
-    /// Leaves out the earlier readings that fail their gates. The newest is left to the caller.
+    /// Leaves out the earlier readings that fail their gates. The newest is left to the caller, who gets its
+    /// NIS, or zero if another reading may as well be to blame.
     fn solve(
         &mut self,
         model: &Model,
         prior: &Gaussian,
         passes: impl Fn(usize, &Reading, f64) -> bool,
-    ) -> Option<Solution> {
+    ) -> Option<(Solution, f64)> {
         let mut solution = self.batch.solve(model, prior)?;
+        let mut nis = *solution.nis.last()?;
         for _ in 0..OUTLIERS {
             let entries = &self.batch.entries;
             let fails = |&(entry, statistic): &(usize, f64)| {
@@ -240,19 +245,25 @@ impl Acquisition {
             // Residuals show an early outlier, which the innovations would blame on the readings after it.
             let worst =
                 solution.misfits().enumerate().filter(fails).max_by(|a, b| a.1.total_cmp(&b.1));
-            let first = || solution.nis.iter().copied().enumerate().find(fails);
             let Some((outlier, _)) =
-                worst.or_else(first).filter(|(entry, _)| entry + 1 < entries.len())
+                worst.or_else(|| solution.nis.iter().copied().enumerate().find(fails))
             else {
                 break;
             };
+            if solution.redundancy < REDUNDANCY_TO_BLAME && self.batch.readings(model) > 1 {
+                (solution.is_settled, nis) = (false, 0.0);
+                break;
+            }
+            if outlier + 1 == entries.len() {
+                break;
+            }
             self.batch.remove(outlier);
             solution = self.batch.solve(model, prior)?;
             // The blame may be misplaced, so another reading must bear the rest out.
-            solution.is_settled = false;
+            (solution.is_settled, nis) = (false, *solution.nis.last()?);
         }
         (self.unsolved, self.sums) = (0, (solution.cost(), solution.log_determinant));
-        Some(solution)
+        Some((solution, nis))
     }
 }
 
