@@ -30,7 +30,8 @@ pub(crate) struct Lines {
     pub encoding: &'static str,
     /// The encoding of the lines that `input` gives, if it was stated.
     stated: Option<&'static Encoding>,
-    /// How many lines have had characters beyond ASCII in valid UTF-8, less those that were read otherwise.
+    /// Three for each line with characters beyond ASCII in valid UTF-8, which hardly happens by chance, less one
+    /// for each that was read otherwise.
     evidence: isize,
     /// The first line with bytes that are not in its encoding, and how many have had any.
     strays: Option<(usize, usize)>,
@@ -86,7 +87,7 @@ impl Lines {
             compressed,
             encoding,
             stated,
-            evidence: isize::from(is_marked),
+            evidence: 3 * isize::from(is_marked),
             strays: None,
             legacy: Vec::new(),
         })
@@ -107,7 +108,7 @@ impl Lines {
                 has_strays
             }
             (None, Ok(text)) => {
-                self.evidence += isize::from(!text.is_ascii());
+                self.evidence += 3 * isize::from(!text.is_ascii());
                 line.push_str(text);
                 false
             }

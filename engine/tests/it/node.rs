@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use millman_engine::node::{Input, Node, Notice, Saved, Settings};
-use millman_estimation::{Reading, Time};
+use millman_estimation::{LocalFilter, Reading, Target, Time};
 use millman_link::{Ack, Batch, Downlink, Resume, Uplink, Welcome};
 use millman_testing::*;
 
@@ -131,4 +131,15 @@ fn a_full_outbox_makes_a_replay_wait_and_a_live_node_drop_its_oldest() {
         read(&mut node, 1..=5);
         assert_eq!((sent(&mut node), node.is_waiting()), (kept.into(), replay));
     }
+}
+
+#[test]
+fn a_target_that_was_stored_in_decomposed_form_keeps_its_name() {
+    let (model, mut disk) = (parse(&crowd(1, 1)).model, Saved::empty(1));
+    let stored: Target = "Rene\u{301}".parse().unwrap();
+    disk.filters.insert(stored.clone(), LocalFilter::starting_at(&model, 0, at(1.0)));
+    let mut node = Node::new(model.into(), 0, Some(at(0.0)), Settings::default(), disk);
+    reconnect(&mut node, 0);
+    node.handle_input(NOW, Input::Reading(sighting("Ren\u{e9}", 2.0, 0.0)));
+    assert_eq!(next_batch(&mut node).reports[0].report.reading.target, stored);
 }

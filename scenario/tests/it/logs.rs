@@ -12,7 +12,7 @@ const CLEAN: &str =
     "time,x,y\n1709251199.25,0.5,-1200.75\n1709251200,1.5,3\n1709251260,-2.125,0.004\n";
 
 /// What a sensor with two components and these further keys reads from a file.
-fn read(keys: &str, bytes: impl AsRef<[u8]>) -> Result<Vec<Reading>, String> {
+pub fn read(keys: &str, bytes: impl AsRef<[u8]>) -> Result<Vec<Reading>, String> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("a.csv"), bytes).unwrap();
     let log =

@@ -2,5 +2,8 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod clocks;
 mod given;
 mod logs;
+mod names;
+mod units;
