@@ -7,6 +7,7 @@ mod cluster;
 mod durability;
 mod experiments;
 mod field_faults;
+mod field_inputs;
 mod formats;
 
 mod inputs;
@@ -21,8 +22,10 @@ mod scenarios;
 mod security;
 mod service;
 mod soak;
+mod streams;
 mod support;
 mod targets;
 mod trackers;
+mod vague_priors;
 
 mod workflow;

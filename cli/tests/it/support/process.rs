@@ -186,6 +186,14 @@ impl Printed {
         column(&self.out, name).iter().map(|cell| cell.parse().unwrap()).collect()
     }
 
+    /// The times of the rows that have this flag.
+    pub fn flagged(&self, flag: &str) -> Vec<f64> {
+        let rows = self.column("time").into_iter().zip(column(&self.out, "flags"));
+        rows.filter(|(_, flags)| flags.split(' ').any(|own| own == flag))
+            .map(|(time, _)| time)
+            .collect()
+    }
+
     /// The RMSE in the score on standard error.
     pub fn rmse(&self, estimate: &str) -> f64 {
         let line = self
