@@ -48,6 +48,7 @@ pub struct Acquisition {
 pub struct Divergence {
     pub batch: Option<ReadingBatch>,
     pub nis: (f64, f64),
+    pub far_off: Vec<usize>,
     pub solved: usize,
     pub failures: u32,
     pub pause: u32,

@@ -13,6 +13,9 @@ use crate::{Cholesky, Gaussian, Model, Reading, Sensor, batch::Batch, chi_square
 /// The sum of the readings' NIS that makes a restart worth trying.
 const EVIDENCE: f64 = 150.0;
 
+/// A reading with this NIS per value is far off.
+const FAR_OFF: f64 = 9.0;
+
 /// The readings must have this many values to spare, or they would fit anything.
 const REDUNDANCY: f64 = 2.9;
 
@@ -49,6 +52,8 @@ pub(super) struct Divergence {
     batch: Option<Batch>,
     /// The sum and the largest of their NIS.
     nis: (f64, f64),
+    /// The sensor of each that was far off.
+    far_off: Vec<usize>,
     /// How many readings the batch had when it was last solved.
     solved: usize,
     failures: u32,
@@ -86,6 +91,8 @@ impl Centralized {
             let begin = || Batch::new(self.time, self.belief.clone(), self.inputs.clone());
             divergence.batch.get_or_insert_with(begin).push(sensor, reading);
             divergence.nis = (divergence.nis.0 + nis, divergence.nis.1.max(nis));
+            let is_far_off = nis > FAR_OFF * reading.degrees() as f64;
+            divergence.far_off.extend(is_far_off.then_some(sensor));
             if self.try_restart(model, &mut divergence) {
                 return self.symptoms.forget_misfits();
             }
@@ -108,7 +115,15 @@ impl Centralized {
         };
         let is_due = 4 * readings >= 5 * divergence.solved
             && model.sensors().iter().enumerate().all(has_read);
-        if evidence < EVIDENCE || !(is_due || is_full) {
+        // A few surprises among readings that fit are manoeuvres or outliers, from which it catches up by itself.
+        let keeps_missing = |sensor| {
+            let count = divergence.far_off.iter().filter(|&&own| own == sensor).count();
+            count >= READINGS_PER_SENSOR && 3 * count >= 2 * batch.readings_of(sensor)
+        };
+        if evidence < EVIDENCE
+            || !(is_due || is_full)
+            || !self.symptoms.misfitting().any(keeps_missing)
+        {
             if is_full {
                 divergence.give_up();
             }
@@ -191,4 +206,4 @@ impl Divergence {
     }
 }
 
-stored_as!(struct Divergence => format1::Divergence { batch, nis, solved, failures, pause });
+stored_as!(struct Divergence => format1::Divergence { batch, nis, far_off, solved, failures, pause });

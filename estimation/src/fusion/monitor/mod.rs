@@ -31,6 +31,9 @@ use crate::{Model, Reading, Time, Transition, chi_square_quantile};
 const CONFIDENCE: f64 = 1.0 - 1e-6;
 /// Failed tests in a row before the readings are asked to confirm a fault. Fewer may be one outlier.
 const FAILURES_TO_CONFIRM: u32 = 3;
+/// After that they are asked whenever the failures have grown by about one part in this many.
+const CONFIRMATION_SPACING: u32 = 4;
+
 /// A statistic of this many times the threshold counts as all those failures at once.
 const GROSS_FAILURE_RATIO: f64 = 10.0;
 /// The full test is skipped while a node's distance from the centralized estimate is below this
@@ -306,7 +309,7 @@ impl Monitor {
             since: statistics.failing_since,
             peak_nis: statistics.peak_nis,
         };
-        if statistics.failures >= FAILURES_TO_CONFIRM
+        if is_confirmation_due(statistics.failures, is_gross)
             && let Some(reason) = confirm(model, &self.log, &hypothesis)
         {
             let onset = statistics.onset();
@@ -413,6 +416,13 @@ impl Monitor {
         };
         (monitor, Stored::from_record(record.centralized), Stored::from_record(record.seats))
     }
+}
+
+/// Each confirmation filters all the readings since the first failure, so they are spaced ever further apart.
+fn is_confirmation_due(failures: u32, is_gross: bool) -> bool {
+    let spacing = (failures / CONFIRMATION_SPACING).max(1).next_power_of_two();
+    failures >= FAILURES_TO_CONFIRM
+        && failures % spacing < if is_gross { FAILURES_TO_CONFIRM } else { 1 }
 }
 
 stored_as!(struct Subfilter => format1::Shadow { excluded as sensor, filter, readings });
