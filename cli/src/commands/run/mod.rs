@@ -8,8 +8,9 @@ mod review;
 mod row;
 mod scoreboard;
 mod table;
+mod threads;
 
-use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
+use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
 use clap::Args;
 use indicatif::ProgressBar;
@@ -22,6 +23,7 @@ use self::{
     report::Report,
     review::{AT_TRUTH, Review},
     table::{Columns, Format, TableWriter},
+    threads::{ReadAhead, write_behind},
 };
 use crate::{
     Outcome,
@@ -64,7 +66,10 @@ pub struct Run {
 /// What a run is to do.
 struct Job {
     scenario: Scenario,
-    run: millman_engine::Run,
+    /// When the prior holds.
+    start: Time,
+    /// The first row's time and the last reading's.
+    span: (Time, Time),
     every: Option<Duration>,
     /// The one that is printed, then those that are only scored.
     requests: Vec<Request>,
@@ -100,32 +105,12 @@ impl Sink<'_> {
     }
 }
 
-impl millman_engine::Sink for Sink<'_> {
-    type Error = Box<dyn std::error::Error + Send + Sync>;
-
-    fn row(&mut self, request: usize, row: millman_engine::Row) -> Outcome {
-        self.push(request, &row.into())
-    }
-
-    fn probe(&mut self, tag: usize, row: millman_engine::Row) -> Outcome {
-        self.review.probe(tag, &row.into())
-    }
-
-    fn note(&mut self, note: millman_engine::Note) {
-        self.notes.note(note.to_string());
-    }
-
-    fn losses(&mut self, sensor: &str, losses: BTreeMap<String, u64>) {
-        self.notes.losses(sensor, losses);
-    }
-}
-
 impl Run {
     pub fn run(mut self) -> Outcome {
         self.targets = self.targets.iter().map(composed).collect();
         let mut notes = Notes::default();
-        let job = self.job(&mut notes)?;
-        let (first, last) = job.run.span().unwrap_or_default();
+        let (job, run) = self.job(&mut notes)?;
+        let (first, last) = job.span;
         // Rows on the same terminal would be progress enough, and would tear the bar.
         let bar = if std::io::stdout().is_terminal() {
             ProgressBar::hidden()
@@ -143,20 +128,25 @@ impl Run {
             first,
             unseen: self.targets.clone(),
         };
-        match job.run.span() {
+        match run.span() {
             None => {}
             Some(_) if self.smooth => {
-                job.run.smooth(&mut sink)?;
+                write_behind(&mut sink, |sender| run.smooth(sender))?;
                 if job.scenario.truth.is_some() {
-                    let rows = job.run.smooth_at(sink.review.truth_probes()?)?;
+                    let rows = run.smooth_at(sink.review.truth_probes()?)?;
                     rows.into_iter()
                         .try_for_each(|row| sink.review.probe(AT_TRUTH, &row.into()))?;
                 }
             }
             Some(_) if self.network => {
-                interruptible(network::run(&job, self.scenario.fleet()?, &mut sink))?
+                interruptible(network::run(&job, &run, self.scenario.fleet()?, &mut sink))?
             }
-            Some(_) => job.run.filter_and_probe(&job.requests, sink.review.probes()?, &mut sink)?,
+            Some(_) => {
+                let probes = sink.review.probes()?;
+                write_behind(&mut sink, |sender| {
+                    run.filter_and_probe(&job.requests, probes, sender)
+                })?
+            }
         }
         sink.bar.finish_and_clear();
         sink.output.finish()?;
@@ -171,7 +161,7 @@ impl Run {
             .map_or(Ok(()), |(report, path)| report.write(&path, &job, &scores, sink.notes.said()))
     }
 
-    fn job(&self, notes: &mut Notes) -> Outcome<Job> {
+    fn job(&self, notes: &mut Notes) -> Outcome<(Job, millman_engine::Run)> {
         let scenario = self.scenario.load()?;
         let mut requests = vec![self.estimate.request(&scenario)?];
         if self.smooth && scenario.model.has_bounded_noise() {
@@ -200,6 +190,7 @@ impl Run {
             }
         }
         let logs = open_logs(&scenario, |note| notes.note(note))?;
+        let logs = logs.into_iter().map(|log| log.map(ReadAhead));
         let mut run = millman_engine::Run::new(&scenario, logs)?.only(self.targets.clone());
         run.skipped().iter().for_each(|note| notes.note(note.clone()));
         if let Some(step) = self.every {
@@ -207,7 +198,8 @@ impl Run {
                 run.every(step).map_err(|error| error.to_string().replace("a grid", "--every"))?;
         }
         let title = if self.smooth { "smoothed".into() } else { requests[0].rule.to_string() };
-        Ok(Job { title, scenario, run, every: self.every, requests })
+        let (start, span) = (run.start(), run.span().unwrap_or_default());
+        Ok((Job { title, scenario, start, span, every: self.every, requests }, run))
     }
 }
 

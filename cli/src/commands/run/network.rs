@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use millman_engine::Probe;
+use millman_engine::{Probe, Run};
 use millman_estimation::{Request, Target, Time};
 use millman_proto::{transport::Remote, v1};
 use millman_simulator::fleet::Fleet;
@@ -13,9 +13,9 @@ use crate::{Outcome, arguments::query, connection::Connection};
 /// Estimates in one call.
 const PAGE: u32 = 50_000;
 
-pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink<'_>) -> Outcome {
+pub(super) async fn run(job: &Job, run: &Run, fleet: Fleet, sink: &mut Sink<'_>) -> Outcome {
     let sensors = job.scenario.model.sensors();
-    let start = format!("--set=state.time={}", job.run.start());
+    let start = format!("--set=state.time={}", job.start);
     // The rows are read at the end, so the center keeps the whole history.
     let mut keep_all = vec![
         start.clone(),
@@ -59,13 +59,13 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink<'_>) -> Outcome
         warnings.for_each(|(_, text)| sink.notes.note(format!("sensor `{}`: {text}", sensor.name)));
     }
     for index in 0..job.requests.len() {
-        let outcome = read(job, &connection, index, sink).await;
+        let outcome = read(job, run, &connection, index, sink).await;
         // A node whose own estimate overflows only goes unscored.
         if index == 0 {
             outcome?;
         }
     }
-    probe(job, &connection, sink).await?;
+    probe(job, run, &connection, sink).await?;
     // With inputs the center runs the filters, and so warns as their nodes would have.
     for (_, warning) in center.log().lines().filter_map(|line| line.split_once(" WARN sensor ")) {
         sink.notes.note(format!("sensor {warning}"));
@@ -79,9 +79,10 @@ pub(super) async fn run(job: &Job, fleet: Fleet, sink: &mut Sink<'_>) -> Outcome
 }
 
 /// Answers the review's probes, and passes over those that have no answer.
-async fn probe(job: &Job, connection: &Connection, sink: &mut Sink<'_>) -> Outcome {
-    let (first, last) = job.run.span().unwrap_or_default();
-    let some: Vec<_> = targets(job, connection).await?.into_iter().take(Probe::TARGETS).collect();
+async fn probe(job: &Job, run: &Run, connection: &Connection, sink: &mut Sink<'_>) -> Outcome {
+    let (first, last) = job.span;
+    let some: Vec<_> =
+        targets(job, run, connection).await?.into_iter().take(Probe::TARGETS).collect();
     for Probe { time, target, request, tag } in
         sink.review.probes()?.filter(|probe| (first..=last).contains(&probe.time))
     {
@@ -89,7 +90,7 @@ async fn probe(job: &Job, connection: &Connection, sink: &mut Sink<'_>) -> Outco
             .as_ref()
             .map_or(&some[..], std::slice::from_ref)
             .iter()
-            .filter(|target| job.run.wants(target))
+            .filter(|target| run.wants(target))
         {
             let question = v1::GetEstimateRequest {
                 query: Some(query(target, request.as_deref().unwrap_or(&job.requests[0]))),
@@ -106,18 +107,24 @@ async fn probe(job: &Job, connection: &Connection, sink: &mut Sink<'_>) -> Outco
 }
 
 /// The targets that the job follows.
-async fn targets(job: &Job, connection: &Connection) -> Outcome<Vec<Target>> {
+async fn targets(job: &Job, run: &Run, connection: &Connection) -> Outcome<Vec<Target>> {
     if job.scenario.model.targets().is_none() {
         return Ok(vec![Target::default()]);
     }
     let all =
         connection.targets("").await?.into_iter().filter_map(|target| target.name.parse().ok());
-    Ok(all.filter(|target| job.run.wants(target)).collect())
+    Ok(all.filter(|target| run.wants(target)).collect())
 }
 
 /// The rows of one of the job's requests, in the order of their times and then of their targets.
-async fn read(job: &Job, connection: &Connection, index: usize, sink: &mut Sink<'_>) -> Outcome {
-    let ((first, last), request) = (job.run.span().unwrap_or_default(), &job.requests[index]);
+async fn read(
+    job: &Job,
+    run: &Run,
+    connection: &Connection,
+    index: usize,
+    sink: &mut Sink<'_>,
+) -> Outcome {
+    let ((first, last), request) = (job.span, &job.requests[index]);
     // An only target's rows need no sorting, and so are not held in memory.
     if let Some(only) = job.scenario.model.initial_targets().next() {
         return history(connection, &only, request, first..=last, job.every, |row| {
@@ -126,7 +133,7 @@ async fn read(job: &Job, connection: &Connection, index: usize, sink: &mut Sink<
         .await;
     }
     let mut rows = Vec::new();
-    for target in targets(job, connection).await? {
+    for target in targets(job, run, connection).await? {
         let keep = |row| {
             rows.push(row);
             Ok(())

@@ -31,9 +31,9 @@ struct Point {
 
 impl Report {
     pub(super) fn new(job: &Job) -> Self {
-        let (first, last) = job.run.span().unwrap_or_default();
+        let (first, last) = job.span;
         Self {
-            origin: job.run.start(),
+            origin: job.start,
             spacing: last.seconds_since(first) / POINTS,
             points: Vec::new(),
             isolations: Vec::new(),

@@ -56,7 +56,7 @@ impl<'a> Review<'a> {
     /// A probe whose answer is for each time of the truth.
     pub fn truth_probes(&self) -> Outcome<impl Iterator<Item = Probe> + use<>> {
         let (model, lead) =
-            (self.job.scenario.model.starting_at(self.job.run.start()), self.job.requests[0].lead);
+            (self.job.scenario.model.starting_at(self.job.start), self.job.requests[0].lead);
         let rows = self
             .truth
             .as_ref()
@@ -85,7 +85,7 @@ impl<'a> Review<'a> {
     }
 
     fn comparisons(&self) -> Vec<Probe> {
-        let (own, (first, last)) = (&self.job.requests[0], self.job.run.span().unwrap_or_default());
+        let (own, (first, last)) = (&self.job.requests[0], self.job.span);
         if own.rule == Rule::Centralized || self.job.scenario.model.has_bounded_noise() {
             return Vec::new();
         }

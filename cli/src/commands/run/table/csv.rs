@@ -22,7 +22,7 @@ impl<W: Write> Csv<W> {
     }
 }
 
-impl<W: Write> TableWriter for Csv<W> {
+impl<W: Write + Send> TableWriter for Csv<W> {
     fn write(&mut self, row: &Row) -> io::Result<()> {
         write!(self.out, "{}", row.time)?;
         match row.target.as_str() {

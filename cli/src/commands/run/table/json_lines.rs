@@ -19,7 +19,7 @@ impl<W: Write> JsonLines<W> {
     }
 }
 
-impl<W: Write> TableWriter for JsonLines<W> {
+impl<W: Write + Send> TableWriter for JsonLines<W> {
     fn write(&mut self, row: &Row) -> io::Result<()> {
         write!(self.out, "{{\"time\":{}", row.time)?;
         if self.columns.has_target {

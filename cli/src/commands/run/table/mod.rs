@@ -19,7 +19,7 @@ pub enum Format {
 }
 
 /// Writes rows in one format.
-pub trait TableWriter {
+pub trait TableWriter: Send {
     fn write(&mut self, row: &Row) -> io::Result<()>;
 
     /// Call it after the last row.
@@ -29,7 +29,7 @@ pub trait TableWriter {
 impl Format {
     /// Starts a table on standard output.
     pub fn open(self, columns: Columns) -> io::Result<Box<dyn TableWriter>> {
-        let out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
+        let out = BufWriter::with_capacity(1 << 16, io::stdout());
         Ok(match self {
             Self::Csv => Box::new(csv::Csv::new(out, columns)?),
             Self::Jsonl => Box::new(json_lines::JsonLines::new(out, columns)),

@@ -1,0 +1,140 @@
+//! Reading long logs and writing rows on threads of their own, so that the filter has a core to itself.
+//!
+//! Things cross in batches, since waking a thread costs as much as filtering several readings.
+
+use std::{
+    collections::BTreeMap,
+    sync::mpsc::{self, Receiver, SyncSender},
+    thread,
+};
+
+use millman_engine::{Error, Note, Readings, Source};
+use millman_estimation::Time;
+use millman_scenario::Log;
+
+use super::{Row, Sink};
+use crate::Outcome;
+
+const BATCH: usize = 128;
+
+/// Batches that may wait for the other thread.
+const QUEUE: usize = 8;
+
+/// A log with fewer readings is not worth a thread.
+const LONG_LOG: usize = 20_000;
+
+/// A log that is read ahead if it is long.
+pub struct ReadAhead(pub Log);
+
+impl Source for ReadAhead {
+    fn name(&self) -> String {
+        self.0.name()
+    }
+
+    fn span(&self) -> Option<(Time, Time)> {
+        self.0.span()
+    }
+
+    fn readings(&self) -> Result<Readings, Error> {
+        let mut readings = Source::readings(&self.0)?;
+        if self.0.survey().readings < LONG_LOG {
+            return Ok(readings);
+        }
+        let (sender, batches) = mpsc::sync_channel(QUEUE);
+        let read = move || {
+            let batches = std::iter::repeat_with(|| Vec::from_iter(readings.by_ref().take(BATCH)));
+            batches
+                .take_while(|batch| !batch.is_empty())
+                .try_for_each(|batch| sender.send(batch))
+                .ok()
+        };
+        match thread::Builder::new().spawn(read) {
+            Ok(_) => Ok(Box::new(batches.into_iter().flatten())),
+            Err(_) => Source::readings(&self.0),
+        }
+    }
+}
+
+/// What a run gives.
+enum Output {
+    Row(usize, Row),
+    Probe(usize, Row),
+    Note(Note),
+    Losses(String, BTreeMap<String, u64>),
+}
+
+/// Passes a run's output on to the writing thread.
+pub struct Sender {
+    batch: Vec<Output>,
+    full: SyncSender<Vec<Output>>,
+    /// Batches come back to be freed, which is slow on any thread but the one that allocated them.
+    written: Receiver<Vec<Output>>,
+}
+
+/// Runs `work` on this thread, and gives its output to `sink` on another.
+pub(super) fn write_behind(sink: &mut Sink, work: impl FnOnce(&mut Sender) -> Outcome) -> Outcome {
+    let ((full, batches), (back, written)) =
+        (mpsc::sync_channel::<Vec<Output>>(QUEUE), mpsc::channel());
+    thread::scope(|scope| {
+        let writer = thread::Builder::new().spawn_scoped(scope, move || -> Outcome {
+            for batch in batches {
+                batch.iter().try_for_each(|output| output.give_to(sink))?;
+                back.send(batch).ok();
+            }
+            Ok(())
+        })?;
+        let mut sender = Sender { batch: Vec::new(), full, written };
+        // The rows from before an error are still written.
+        let outcome = work(&mut sender).and(sender.flush());
+        drop(sender);
+        writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(outcome)
+    })
+}
+
+impl Output {
+    fn give_to(&self, sink: &mut Sink) -> Outcome {
+        match self {
+            Self::Row(request, row) => sink.push(*request, row)?,
+            Self::Probe(tag, row) => sink.review.probe(*tag, row)?,
+            Self::Note(note) => sink.notes.note(note.to_string()),
+            Self::Losses(sensor, losses) => sink.notes.losses(sensor, losses.clone()),
+        }
+        Ok(())
+    }
+}
+
+impl Sender {
+    fn send(&mut self, output: Output) -> Outcome {
+        self.batch.push(output);
+        if self.batch.len() < BATCH { Ok(()) } else { self.flush() }
+    }
+
+    fn flush(&mut self) -> Outcome {
+        let mut spare = self.written.try_recv().unwrap_or_default();
+        spare.clear();
+        // The writer's own error is the one that is shown.
+        self.full
+            .send(std::mem::replace(&mut self.batch, spare))
+            .map_err(|_| "the writer has stopped".into())
+    }
+}
+
+impl millman_engine::Sink for Sender {
+    type Error = Box<dyn std::error::Error + Send + Sync>;
+
+    fn row(&mut self, request: usize, row: millman_engine::Row) -> Outcome {
+        self.send(Output::Row(request, row.into()))
+    }
+
+    fn probe(&mut self, tag: usize, row: millman_engine::Row) -> Outcome {
+        self.send(Output::Probe(tag, row.into()))
+    }
+
+    fn note(&mut self, note: Note) {
+        self.batch.push(Output::Note(note));
+    }
+
+    fn losses(&mut self, sensor: &str, losses: BTreeMap<String, u64>) {
+        self.batch.push(Output::Losses(sensor.into(), losses));
+    }
+}
