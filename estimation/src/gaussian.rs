@@ -1,6 +1,9 @@
 use serde::{Deserialize, Serialize};
 
-use crate::{Cholesky, Matrix, Vector, algebra::sized};
+use crate::{
+    Cholesky, Matrix, Vector,
+    algebra::{Sparse, all_in_range, sized, with_size},
+};
 
 /// Φx + b and ΦPΦᵀ + Q, within [`sized`].
 macro_rules! predicted {
@@ -45,7 +48,17 @@ impl Gaussian {
             }
             is_in_range
         } else {
-            Some(self.predicted(transition)).filter(Self::is_in_range).map(|next| *self = next).is_some()
+            with_size!(self.mean.len(), N, {
+                let matrix = Sparse::<N>::of(&transition.matrix);
+                let mean = matrix.affine(&self.mean, &transition.offset);
+                let is_in_range = all_in_range(&mean) && matrix.propagate(&mut self.covariance, &transition.noise, true);
+                if is_in_range {
+                    self.mean.copy_from_slice(&mean);
+                }
+                is_in_range
+            }, {
+                Some(self.predicted(transition)).filter(Self::is_in_range).map(|next| *self = next).is_some()
+            })
         })
     }
 
@@ -161,12 +174,27 @@ impl Transition {
                     .store_in(&mut interval.noise);
             }
         } else {
-            for interval in intervals {
-                interval.matrix = &later.matrix * &interval.matrix;
-                interval.offset = later.move_mean(&interval.offset);
-                interval.noise = later.matrix.sandwich(&interval.noise) + &later.noise;
-            }
+            intervals.for_each(|interval| interval.extend(later));
         });
+    }
+
+    fn extend(&mut self, later: &Self) {
+        with_size!(
+            later.offset.len(),
+            N,
+            {
+                let matrix = Sparse::<N>::of(&later.matrix);
+                let offset = matrix.affine(&self.offset, &later.offset);
+                self.offset.copy_from_slice(&offset);
+                matrix.premultiply(&mut self.matrix);
+                matrix.propagate(&mut self.noise, &later.noise, false);
+            },
+            {
+                self.matrix = &later.matrix * &self.matrix;
+                self.offset = later.move_mean(&self.offset);
+                self.noise = later.matrix.sandwich(&self.noise) + &later.noise;
+            }
+        );
     }
 
     /// This interval `count` times over, by doubling.

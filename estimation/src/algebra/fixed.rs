@@ -45,7 +45,7 @@ macro_rules! sized {
         result
     }};
     ($shape:expr => $body:block) => {
-        $crate::algebra::sized!(@match $shape, $body, $body, [1 1] [2 1] [3 1] [3 4] [4 1] [4 2] [6 3])
+        $crate::algebra::sized!(@match $shape, $body, $body, [1 1] [2 1] [3 1] [3 4] [4 1] [4 2] [6 1] [6 2] [6 3])
     };
 }
 pub(crate) use sized;

@@ -5,6 +5,7 @@ mod convert;
 mod fixed;
 mod large;
 mod matrix;
+mod medium;
 mod product;
 mod spectrum;
 mod vector;
@@ -13,6 +14,7 @@ pub use cholesky::Cholesky;
 pub(crate) use cholesky::JITTER;
 pub(crate) use fixed::{Fixed, sized, vectorized};
 pub use matrix::Matrix;
+pub(crate) use medium::{Sparse, transpose, with_size};
 pub use vector::Vector;
 
 use smallvec::SmallVec;

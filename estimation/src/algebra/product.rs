@@ -21,8 +21,10 @@ impl Matrix {
     pub(crate) fn mul_slice(&self, vector: &[f64]) -> Vector {
         assert_eq!(self.columns(), vector.len(), "matrix and vector sizes do not fit");
         let mut product = Vector::zeros(self.rows());
-        for (row, entry) in product.iter_mut().enumerate() {
-            *entry = dot(self.row(row), vector);
+        for (entry, row) in
+            product.iter_mut().zip(self.as_slice().chunks_exact(vector.len().max(1)))
+        {
+            *entry = dot(row, vector);
         }
         product
     }

@@ -3,7 +3,7 @@
 use super::{flow::Path, mapping::Evaluation};
 use crate::{
     Matrix, Transition, Vector,
-    algebra::{add_scaled, vectorized},
+    algebra::{add_scaled, transpose, with_size},
     formula::Extent,
 };
 
@@ -26,13 +26,9 @@ impl Path<'_> {
         if self.span > LONGEST_SPAN || self.dynamics.uses_time() {
             return None;
         }
-        vectorized(
-            #[inline(always)]
-            || self.midpoint_step(point, covariance),
-        )
+        self.midpoint_step(point, covariance)
     }
 
-    #[inline(always)]
     fn midpoint_step(self, point: &Vector, covariance: &Matrix) -> Option<Transition> {
         let (mapping, states, h) = (&self.dynamics.mapping, point.len(), self.span);
         let (mut plain, mut full) =
@@ -65,36 +61,67 @@ impl Path<'_> {
             return None;
         }
 
-        let mut half = Matrix::identity(states);
-        full.for_each_slope(|i, j, slope| half[(i, j)] += 0.5 * h * slope);
-        let one_sided = plus_product(&full, noise.clone(), 0.5 * h, &noise).into_transpose();
-        Some(Transition {
-            matrix: plus_product(&full, Matrix::identity(states), h, &half),
-            offset: (0..states)
-                .map(|i| point[i] + h / 6.0 * (first[i] + 4.0 * middle[i] + last[i]))
-                .collect(),
-            noise: plus_product(&full, one_sided.clone(), 0.5 * h, &one_sided)
-                .symmetrized()
-                .scaled(h),
-        })
+        let mut matrix = Matrix::identity(states);
+        let (of_matrix, of_noise) = (matrix.as_mut_slice(), noise.as_mut_slice());
+        with_size!(
+            states,
+            N,
+            { midpoint_rule(&full, h, N, of_matrix, of_noise, [[0.0; N]; N].as_flattened_mut()) },
+            {
+                midpoint_rule(
+                    &full,
+                    h,
+                    states,
+                    of_matrix,
+                    of_noise,
+                    Matrix::zeros(states, states).as_mut_slice(),
+                )
+            }
+        );
+        let end = |i: usize| point[i] + h / 6.0 * (first[i] + 4.0 * middle[i] + last[i]);
+        Some(Transition { matrix, offset: (0..states).map(end).collect(), noise })
     }
 }
 
-/// target + factor · F · source
+/// Turns I into Φ = I + hFM and W into Q = hMWMᵀ, where M = I + ½hF. All are `size` by `size`.
 #[inline(always)]
-fn plus_product(jacobian: &Evaluation, mut target: Matrix, factor: f64, source: &Matrix) -> Matrix {
-    let (width, entries, source) = (source.columns(), target.as_mut_slice(), source.as_slice());
+fn midpoint_rule(
+    jacobian: &Evaluation,
+    h: f64,
+    size: usize,
+    matrix: &mut [f64],
+    noise: &mut [f64],
+    scratch: &mut [f64],
+) {
+    let (matrix, noise) = (&mut matrix[..size * size], &mut noise[..size * size]);
+    scratch.copy_from_slice(matrix);
+    jacobian.for_each_slope(|i, j, slope| scratch[i * size + j] += 0.5 * h * slope);
+    add_product(jacobian, size, matrix, h, scratch);
+
+    scratch.copy_from_slice(noise);
+    add_product(jacobian, size, noise, 0.5 * h, scratch);
+    transpose(size, noise, scratch);
+    noise.copy_from_slice(scratch);
+    add_product(jacobian, size, noise, 0.5 * h, scratch);
+    transpose(size, noise, scratch);
+    noise.iter_mut().zip(scratch).for_each(|(own, mirror)| *own = 0.5 * (*own + *mirror) * h);
+}
+
+/// target ← target + factor · F · source
+#[inline(always)]
+fn add_product(
+    jacobian: &Evaluation,
+    size: usize,
+    target: &mut [f64],
+    factor: f64,
+    source: &[f64],
+) {
     jacobian.for_each_slope(
         #[inline(always)]
         |i, j, slope| {
-            add_scaled(
-                &mut entries[i * width..][..width],
-                factor * slope,
-                &source[j * width..][..width],
-            )
+            add_scaled(&mut target[i * size..][..size], factor * slope, &source[j * size..][..size])
         },
     );
-    target
 }
 
 #[cfg(test)]
