@@ -37,6 +37,8 @@ pub struct Rollover {
     /// The last time, or one that the first is not long before.
     last: Option<Time>,
     has_begun: bool,
+    /// The time before the last, in nanoseconds, if the last was far ahead of it.
+    before_leap: Option<i128>,
 }
 
 impl Rollover {
@@ -45,15 +47,27 @@ impl Rollover {
         let unshifted =
             |time: Time| Time::from_nanos(time.nanos().saturating_sub(spec.time_offset.nanos()));
         let period = if let Wrap::Every(period) = spec.time_wrap { Some(period) } else { None };
-        Self { period, last: spec.not_before.map(unshifted), has_begun: false }
+        Self { period, last: spec.not_before.map(unshifted), has_begun: false, before_leap: None }
     }
 
     /// The earliest time with this reading of the clock that is not long before the last.
     pub fn unwrapped(&mut self, time: Time) -> Result<Time, String> {
         let Some(period) = self.period.map(i128::from) else { return Ok(time) };
         let (own, last) = (i128::from(time.nanos()), i128::from(self.last.unwrap_or(time).nanos()));
-        let earliest = last - (DISORDER_SHARE * period as f64) as i128;
-        let next = earliest + (own - earliest).rem_euclid(period);
+        let slack = (DISORDER_SHARE * period as f64) as i128;
+        let after = |last: i128| last - slack + (own - last + slack).rem_euclid(period);
+        let leaps = |last: i128| after(last) - last > slack;
+        if own == 0 && self.has_begun && leaps(last) {
+            return Err(
+                "its time is 0 in the middle of the clock's period, as when a receiver has lost it"
+                    .into(),
+            );
+        }
+        // After one wild time, the rows carry on from before it.
+        let last =
+            self.before_leap.take().filter(|&before| leaps(last) && !leaps(before)).unwrap_or(last);
+        let next = after(last);
+        self.before_leap = (self.has_begun && leaps(last)).then_some(last);
         let next = if self.has_begun { next } else { next.max(own) };
         let next = Time::from_nanos(next.try_into().map_err(|_| "its time is out of range")?);
         (self.last, self.has_begun) = (Some(next), true);

@@ -85,3 +85,12 @@ fn disorder_is_no_roll_over() {
     let shuffled: Vec<_> = (0..257).map(|tick| (tick * 101 % 257).to_string()).collect();
     assert!(steps("", &shuffled).is_ok());
 }
+
+#[test]
+fn one_wild_time_does_not_move_the_rows_after_it() {
+    assert_eq!(steps("time_wrap = 'day'", &["40499", "0", "40501"]), Ok(vec![2.0]));
+    assert_eq!(
+        steps("time_wrap = 'day'", &["40499", "7", "40501"]).unwrap().iter().sum::<f64>(),
+        2.0
+    );
+}
