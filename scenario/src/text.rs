@@ -165,9 +165,11 @@ impl Lines {
         let is_dense = self.legacy.windows(2).any(|pair| pair.iter().all(|byte| !byte.is_ascii()));
         let is_other =
             guess.is_some() && self.legacy.iter().filter(|byte| !byte.is_ascii()).count() > 2;
-        let advice = guess.map_or("set `encoding`".into(), |guess| {
-            format!("set `encoding`, likely to \"{}\"", guess.name())
-        });
+        let guess =
+            guess.map_or(String::new(), |guess| format!(", perhaps to \"{}\"", guess.name()));
+        let advice = format!(
+            "set `encoding`{guess} (the usual ones are windows-1251, gbk, shift_jis and euc-kr)"
+        );
         (is_dense || is_other).then(|| {
             format!(
                 "it is not UTF-8, and is read as Windows-1252: if its names are garbled, {advice}"

@@ -27,7 +27,7 @@ fn a_legacy_encoding_is_named_and_then_read_rightly() {
     ] {
         let rows = format!("1,{},0\n2,{},1\n", expected[0], expected[1]);
         let bytes = Encoding::for_label(label.as_bytes()).unwrap().encode(&rows).0;
-        assert_says(&names("", &bytes).1, &format!("set `encoding`, likely to \"{label}\""));
+        assert_says(&names("", &bytes).1, &format!("set `encoding`, perhaps to \"{label}\""));
         assert_eq!(
             names(&format!("encoding = '{label}'"), &bytes),
             (expected.map(String::from).into(), String::new())
