@@ -31,6 +31,18 @@ pub(super) fn apply(
     let shown = |component: usize| terms.as_ref()?[component].0.turn(&|index| state.turn(index));
     // The unit in which the model gives each component that is an angle.
     let mut turns = vec![None; size];
+    if sensor.mapping.is_linear() && !state.turns.is_empty() {
+        // Such as 90 − h. States in radians are left as they were, since stored fingerprints cover them.
+        let is_angle = |&component: &usize| {
+            let turn = terms.as_ref().and_then(|terms| {
+                terms[component].0.turn(&|index| state.turns.get(&index).copied())
+            });
+            turn.is_some_and(|turn| turn.is_like(Turn::DEGREES) || turn.is_like(Turn::RADIANS))
+        };
+        sensor.angles = (0..size)
+            .filter(|component| sensor.angles.contains(component) || is_angle(component))
+            .collect();
+    }
     for &angle in &sensor.angles {
         let is_in_degrees =
             !state.turns.is_empty() && shown(angle).is_some_and(|turn| turn.is_like(Turn::DEGREES));

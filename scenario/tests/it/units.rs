@@ -93,3 +93,23 @@ fn what_cannot_be_meant_is_refused_at_its_key() {
         assert_says(&Scenario::parse("s.toml", &text, "".as_ref()).unwrap_err().to_string(), cause);
     }
 }
+
+#[test]
+fn any_sum_with_a_state_in_degrees_is_an_angle() {
+    for (formula, turn) in
+        [("90 - x", Some(Turn::DEGREES)), ("x * pi / 180", Some(Turn::RADIANS)), ("0.5 * x", None)]
+    {
+        let text = walk(1)
+            .replace("time = 0", "degrees = ['x']")
+            .replace("model = 'position'", &format!("formulas = ['{formula}']"));
+        let sensor = parse(&text).model.sensors()[0].clone();
+        assert_eq!(
+            sensor.angles.first().map(|angle| sensor
+                .turns
+                .get(angle)
+                .copied()
+                .unwrap_or(Turn::RADIANS)),
+            turn
+        );
+    }
+}
