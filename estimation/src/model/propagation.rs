@@ -9,6 +9,9 @@ use crate::{Context, Error, Gaussian, Matrix, Time, Transition, Vector, formula:
 /// The noise of a transition that cannot be had, as a multiple of the prior's variances.
 const FALLBACK_RATIO: f64 = 1e4;
 
+/// Over more seconds or steps than this, it is quicker to ask first whether the dynamics settle.
+const LONG_GAP: f64 = 2e4;
+
 /// What could be worked out once, for dynamics that do not change.
 #[derive(Clone, Debug)]
 pub(super) enum Propagator {
@@ -90,11 +93,21 @@ impl Model {
         prior: &Gaussian,
         forcing: &Forcing,
     ) -> Result<Transition, Error> {
-        match self.stepwise_transition(span, around, prior, forcing) {
-            Err(error @ Error::TooManySteps(_)) if self.dynamics.matrix_noise.is_empty() => {
-                let settled = self.settled_transition(span, around, prior, forcing);
-                settled.filter(Transition::is_in_range).ok_or(error)
-            }
+        let settled = || {
+            let settled = self
+                .dynamics
+                .matrix_noise
+                .is_empty()
+                .then(|| self.settled_transition(span, around, prior, forcing));
+            settled.flatten().filter(Transition::is_in_range)
+        };
+        let follow = || self.stepwise_transition(span, around, prior, forcing);
+        let length = span.1.seconds_since(span.0) / self.dynamics.step.unwrap_or(1.0);
+        if length > LONG_GAP && matches!(self.propagator, Propagator::Stepwise) {
+            return settled().map_or_else(follow, Ok);
+        }
+        match follow() {
+            Err(error @ Error::TooManySteps(_)) => settled().ok_or(error),
             result => result,
         }
     }

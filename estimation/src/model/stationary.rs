@@ -17,6 +17,9 @@ const NEGLIGIBLE: f64 = 1e-4;
 /// The same for the relative difference between two transitions, which are themselves integrated.
 const ALIKE: f64 = 1e-5;
 
+/// Other starts are tried at this many times the sigma points' distance, which makes 3σ or more.
+const REACH: f64 = 1.75;
+
 impl Model {
     /// The transition over a gap from that over a stretch of it. `None` if the dynamics do not settle
     /// within a stretch that can be followed.
@@ -35,8 +38,29 @@ impl Model {
             // Whatever forgets its start within the last stretch needs nothing before that.
             let last = follow((to - stretch, to), around)?;
             let settled = around.predicted(&last);
+            // Dynamics with several resting places forget a start that is near one, but not which it is near.
+            let has_one_end = || {
+                let points = around.sigma_points();
+                (0..around.mean.len()).flat_map(|axis| [(axis, REACH), (axis, -REACH)]).all(
+                    |(axis, side)| {
+                        let start = Gaussian {
+                            mean: points.point(axis, side),
+                            covariance: around.covariance.clone(),
+                        };
+                        follow((to - stretch, to), &start).is_some_and(|own| {
+                            let miss = self.difference(
+                                &own.move_mean(&start.mean),
+                                &last.move_mean(&start.mean),
+                            );
+                            miss.iter().enumerate().all(|(i, miss)| {
+                                miss * miss <= 25.0 * settled.covariance[(i, i)] + f64::EPSILON
+                            })
+                        })
+                    },
+                )
+            };
             if forgets(&last, around, &settled) {
-                return Some(last);
+                return has_one_end().then_some(last);
             }
             // Otherwise some states drift on, but the linearisation may no longer change.
             if !self.dynamics.uses_time() {
@@ -47,6 +71,7 @@ impl Model {
                 let again =
                     end.is_in_range().then(|| follow((from, from + stretch), &end)).flatten();
                 if again.is_some_and(|again| are_alike(&step, &again, &end, count)) {
+                    has_one_end().then_some(())?;
                     let rest = Duration::from_nanos(
                         (to.since(from).as_nanos() % stretch.as_nanos()) as u64,
                     );
