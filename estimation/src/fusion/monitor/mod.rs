@@ -31,7 +31,7 @@ use crate::{Model, Reading, Time, Transition, chi_square_quantile};
 const CONFIDENCE: f64 = 1.0 - 1e-6;
 /// Failed tests in a row before the readings are asked to confirm a fault. Fewer may be one outlier.
 const FAILURES_TO_CONFIRM: u32 = 3;
-/// After that they are asked whenever the failures have grown by about one part in this many.
+/// Spaced confirmations come whenever the failures have grown by about one part in this many.
 const CONFIRMATION_SPACING: u32 = 4;
 
 /// A statistic of this many times the threshold counts as all those failures at once.
@@ -309,7 +309,7 @@ impl Monitor {
             since: statistics.failing_since,
             peak_nis: statistics.peak_nis,
         };
-        if is_confirmation_due(statistics.failures, is_gross)
+        if is_confirmation_due(model, sensor, statistics.failures, is_gross)
             && let Some(reason) = confirm(model, &self.log, &hypothesis)
         {
             let onset = statistics.onset();
@@ -418,8 +418,16 @@ impl Monitor {
     }
 }
 
-/// Each confirmation filters all the readings since the first failure, so they are spaced ever further apart.
-fn is_confirmation_due(failures: u32, is_gross: bool) -> bool {
+/// Each confirmation filters all the readings since the first failure. A sensor that shares no state with the
+/// others drifts from them as a matter of course, so its confirmations are spaced ever further apart.
+fn is_confirmation_due(model: &Model, sensor: usize, failures: u32, is_gross: bool) -> bool {
+    let is_shared = |state| {
+        let mut readers = model.sensors().iter().filter(|reader| reader.mapping.reads(state));
+        model.sensors()[sensor].mapping.reads(state) && readers.nth(1).is_some()
+    };
+    if (0..model.declared()).any(is_shared) {
+        return failures >= FAILURES_TO_CONFIRM;
+    }
     let spacing = (failures / CONFIRMATION_SPACING).max(1).next_power_of_two();
     failures >= FAILURES_TO_CONFIRM
         && failures % spacing < if is_gross { FAILURES_TO_CONFIRM } else { 1 }
