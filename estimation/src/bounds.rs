@@ -1,6 +1,6 @@
 //! Estimates that respect the bounds on states.
 
-use crate::{Caveat, Gaussian, Matrix, State};
+use crate::{Caveat, Gaussian, Matrix, State, Vector};
 
 /// A bound that is so many standard deviations away cuts nothing off.
 const REACH: f64 = 7.0;
@@ -60,6 +60,17 @@ impl State {
 
     pub(crate) fn contains(&self, values: &[f64]) -> bool {
         self.bounds.iter().all(|(&state, &(low, high))| (low..=high).contains(&values[state]))
+    }
+
+    /// A value of the state, with whatever is on or beyond a bound brought just inside it.
+    pub(crate) fn just_inside(&self, values: &Vector) -> Vector {
+        let mut values = values.clone();
+        for (&state, &(low, high)) in &self.bounds {
+            let margin =
+                INSET * INSET * self.prior.covariance[(state, state)].sqrt().min(high - low);
+            values[state] = values[state].max(low + margin).min(high - margin);
+        }
+        values
     }
 
     /// A value of one state, or else the nearest that is just inside its bounds.

@@ -1,12 +1,17 @@
 //! A reading as a function of the state, and how far that function is from linear.
 
+use millman_records::{format1, stored_as};
+
 use crate::{
     Cholesky, Context, Gaussian, Linearization, Matrix, Model, Observation, Reading, Sensor,
     Vector, algebra::dot,
 };
 
 /// A mean square linearisation error of this many times the noise spoils an update by itself.
-pub(crate) const SEVERE_RATIO: f64 = 1.0;
+const SEVERE_RATIO: f64 = 1.0;
+
+/// One of this share does so within a few readings.
+pub(crate) const MARKED_SHARE: f64 = 0.25;
 
 /// One of this many times what the estimate claims to know, HPHᵀ, does so if it persists. It does not
 /// average out as noise does.
@@ -15,6 +20,9 @@ pub(crate) const MARKED_RATIO: f64 = 2.0;
 /// Where the sensors have no value to spare, this share is enough: as the estimate wanders, so does H, and
 /// the filter takes that for a view from another side.
 pub(crate) const MILD_RATIO: f64 = 0.06;
+
+/// With this [`Skew`] an error of 3σ in the sensors' own terms is one of 5σ in the state.
+pub(crate) const LARGEST_SKEW: f64 = 0.13;
 
 /// An unscented filter adds the error over the whole prior to the noise. This share of the noise wastes a
 /// fifth of the reading.
@@ -50,6 +58,34 @@ pub(crate) enum Nonlinearity {
     Severe,
 }
 
+/// How much the readings' hold on the state weakens or tightens over one σ along each axis of a belief, as
+/// it does with distance from a short baseline. The true error then has a long tail on one side.
+///
+/// With the slope s = H·Lⱼ and the bend a = ½LⱼᵀGLⱼ, it is Σ sa/R over Σ s²/R. Readings that bend alike
+/// and slope apart cancel, as the ranges of close anchors do.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Skew {
+    /// The two sums, for each state's axis.
+    sums: Vec<(f64, f64)>,
+}
+
+impl Skew {
+    fn add(&mut self, state: usize, slope: f64, bend: f64) {
+        self.sums.resize(self.sums.len().max(state + 1), (0.0, 0.0));
+        let sums = (self.sums[state].0 + slope * bend, self.sums[state].1 + slope * slope);
+        if sums.0.is_finite() && sums.1.is_finite() {
+            self.sums[state] = sums;
+        }
+    }
+
+    /// The largest. Readings that together say less than `least` of what is known count for that much less.
+    pub fn largest(&self, least: f64) -> f64 {
+        self.sums.iter().map(|(bends, slopes)| bends.abs() / slopes.max(least)).fold(0.0, f64::max)
+    }
+}
+
+stored_as!(struct Skew => format1::Skew { sums });
+
 impl Measurement<'_> {
     fn settings(&self) -> &Sensor {
         &self.model.sensors()[self.sensor]
@@ -57,20 +93,38 @@ impl Measurement<'_> {
 
     /// The reading made linear about a belief, in its sensor's own way. `None` where it is undefined.
     pub fn observe(&self, around: &Gaussian) -> Option<Observation> {
-        self.model.linearize(self, around, self.settings().linearization)
+        let observation = self.model.linearize(self, around, self.settings().linearization);
+        observation.or_else(|| {
+            (!self.model.state().bounds.is_empty()).then(|| self.tangent(&around.mean))?
+        })
     }
 
-    /// The reading made linear by its Jacobian at a point.
+    /// The reading made linear by its Jacobian at a point. Beyond the state's bounds it carries on straight.
     pub fn tangent(&self, point: &Vector) -> Option<Observation> {
-        let around = Gaussian { mean: point.clone(), covariance: Matrix::default() };
-        self.model.linearize(self, &around, Linearization::Extended)
+        let at = |mean| {
+            self.model.linearize(
+                self,
+                &Gaussian { mean, covariance: Matrix::default() },
+                Linearization::Extended,
+            )
+        };
+        at(point.clone()).or_else(|| {
+            let inside =
+                Some(self.model.state().just_inside(point)).filter(|inside| inside != point)?;
+            let Observation { residual, matrix, noise, point: inside } = at(inside)?;
+            let residual = &matrix * &(inside - point) + &residual;
+            Some(Observation { point: point.clone(), residual, matrix, noise })
+                .filter(Observation::is_in_range)
+        })
     }
 
-    /// Judges the update of `belief` by its [observation](Measurement::observe).
+    /// Judges the update of `belief` by its [observation](Measurement::observe), and adds to `skew` unless
+    /// it is all but linear.
     pub fn nonlinearity(
         &self,
         observation: Option<&Observation>,
         belief: &Gaussian,
+        skew: &mut Skew,
     ) -> Nonlinearity {
         if self.settings().nonlinear_in.is_empty()
             || observation.is_some_and(|observation| self.is_flat(observation, belief))
@@ -84,7 +138,7 @@ impl Measurement<'_> {
         after.mean = shift.scaled((PLAUSIBLE_NIS / nis).sqrt().min(1.0)) + &belief.mean;
 
         let (errors, known) =
-            (self.errors(&tangent, &after), tangent.matrix.sandwich(&after.covariance));
+            (self.errors(&tangent, &after, skew), tangent.matrix.sandwich(&after.covariance));
         let exceeds = |limit: &dyn Fn(f64, f64) -> f64| {
             tangent
                 .noisy_components()
@@ -98,7 +152,9 @@ impl Measurement<'_> {
         });
         if is_wasted || exceeds(&|noise, _| SEVERE_RATIO * noise) {
             Nonlinearity::Severe
-        } else if exceeds(&|noise, known| (MARKED_RATIO * known).max(NEGLIGIBLE_RATIO * noise)) {
+        } else if exceeds(&|noise, known| {
+            (MARKED_RATIO * known).clamp(NEGLIGIBLE_RATIO * noise, MARKED_SHARE * noise)
+        }) {
             Nonlinearity::Marked
         } else if exceeds(&|noise, known| (MILD_RATIO * known).max(NEGLIGIBLE_RATIO * noise)) {
             Nonlinearity::Mild
@@ -143,12 +199,19 @@ impl Measurement<'_> {
     /// With P = LLᵀ, the Hessian G and A = LᵀGL, it is (miss + ½ tr A)² + |ΔH·L|² + ½|A|², where the miss and
     /// ΔH are those at the mean. A is taken from the Jacobians on each side of the mean apart, since those
     /// beyond a singularity can look alike.
-    pub fn errors(&self, observation: &Observation, belief: &Gaussian) -> Vector {
+    pub fn errors(&self, observation: &Observation, belief: &Gaussian, skew: &mut Skew) -> Vector {
         let unknown = || observation.residual.iter().map(|_| f64::INFINITY).collect();
-        self.finite_errors(observation, belief).filter(Vector::is_in_range).unwrap_or_else(unknown)
+        self.finite_errors(observation, belief, skew)
+            .filter(Vector::is_in_range)
+            .unwrap_or_else(unknown)
     }
 
-    fn finite_errors(&self, observation: &Observation, belief: &Gaussian) -> Option<Vector> {
+    fn finite_errors(
+        &self,
+        observation: &Observation,
+        belief: &Gaussian,
+        skew: &mut Skew,
+    ) -> Option<Vector> {
         let (states, center) = (&self.settings().nonlinear_in, self.tangent(&belief.mean)?);
         let factor = Cholesky::semidefinite(&belief.covariance.select(states));
         let mut axes = Matrix::zeros(states.len(), belief.mean.len());
@@ -161,12 +224,22 @@ impl Measurement<'_> {
 
         let (mut bias, tilt) = (self.miss(observation, &center), change(&center, observation));
         let mut errors: Vector = (0..bias.len()).map(|i| dot(tilt.row(i), tilt.row(i))).collect();
+        let slopes = center.matrix.mul_transpose(&axes);
         for (axis, side) in (0..states.len()).flat_map(|axis| [(axis, 1.0), (axis, -1.0)]) {
             let point = Vector::from(axes.row(axis)).scaled(side) + &belief.mean;
             let bend = change(&self.tangent(&point)?, &center);
             for i in 0..bias.len() {
                 bias[i] += 0.25 * side * bend[(i, axis)];
                 errors[i] += 0.25 * dot(bend.row(i), bend.row(i));
+            }
+            for i in center.noisy_components() {
+                // Each side is half of the reading.
+                let weight = (0.5 / center.noise[(i, i)]).sqrt();
+                skew.add(
+                    states[axis],
+                    weight * slopes[(i, axis)],
+                    weight * 0.5 * side * bend[(i, axis)],
+                );
             }
         }
         Some(errors.iter().zip(bias.iter()).map(|(error, bias)| error + bias * bias).collect())
@@ -189,17 +262,19 @@ impl Measurement<'_> {
 }
 
 impl Model {
-    /// Whether these sensors read more values of the states in which `sensor` is nonlinear than there are such states.
+    /// Whether these sensors read more values of the states in which `sensor` is nonlinear than there are such
+    /// states, or one of them reads such a state in another way.
     pub(crate) fn has_values_to_spare(
         &self,
         sensor: usize,
-        among: impl Iterator<Item = usize>,
+        among: impl Iterator<Item = usize> + Clone,
     ) -> bool {
         let states = &self.sensors()[sensor].nonlinear_in;
-        let readers = among
-            .map(|other| &self.sensors()[other])
-            .filter(|other| states.iter().any(|&state| other.mapping.reads(state)));
-        readers.map(Sensor::size).sum::<usize>() > states.len()
+        let others = among.map(|other| &self.sensors()[other]);
+        let mut readers =
+            others.filter(|other| states.iter().any(|&state| other.mapping.reads(state)));
+        readers.clone().map(Sensor::size).sum::<usize>() > states.len()
+            || readers.any(|other| other.nonlinear_in != *states)
     }
 }
 

@@ -158,7 +158,7 @@ fn rows_in_a_burst_of_outliers_are_flagged_and_the_first_good_fix_ends_it() {
     sandbox.write("clean.csv", clean);
     let (printed, clean) =
         (run(&sandbox, ""), sandbox.ok("run s.toml --set=sensor.gps.log=clean.csv"));
-    assert_eq!(printed.flagged("outliers"), Vec::from_iter((201..220).map(f64::from)));
+    assert_eq!(printed.flagged("outliers"), Vec::from_iter((200..220).map(f64::from)));
     let smoothed = ["gps", "clean"].map(|log| {
         sandbox.ok(&format!("run s.toml --smooth --every=1 --set=sensor.gps.log={log}.csv"))
     });

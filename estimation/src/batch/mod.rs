@@ -5,6 +5,7 @@
 //! [`solution`] says whether a filter can carry on from there.
 
 mod solution;
+mod starts;
 mod trajectory;
 
 use millman_records::{format1, stored_as};
@@ -14,6 +15,9 @@ use self::trajectory::{Problem, Trajectory};
 use crate::{
     Cholesky, Gaussian, Model, Reading, Target, Time, Transition, Vector, model::HeldInputs,
 };
+
+/// Past this standard deviation in radians, a sine or a cosine of an angle is no longer near its tangent.
+pub(crate) const VAGUE_ANGLE: f64 = 0.5;
 
 /// A prior, and the readings since it.
 #[derive(Clone, Debug)]
@@ -74,6 +78,11 @@ impl Batch {
         let trajectories: Vec<_> =
             guesses.filter_map(|costates| problem.follow(costates)).collect();
         let mut steps = trajectories.iter().take(1).flat_map(|trajectory| &trajectory.steps);
+        let vague = Vec::from_iter(
+            model
+                .vague_angles(&self.start, VAGUE_ANGLE)
+                .map(|angle| (angle, self.start.covariance[(angle, angle)])),
+        );
         for (sensor, reading) in self.entries.drain(..count) {
             let (settings, step) = (&model.sensors()[sensor], steps.next());
             let fallback = || Some(model.fallback_transition().into());
@@ -94,6 +103,11 @@ impl Batch {
             }
             let offset = model.difference(&step.point, &self.start.mean);
             self.start.mean = &step.point - &offset;
+        }
+        // The noise of a standing robot's odometry would seem to show its heading in the end.
+        for (angle, variance) in vague {
+            self.start.covariance[(angle, angle)] =
+                self.start.covariance[(angle, angle)].max(variance);
         }
         let factor = Cholesky::semidefinite(&self.start.covariance);
         let rest = |trajectory: &Trajectory| {

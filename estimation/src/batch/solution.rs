@@ -1,11 +1,14 @@
 //! The best of a batch's local minima, and whether it is the only one and linear enough.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::trajectory::{Pass, Problem, Trajectory};
+use super::{
+    VAGUE_ANGLE,
+    trajectory::{Pass, Problem, Trajectory},
+};
 use crate::{
     Cholesky, Gaussian, Matrix, Observation, Vector, chi_square_quantile, limits,
-    measurement::{MARKED_RATIO, MILD_RATIO, NEGLIGIBLE_RATIO, SEVERE_RATIO},
+    measurement::{LARGEST_SKEW, MARKED_RATIO, MARKED_SHARE, MILD_RATIO, NEGLIGIBLE_RATIO, Skew},
 };
 
 /// A minimum whose −2 log probability is this much above the best one's is a thousand times less likely.
@@ -21,17 +24,11 @@ const SAME_MINIMUM: f64 = 9.0;
 /// a batch, so that it does not begin the next at once.
 const SETTLED_SHARE: f64 = 1.0 / 3.0;
 
-/// So many of the newest readings at least are judged. Older ones just have their errors added to their noise.
-const JUDGED_READINGS: usize = 8;
+/// The newer half of the readings is judged, within these limits. Older ones just have their errors added to their noise.
+const JUDGED_READINGS: (usize, usize) = (8, 32);
 
-/// Other starts are sought along at most so many states.
-const SEARCHED_STATES: usize = 6;
-
-/// A mirror image is sought so many of the prior's standard deviations away.
-const MIRROR_REACH: f64 = 4.0;
-
-/// An angle is searched at most so many radians to each side.
-const SEARCHED_ANGLE: f64 = 2.0;
+/// A solution that fits badly may be a false minimum, and is not trusted before there are so many readings.
+const PATIENCE: usize = 32;
 
 /// What a batch's readings say.
 #[derive(Clone, Debug)]
@@ -40,6 +37,8 @@ pub(crate) struct Solution {
     pub belief: Gaussian,
     /// Whether it has no rival and is linear enough, so that a filter can carry on from it.
     pub is_settled: bool,
+    /// Whether its cost is one that sound readings would give.
+    pub fits: bool,
     /// Each entry's normalised innovation squared.
     pub nis: Vec<f64>,
     /// Σ log det S
@@ -93,25 +92,17 @@ impl Problem<'_> {
         let mut minima: Vec<_> = guesses.filter_map(|costates| self.minimum(costates)).collect();
         // The search for others is most of the work, and an answer that stays ambiguous can do without.
         let is_enough = |(solution, _): &(Solution, _)| {
-            self.model.is_linear()
-                || !solution.is_settled
-                    && solution.cost() <= chi_square_quantile(0.999, self.degrees())
+            self.model.is_linear() || !solution.is_settled && solution.fits
         };
         if let Some(known) = self.choose(&mut minima).filter(is_enough) {
             return Some(known);
         }
-        minima.extend(self.search(&[], &self.batch.start.covariance));
-        // A mirror image of the best may be as far from it as the prior reaches by the end.
-        let best = minima
-            .iter()
-            .min_by(|a, b| a.score().total_cmp(&b.score()))
-            .map(|best| &best.trajectory);
-        let transitions =
-            best.iter().flat_map(|best| &best.steps).filter_map(|step| step.transition.as_deref());
-        let reach = transitions
-            .fold(self.batch.start.clone(), |prior, transition| prior.predicted(transition));
-        let costates = best.map_or(&[][..], |best| &best.costates);
-        minima.extend(self.search(costates, &reach.covariance.scaled(MIRROR_REACH.powi(2))));
+        let starts =
+            [self.around(&[], &self.batch.start.covariance), self.among_sensors()].concat();
+        minima.extend(starts.into_iter().filter_map(|costates| self.minimum(costates)));
+        let best = minima.iter().min_by(|a, b| a.score().total_cmp(&b.score()));
+        let starts = self.mirrors(best.map(|best| &best.trajectory));
+        minima.extend(starts.into_iter().filter_map(|costates| self.minimum(costates)));
         self.choose(&mut minima)
     }
 
@@ -160,33 +151,6 @@ impl Problem<'_> {
         (0..entries.len()).filter(|&entry| self.model.sensors()[entries[entry].0].input().is_none())
     }
 
-    /// The minima from one standard deviation of `spread` to each side of a trajectory.
-    fn search(&self, costates: &[Vector], spread: &Matrix) -> Vec<Minimum> {
-        let (start, sensors) = (&self.batch.start, self.model.sensors());
-        let read = self.batch.entries.iter().flat_map(|(sensor, _)| &sensors[*sensor].nonlinear_in);
-        let mut states = Vec::from_iter(
-            read.chain(&self.model.state().angles).copied().collect::<BTreeSet<_>>(),
-        );
-        states.retain(|&state| start.covariance[(state, state)] > 0.0);
-        let from = |(state, side): (usize, f64)| {
-            let variance = start.covariance[(state, state)];
-            let most = self
-                .model
-                .state()
-                .turn(state)
-                .map_or(f64::MAX, |turn| SEARCHED_ANGLE * turn.radian());
-            let mut costates = costates.to_vec();
-            costates.resize(costates.len().max(1), Vector::zeros(start.mean.len()));
-            costates[0][state] += side * spread[(state, state)].sqrt().min(most) / variance;
-            self.minimum(costates)
-        };
-        let sides = states
-            .into_iter()
-            .take(SEARCHED_STATES)
-            .flat_map(|state| [(state, 1.0), (state, -1.0)]);
-        sides.filter_map(from).collect()
-    }
-
     /// Measures each reading's linearisation error under the smoothed estimate, and filters once more
     /// with that error among the noise.
     fn conclude(&self, Minimum { trajectory, pass }: &Minimum) -> Option<Solution> {
@@ -201,14 +165,19 @@ impl Problem<'_> {
             };
         }
         let readings = self.sensed().count();
-        let judged = self
-            .sensed()
-            .nth_back((readings / 2).max(JUDGED_READINGS).min(readings).checked_sub(1)?)?;
+        let judged = self.sensed().nth_back(
+            (readings / 2)
+                .clamp(JUDGED_READINGS.0, JUDGED_READINGS.1)
+                .min(readings)
+                .checked_sub(1)?,
+        )?;
 
         let company =
             BTreeSet::from_iter(self.batch.entries[judged..].iter().map(|(sensor, _)| *sensor));
         let (mut inflated, mut inputs) = (trajectory.clone(), self.batch.inputs.clone());
-        let (mut error, mut known, mut redundancy) = (0.0, 0.0, 0.0);
+        let (mut skew, mut older) = (Skew::default(), Skew::default());
+        // What is left of each sensor's allowance for errors.
+        let (mut margins, mut redundancy) = (BTreeMap::<usize, f64>::new(), 0.0);
         for (index, (step, belief)) in inflated.steps.iter_mut().zip(smoothed).enumerate() {
             let (sensor, reading) = &self.batch.entries[index];
             let ratio = if self.model.has_values_to_spare(*sensor, company.iter().copied()) {
@@ -220,8 +189,13 @@ impl Problem<'_> {
             sensor.input().into_iter().for_each(|input| inputs.hold(self.model, input, reading));
             let Some(observation) = &mut step.observation else { continue };
             let belief = Gaussian { mean: step.point.clone(), covariance: belief.covariance };
-            let errors = (!sensor.nonlinear_in.is_empty())
-                .then(|| self.measurement(index, &inputs).errors(observation, &belief));
+            let errors = (!sensor.nonlinear_in.is_empty()).then(|| {
+                self.measurement(index, &inputs).errors(
+                    observation,
+                    &belief,
+                    if index >= judged { &mut skew } else { &mut older },
+                )
+            });
             let spread = observation.matrix.sandwich(&belief.covariance);
             for i in Vec::from_iter(observation.noisy_components()) {
                 let noise = observation.noise[(i, i)];
@@ -229,20 +203,28 @@ impl Problem<'_> {
                 let Some(errors) = &errors else { continue };
                 observation.noise[(i, i)] += errors[i].min(limits::INPUT_MAGNITUDE);
                 if index >= judged {
-                    error += errors[i] / noise;
-                    known += SETTLED_SHARE
-                        * (ratio * spread[(i, i)] / noise).clamp(NEGLIGIBLE_RATIO, SEVERE_RATIO);
+                    let allowed =
+                        (ratio * spread[(i, i)] / noise).clamp(NEGLIGIBLE_RATIO, MARKED_SHARE);
+                    *margins.entry(self.batch.entries[index].0).or_default() +=
+                        SETTLED_SHARE * allowed - errors[i] / noise;
                 }
             }
         }
         let last = self.filter(&inflated)?.filtered.pop()?;
-        let is_settled = error <= known && pass.decrement(trajectory) < 1.0;
+        let fits = trajectory.cost <= chi_square_quantile(0.9999, self.degrees());
+        let is_settled = margins.values().all(|&margin| margin >= 0.0)
+            && skew.largest(1.0) <= 0.6 * LARGEST_SKEW
+            && self.model.vague_angles(&last, 0.5 * VAGUE_ANGLE).next().is_none()
+            && (fits && pass.decrement(trajectory) < 1.0
+                || readings >= PATIENCE
+                || self.model.is_linear());
         // With noise added, the prior would pull the mean off the minimum and into the curvature.
         let shift = if is_settled { last.mean } else { Vector::zeros(last.mean.len()) };
         let mean = self.model.wrapped(shift + &inflated.steps.last()?.point);
         Some(Solution {
             belief: Gaussian { mean, covariance: last.covariance.repaired() },
             is_settled,
+            fits,
             nis: pass.nis.clone(),
             log_determinant: pass.log_determinant,
             redundancy,

@@ -192,6 +192,25 @@ impl Formula {
         })
     }
 
+    /// Calls `visit` with xᵢ's index and c, for each part xᵢ − c in which c does not depend on the state.
+    pub(crate) fn for_each_origin(&self, context: Context, mut visit: impl FnMut(usize, f64)) {
+        self.visit(&mut |part| {
+            let Self::Binary(operator @ (Operator::Add | Operator::Subtract), left, right) = part
+            else {
+                return;
+            };
+            let ((Self::Variable(state), other) | (other, Self::Variable(state))) =
+                (&**left, &**right)
+            else {
+                return;
+            };
+            let value = other.evaluate(context.with_state(&[]));
+            if value.is_finite() {
+                visit(*state, if *operator == Operator::Add { -value } else { value });
+            }
+        });
+    }
+
     /// Whether it depends on t.
     pub fn uses_time(&self) -> bool {
         let mut found = false;

@@ -230,7 +230,7 @@ pub enum Caveat {
     Lost,
     /// The sensor's readings keep failing its gate, or lately made it give way.
     #[error(
-        "readings of sensor `{0}` have failed its gate again and again, \
+        "readings of sensor `{0}` have failed its gate by far or again and again, \
          and it is not known yet whether they are outliers or the state has jumped"
     )]
     Outliers(String),

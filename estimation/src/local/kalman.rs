@@ -9,7 +9,7 @@ use super::{
 use crate::{
     Gaussian, Model, Observation, Outcome, Reading, Report, Time, Update, Vector,
     batch::Batch,
-    measurement::{Measurement, Nonlinearity},
+    measurement::{Measurement, Nonlinearity, Skew},
     model::HeldInputs,
 };
 
@@ -224,7 +224,8 @@ fn iterated(measurement: &Measurement, around: &Gaussian) -> Option<Observation>
     let Measurement { model, sensor, reading, prior, .. } = *measurement;
     let observation = measurement.observe(around);
     if !model.estimator().recovery
-        || measurement.nonlinearity(observation.as_ref(), around) != Nonlinearity::Severe
+        || measurement.nonlinearity(observation.as_ref(), around, &mut Skew::default())
+            != Nonlinearity::Severe
     {
         return observation;
     }

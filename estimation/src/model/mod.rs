@@ -115,6 +115,8 @@ pub struct Model {
     propagator: Propagator,
     initial_given: Vector,
     given_noise: GivenNoise,
+    /// The states that are angles, and in which a formula of the dynamics is nonlinear.
+    turning_angles: Vec<(usize, Turn)>,
 }
 
 impl Model {
@@ -136,6 +138,7 @@ impl Model {
         let mut model = Self {
             initial_given: dynamics.initial_given(),
             given_noise: GivenNoise::default(),
+            turning_angles: Vec::new(),
             start: Time::ZERO,
             propagator: Propagator::Stepwise,
             state,
@@ -147,6 +150,14 @@ impl Model {
         model.validate().map_err(Error::Model)?;
         model.given_noise = GivenNoise::of(&model.dynamics);
         model.sensors.iter_mut().for_each(Sensor::prepare);
+        let formulas = model.dynamics.mapping.as_formulas().unwrap_or_default();
+        let bends = |angle: &usize| {
+            formulas
+                .iter()
+                .any(|formula| formula.degree().is_none() && formula.variables().contains(angle))
+        };
+        model.turning_angles =
+            model.state.angle_units().iter().filter(|(angle, _)| bends(angle)).collect();
         model.propagator = Propagator::choose(&model);
         Ok(model)
     }
@@ -290,6 +301,19 @@ impl Model {
     /// Whether Φ or Q depends on where the state is.
     pub(crate) fn has_nonlinear_dynamics(&self) -> bool {
         self.dynamics.depends_on_state()
+    }
+
+    /// The angles on which the dynamics turn, and whose standard deviation is over so many radians.
+    #[inline]
+    pub(crate) fn vague_angles(
+        &self,
+        belief: &Gaussian,
+        radians: f64,
+    ) -> impl Iterator<Item = usize> {
+        let is_vague = move |(angle, turn): &&(usize, Turn)| {
+            belief.covariance[(*angle, *angle)] > (radians * turn.radian()).powi(2)
+        };
+        self.turning_angles.iter().filter(is_vague).map(|(angle, _)| *angle)
     }
 
     /// The same model with its dynamics linearised by their Jacobian.

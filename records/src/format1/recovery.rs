@@ -9,12 +9,20 @@ pub struct Symptoms {
     pub sensors: Vec<SensorSymptoms>,
     pub readings: u64,
     pub imprecise_until: u64,
+    pub skew: Skew,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Skew {
+    pub sums: Vec<(f64, f64)>,
 }
 
 impl Symptoms {
     /// The count of readings matters only beside the others.
     pub(super) fn is_empty(&self) -> bool {
-        self.sensors.is_empty() && self.imprecise_until <= self.readings
+        self.sensors.is_empty()
+            && self.skew.sums.is_empty()
+            && self.imprecise_until <= self.readings
     }
 }
 
@@ -26,6 +34,8 @@ pub struct SensorSymptoms {
     pub curved: u32,
     pub company: Vec<usize>,
     pub beyond_turn: bool,
+    pub was_gross: bool,
+    pub witnesses: Vec<usize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -59,4 +69,5 @@ pub struct OldTrack {
     pub filter: Box<Centralized>,
     pub sensor: usize,
     pub fitting: u32,
+    pub is_upheld: bool,
 }

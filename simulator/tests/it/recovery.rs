@@ -61,16 +61,8 @@ fn a_filter_that_has_lost_the_state_says_so_and_starts_afresh() {
 #[test]
 fn after_a_real_jump_a_gates_old_track_is_dropped_in_the_end() {
     let scenario = parse(&(plane(1) + "gate = 0.9999\n"));
-    // The first reading after the jump is just one outlier.
-    let samples: Vec<_> = jumped(&scenario, 500.0)
-        .into_iter()
-        .map(|mut sample| {
-            sample.truth.as_mut().unwrap()[0] -= 500.0 * f64::from(sample.time == at(10.1));
-            sample
-        })
-        .collect();
-    let times = flagged(&scenario, &samples, "matrix");
-    assert_eq!((times[0], *times.last().unwrap()), (10.2, 21.9));
+    let times = flagged(&scenario, &jumped(&scenario, 500.0), "matrix");
+    assert_eq!((times[0], *times.last().unwrap()), (10.1, 21.9));
 }
 
 /// The wheeled robot with only its radio, which ranges one beacon after another.
@@ -104,6 +96,41 @@ fn a_robot_with_inputs_finds_itself_from_anywhere_and_facing_any_way() {
             let times = flagged(&scenario, &samples, rule);
             assert!(times.last() < Some(&15.0), "seed {seed}: {times:?}");
         }
+    }
+}
+
+#[test]
+fn a_robot_that_stands_with_an_unknown_heading_is_ambiguous_until_it_drives() {
+    let text = "[state]\nnames = ['x', 'y', 'h']\nmean = 0\ncovariance = [1e4, 1e4, 10]\ntime = 0\n\
+        [[input]]\nname = 'wheels'\ncolumns = ['v', 'w']\nnoise = [1e-4, 1e-5]\nperiod = 0.1\nsignal = ['min(max(t - 150, 0), 2)', '0']\n\
+        [dynamics]\nmodel = 'differential-drive'\n[[sensor]]\nname = 'gnss'\nmodel = 'position'\nnoise = 0.25\nperiod = 1\ngate = 0.9999\n";
+    for (seed, heading) in [(1, 1.6), (2, 3.1), (3, -2.4)] {
+        let scenario = parse(&format!("{text}[simulation]\ninitial = [30, -20, {heading}]"));
+        let times =
+            flagged(&scenario, &Vec::from_iter(samples(&scenario, 180.0, seed)), "centralized");
+        assert!(times.contains(&149.0) && times.last() < Some(&156.0), "{:?}", times.last());
+    }
+}
+
+#[test]
+fn differences_of_ranges_are_honest_from_far_starts_and_far_from_their_anchors() {
+    let range = |(x, y): (f64, f64)| format!("hypot(x - ({x}), y - ({y}))");
+    let sensors = [(44.0, 46.0), (-88.6, -99.8), (53.9, 4.5)].map(|place| {
+        let formula = format!("{} - {}", range(place), range((3.7, -37.3)));
+        format!(
+            "[[sensor]]\nname = '{place:?}'\nformulas = ['{formula}']\nnoise = 0.09\nperiod = 1\n"
+        )
+    });
+    let scenario = parse(&format!(
+        "[state]\nnames = ['x', 'y', 'vx', 'vy']\nmean = [5e3, 5e3, 0, 0]\ncovariance = [1e8, 1e8, 25, 25]\ntime = 0\n\
+         [dynamics]\nmodel = 'constant-velocity'\nnoise = 0.01\n[simulation]\ninitial = [-13, 68, 0.4, -0.6]\n{}",
+        sensors.concat()
+    ));
+    for seed in 0..20 {
+        let samples = samples(&scenario, 700.0, seed)
+            .filter(|sample| !(at(40.0)..at(660.0)).contains(&sample.time));
+        let times = flagged(&scenario, &Vec::from_iter(samples), "centralized");
+        assert!(!times.contains(&10.0), "seed {seed}");
     }
 }
 
@@ -240,15 +267,52 @@ fn settled_dynamics_cross_any_gap_as_their_linear_twins_do() {
 }
 
 #[test]
+fn a_gap_is_not_crossed_where_the_dynamics_have_two_resting_places() {
+    let scenario = parse(&walk(1).replace(
+        "model = 'random-walk'\nnoise = 0.1",
+        "kind = 'continuous'\nformulas = ['x - x^3']\nnoise = 1e-4",
+    ));
+    let mut engine = engine(&scenario);
+    engine.absorb("a", Reading::new(at(0.0), [-0.2])).unwrap();
+    engine.absorb("a", Reading::new(at(3e6), [1.0])).unwrap();
+    let estimate = engine.estimate(&ask("centralized")).unwrap().estimate;
+    assert!(estimate.mean[0] > 0.9 && estimate.caveats == [Caveat::StateHeld], "{estimate:?}");
+}
+
+#[test]
 fn a_bound_keeps_a_nonlinear_sensor_defined() {
     let tank = "[state]\nnames = ['level']\nmean = 1\ncovariance = 1\ntime = 0\nbounds.level.min = 0\n\
         [dynamics]\nmodel = 'random-walk'\nnoise = 0.01\n\
         [[sensor]]\nname = 'gauge'\nmodel = 'position'\nnoise = 0.04\n[[sensor]]\nname = 'flow'\nformulas = ['sqrt(level)']\nnoise = 0.04";
-    let scenario = parse(tank);
-    let samples: Vec<_> =
-        (1..60).map(|tick| instant(f64::from(tick), &[(0, -0.1), (1, 0.1)])).collect();
-    let requests = [ask("centralized"), ask("matrix")];
-    for (_, rows) in play(&scenario, samples.into_iter(), &requests).skip(5) {
-        rows.iter().for_each(|row| assert_within(row.estimate.mean[0], 0.0, 0.2));
+    for filter in ["extended", "unscented"] {
+        let scenario = parse(tank).with("estimator.filter", filter).unwrap();
+        let empty = (1..60).map(|tick| instant(f64::from(tick), &[(0, -0.1), (1, 0.1)]));
+        // Then only the nonlinear sensor sees it fill.
+        let filling = (0..100)
+            .map(|tick| instant(f64::from(60 + tick), &[(1, (0.04 * f64::from(tick)).sqrt())]));
+        let requests = [ask("matrix")];
+        let levels: Vec<_> = play(&scenario, empty.chain(filling), &requests)
+            .map(|(_, rows)| rows[0].estimate.mean[0])
+            .collect();
+        levels[5..59].iter().for_each(|&level| assert_within(level, 0.0, 0.2));
+        assert_within(levels[158], 3.3, 4.0);
+    }
+}
+
+#[test]
+fn a_gated_range_that_lies_is_isolated_and_not_taken_for_a_jump() {
+    let anchors = [(2.2, 0.2), (-0.4, -0.5), (0.7, -0.9), (0.0, 0.9)].iter().enumerate().map(|(k, (x, y))| {
+        format!("[[sensor]]\nname = 'r{k}'\nformulas = ['hypot(x - ({x}), y - ({y}))']\nnoise = 0.02\ngate = 0.9999\n")
+    });
+    let text = "[state]\nnames = ['x', 'y', 'vx', 'vy']\nmean = [6, -5, 0, 0]\ncovariance = [0.1, 0.1, 0.01, 0.01]\ntime = 0\n\
+        [dynamics]\nmodel = 'constant-velocity'\nnoise = 0.01\n".to_owned() + &String::from_iter(anchors);
+    for liar in 0..4 {
+        let scenario =
+            parse(&(text.clone() + &fault("bias", &format!("r{liar}"), (5.0, 20.0), "size = 3")));
+        let requests = [ask("matrix")];
+        let (sample, rows) =
+            play(&scenario, samples(&scenario, 10.0, 1), &requests).last().unwrap();
+        assert_eq!(Vec::from_iter(rows[0].isolated()), [liar]);
+        assert!(!is_wrong(&scenario, &sample, &rows[0]));
     }
 }

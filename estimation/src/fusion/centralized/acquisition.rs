@@ -8,7 +8,7 @@ use millman_records::{format1, stored_as};
 use super::{Centralized, Revision};
 use crate::{
     Gaussian, Model, Observation, Reading,
-    batch::{Batch, Solution},
+    batch::{Batch, Solution, VAGUE_ANGLE},
     measurement::Nonlinearity,
 };
 
@@ -18,9 +18,15 @@ const READINGS: (usize, usize) = (256, 64);
 /// The factor on that for the readings and the inputs' rows together.
 const INPUT_RATIO: usize = 4;
 
-/// The batch is solved at each of its first so many readings, and at each sensor's first two. After that
-/// it is solved when it has grown by a quarter, which bounds the work per reading.
+/// The batch is solved at each of its first so many readings, and at each sensor's first two.
 const EAGER_READINGS: usize = 12;
+
+/// After that it is solved when this share of it is new, which bounds the work per reading,
+const UNSOLVED_SHARE: f64 = 0.2;
+
+/// or this share, if a reading has an NIS per value of over `SURPRISE`, or a vague angle seems known by now.
+const SURPRISED_SHARE: f64 = 0.025;
+const SURPRISE: f64 = 9.0;
 
 /// Outliers that one solution may leave out.
 const OUTLIERS: usize = 4;
@@ -56,6 +62,21 @@ impl Centralized {
         self.acquisition.is_some()
     }
 
+    /// Call it before time passes. It begins a batch if the dynamics turn on an angle that is not known.
+    #[inline]
+    pub(super) fn watch_angles(&mut self, model: &Model) {
+        if model.vague_angles(&self.belief, VAGUE_ANGLE).next().is_some()
+            && model.estimator().recovery
+            && !self.is_ambiguous()
+        {
+            self.acquisition = Some(self.begin_acquisition().into());
+        }
+    }
+
+    fn begin_acquisition(&self) -> Acquisition {
+        Acquisition::of(Batch::new(self.time, self.belief.clone(), self.inputs.clone()), (0.0, 0.0))
+    }
+
     /// Works out an update, by a batch if need be. `None` if the reading is undefined.
     pub(super) fn attempt(
         &mut self,
@@ -85,10 +106,14 @@ impl Centralized {
         observation: Option<&Observation>,
     ) -> bool {
         self.is_ambiguous()
-            || model.estimator().recovery && {
-                let nonlinearity = self
-                    .measurement(model, sensor, reading)
-                    .nonlinearity(observation, &self.belief);
+            || model.estimator().recovery && !self.suspects_a_fault() && {
+                let mut skew = std::mem::take(&mut self.symptoms.skew);
+                let nonlinearity = self.measurement(model, sensor, reading).nonlinearity(
+                    observation,
+                    &self.belief,
+                    &mut skew,
+                );
+                self.symptoms.skew = skew;
                 self.symptoms.keeps_curving(model, sensor, nonlinearity)
                     || nonlinearity == Nonlinearity::Severe
             }
@@ -101,16 +126,18 @@ impl Centralized {
         observation: Option<&Observation>,
         is_gated: bool,
     ) -> Option<Attempt> {
-        let begin = || {
-            Acquisition::of(
-                Batch::new(self.time, self.belief.clone(), self.inputs.clone()),
-                (0.0, 0.0),
-            )
-        };
-        let mut acquisition = self.acquisition.as_deref().cloned().unwrap_or_else(begin);
+        let mut acquisition =
+            self.acquisition.as_deref().cloned().unwrap_or_else(|| self.begin_acquisition());
         acquisition.push(model, self.prior(), sensor, reading);
+        let is_surprise = observation.is_some_and(|observation| {
+            self.trial(model, observation).0 > SURPRISE * reading.degrees() as f64
+        });
+        let is_vague = |belief, radians| model.vague_angles(belief, radians).next().is_some();
+        let is_surprise = is_surprise
+            || is_vague(&acquisition.batch.start, VAGUE_ANGLE)
+                && !is_vague(&self.belief, 0.2 * VAGUE_ANGLE);
         let (before, mut solution) = (acquisition.sums, None);
-        let (nis, belief) = if acquisition.is_due(model, sensor) {
+        let (nis, belief) = if acquisition.is_due(model, sensor, is_surprise) {
             let passes = |sensor: usize, reading: &Reading, nis| {
                 let is_open = self.gates.get(sensor).is_some_and(|gate| gate.is_open());
                 !is_gated || is_open || model.sensors()[sensor].passes(reading, nis)
@@ -150,6 +177,7 @@ impl Centralized {
         self.belief = belief;
         match (acquisition, solution) {
             (Some(acquisition), Some(solution)) if solution.is_settled => {
+                let solution_fits = solution.fits;
                 let is_cut = matches!(self.revision, Some(Revision::Widened));
                 self.revision = Some(Revision::Solved {
                     solved: Arc::new((acquisition.batch, solution)),
@@ -157,6 +185,9 @@ impl Centralized {
                 });
                 self.acquisition = None;
                 self.symptoms.forget_curving();
+                if solution_fits {
+                    self.symptoms.forget_misfits();
+                }
             }
             (acquisition, _) => self.acquisition = acquisition.map(Arc::new),
         }
@@ -221,8 +252,9 @@ impl Acquisition {
         self.unsolved += 1;
     }
 
-    fn is_due(&self, model: &Model, sensor: usize) -> bool {
-        5 * self.unsolved >= self.batch.entries.len()
+    fn is_due(&self, model: &Model, sensor: usize, is_surprise: bool) -> bool {
+        let share = if is_surprise { SURPRISED_SHARE } else { UNSOLVED_SHARE };
+        self.unsolved as f64 >= share * self.batch.entries.len() as f64
             || self.batch.readings(model) <= EAGER_READINGS
             || self.batch.readings_of(sensor) <= 2
     }

@@ -80,6 +80,7 @@ impl Centralized {
         let divergence = self.divergence.take();
         if !model.estimator().recovery
             || self.is_ambiguous()
+            || self.suspects_a_fault()
             || self.symptoms.misfitting().next().is_none()
         {
             return;

@@ -167,6 +167,7 @@ impl Centralized {
         if time <= self.time {
             return None;
         }
+        self.watch_angles(model);
         let span = Some(time.since(self.time)).filter(|_| model.depends_on_span_alone());
         if span.is_none() || self.last.as_ref().is_none_or(|last| last.0 != span) {
             let next = self.transition(model, time).ok().map(|transition| (span, transition));
@@ -282,7 +283,7 @@ impl Centralized {
             None => Outcome::Applied,
         };
         if outcome == Outcome::Rejected {
-            self.symptoms.note_rejection(sensor);
+            self.symptoms.note_rejection(sensor, reading, nis);
             return Some((nis, false));
         }
         if outcome == Outcome::Recovered {

@@ -16,6 +16,8 @@ pub(super) struct OldTrack {
     pub sensor: usize,
     /// How many of its readings in a row have fitted the new track.
     fitting: u32,
+    /// Whether the other sensors went on fitting it while that one failed its gate.
+    is_upheld: bool,
 }
 
 impl Centralized {
@@ -23,10 +25,18 @@ impl Centralized {
         self.old_track.as_ref().map(|old| &old.filter)
     }
 
+    /// Whether the sensor whose gate gave way is likelier to lie than the state is to have jumped. A fresh
+    /// start would then fit the lie, and wipe out the evidence by which that sensor is isolated.
+    pub(super) fn suspects_a_fault(&self) -> bool {
+        self.old_track.as_ref().is_some_and(|old| old.is_upheld)
+    }
+
     /// Call it before a gate gives way. Of two old tracks, the older is kept.
     pub(super) fn keep_old_track(&mut self, model: &Model, sensor: usize) {
         if model.estimator().recovery && self.old_track.is_none() {
-            self.old_track = Some(OldTrack { filter: self.clone(), sensor, fitting: 0 }.into());
+            let is_upheld = model.estimator().isolation && self.symptoms.is_outvoted(model, sensor);
+            self.old_track =
+                Some(OldTrack { filter: self.clone(), sensor, fitting: 0, is_upheld }.into());
         }
     }
 
@@ -36,7 +46,7 @@ impl Centralized {
         let Some(mut old) = self.old_track.take() else { return };
         if sensor != old.sensor {
             old.filter.absorb(model, sensor, reading, Gating::Gated);
-            old.filter.old_track = None;
+            old.is_upheld &= old.filter.old_track.take().is_none();
         } else {
             match (
                 old.filter.surprise(model, sensor, reading),
@@ -65,11 +75,11 @@ impl Stored for OldTrack {
     type Record = format1::OldTrack;
 
     fn to_record(&self) -> Self::Record {
-        let Self { ref filter, sensor, fitting } = *self;
-        format1::OldTrack { filter: filter.to_record().into(), sensor, fitting }
+        let Self { ref filter, sensor, fitting, is_upheld } = *self;
+        format1::OldTrack { filter: filter.to_record().into(), sensor, fitting, is_upheld }
     }
 
-    fn from_record(format1::OldTrack { filter, sensor, fitting }: Self::Record) -> Self {
-        Self { filter: Centralized::from_record(*filter), sensor, fitting }
+    fn from_record(format1::OldTrack { filter, sensor, fitting, is_upheld }: Self::Record) -> Self {
+        Self { filter: Centralized::from_record(*filter), sensor, fitting, is_upheld }
     }
 }

@@ -4,7 +4,9 @@ use millman_records::{format1, stored_as};
 
 use super::Centralized;
 use crate::{
-    Caveat, Gaussian, Matrix, Model, Reading, Sensor, Time, local::Gate, measurement::Nonlinearity,
+    Caveat, Gaussian, Matrix, Model, Reading, Sensor, Time,
+    local::Gate,
+    measurement::{LARGEST_SKEW, Nonlinearity, Skew},
 };
 
 /// A sensor's excess grows by its NIS less this much per value and less `ALLOWANCE`, and is never negative.
@@ -19,6 +21,15 @@ const LARGEST_EXCESS: f64 = 45.0;
 
 /// So many nonlinear readings in a row are as bad as a severe one.
 const CURVED_READINGS: u32 = 10;
+
+/// A markedly nonlinear one counts as this many.
+const MARKED_WEIGHT: u32 = 4;
+
+/// Those ten readings show a skew in full only if they bring this share of what is known.
+const LEAST_INFORMATION: f64 = 0.2;
+
+/// If a rejected reading whose NIS is this far above its mean is right after all, the estimate is ten sigma off.
+const GROSS_NIS: f64 = 100.0;
 
 /// What a sensor has shown lapses after so many readings of the others.
 const MEMORY: u64 = 1000;
@@ -37,6 +48,8 @@ pub(super) struct Symptoms {
     readings: u64,
     /// The count up to which the covariance is imprecise.
     imprecise_until: u64,
+    /// Of the nonlinear readings since some sensor's count of them began.
+    pub skew: Skew,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -52,6 +65,10 @@ struct SensorSymptoms {
     company: Vec<usize>,
     /// Whether it has read an angle that cannot be in radians.
     beyond_turn: bool,
+    /// Whether its last reading was rejected, and grossly off.
+    was_gross: bool,
+    /// The first few other sensors whose readings have fitted since its own was last applied.
+    witnesses: Vec<usize>,
 }
 
 /// Whether a belief is so much vaguer than a reading that [`Symptoms::check_digits`] is called for.
@@ -85,10 +102,18 @@ impl Symptoms {
                 other.company.push(sensor);
             }
         }
+        for other in self.sensors.iter_mut().filter(|other| other.sensor != sensor) {
+            other.witnesses.retain(|&witness| witness != sensor);
+            other
+                .witnesses
+                .extend((rise <= 0.0 && other.witnesses.len() <= model.size()).then_some(sensor));
+        }
         // The innovations of random matrices have tails too heavy to judge by.
         let rise = if model.needs_prior(sensor) { 0.0 } else { rise };
         let (now, own) = (self.readings, self.of(sensor));
         own.excess = (own.excess + rise).clamp(0.0, LARGEST_EXCESS);
+        own.was_gross = false;
+        own.witnesses.clear();
         let misfits = own.excess >= MISFIT;
         self.sensors.retain(|own| {
             let is_clear = own.sensor == sensor && own.excess == 0.0 && own.curved == 0;
@@ -97,8 +122,22 @@ impl Symptoms {
         misfits
     }
 
-    pub fn note_rejection(&mut self, sensor: usize) {
-        self.of(sensor);
+    pub fn note_rejection(&mut self, sensor: usize, reading: &Reading, nis: f64) {
+        self.of(sensor).was_gross = nis > GROSS_NIS + reading.degrees() as f64;
+    }
+
+    /// Whether two other sensors or more, which read enough to fix what this one reads, have gone on fitting.
+    pub fn is_outvoted(&self, model: &Model, sensor: usize) -> bool {
+        let reads = |sensor: usize| {
+            (0..model.declared()).filter(move |&state| model.sensors()[sensor].mapping.reads(state))
+        };
+        let own = self.sensors.iter().filter(|own| own.sensor == sensor);
+        let sees_all =
+            |&other: &usize| reads(sensor).all(|state| model.sensors()[other].mapping.reads(state));
+        let witnesses =
+            Vec::from_iter(own.flat_map(|own| own.witnesses.iter().copied()).filter(sees_all));
+        let values: usize = witnesses.iter().map(|&other| model.sensors()[other].size()).sum();
+        witnesses.len() >= 2 && values >= reads(sensor).count()
     }
 
     /// Counts a reading. True if its sensor has been too nonlinear for too long.
@@ -113,19 +152,24 @@ impl Symptoms {
                 .iter_mut()
                 .filter(|own| own.sensor == sensor)
                 .for_each(|own| own.curved = 0);
+            if self.sensors.iter().all(|own| own.curved == 0) {
+                self.skew = Skew::default();
+            }
             return false;
         }
         let own = self.of(sensor);
         if own.curved == 0 {
             own.company = vec![sensor];
         }
-        own.curved += 1;
+        own.curved += if nonlinearity >= Nonlinearity::Marked { MARKED_WEIGHT } else { 1 };
         if own.curved < CURVED_READINGS {
             return false;
         }
         own.curved = 0;
+        let has_spare = model.has_values_to_spare(sensor, own.company.iter().copied());
         nonlinearity >= Nonlinearity::Marked
-            || !model.has_values_to_spare(sensor, own.company.iter().copied())
+            || !has_spare
+            || std::mem::take(&mut self.skew).largest(LEAST_INFORMATION) > LARGEST_SKEW
     }
 
     #[inline]
@@ -182,9 +226,9 @@ impl Centralized {
         let gave_way = self.old_track.as_ref().map(|old| old.sensor);
         caveats.extend(gave_way.map(|sensor| Caveat::Outliers(name(sensor))));
         for own in self.symptoms.sensors.iter().filter(|own| counts(own.sensor)) {
-            if gave_way != Some(own.sensor)
-                && self.gates.get(own.sensor).is_some_and(Gate::keeps_failing)
-            {
+            let is_in_doubt =
+                own.was_gross || self.gates.get(own.sensor).is_some_and(Gate::keeps_failing);
+            if is_in_doubt && gave_way != Some(own.sensor) {
                 caveats.push(Caveat::Outliers(name(own.sensor)));
             }
             caveats.extend(own.beyond_turn.then(|| Caveat::NotRadians(name(own.sensor))));
@@ -195,5 +239,5 @@ impl Centralized {
     }
 }
 
-stored_as!(struct Symptoms => format1::Symptoms { sensors, readings, imprecise_until });
-stored_as!(struct SensorSymptoms => format1::SensorSymptoms { sensor, last, excess, curved, company, beyond_turn });
+stored_as!(struct Symptoms => format1::Symptoms { sensors, readings, imprecise_until, skew });
+stored_as!(struct SensorSymptoms => format1::SensorSymptoms { sensor, last, excess, curved, company, beyond_turn, was_gross, witnesses });
