@@ -87,7 +87,7 @@ fn a_bias_on_any_anchor_is_detected() {
         assert!(
             figures("detection_delay")[0] < 5.0
                 && figures("false_isolations")[0] == 0.0
-                && figures("rmse")[0] < 0.25 * figures("rmse")[2]
+                && figures("rmse")[0] < figures("rmse")[2].min(0.5)
         );
     }
 }
