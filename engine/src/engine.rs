@@ -47,6 +47,8 @@ pub struct Engine {
     /// Whether the start is given, and not just the time of the earliest reading.
     has_fixed_start: bool,
     costs: Vec<Cost>,
+    /// Whether readings come with their sensors' known lags still in their times.
+    has_lags: bool,
     window: Duration,
     /// The time of the newest reading.
     newest: Option<Time>,
@@ -56,21 +58,24 @@ pub struct Engine {
 
 impl Engine {
     /// An engine that has had no reading. It does not read the scenario's logs: a
-    /// [`Run`](crate::Run) does.
+    /// [`Run`](crate::Run) does. It takes each sensor's known `lag` off its readings' times.
     pub fn new(scenario: &Scenario) -> Self {
         Self {
             has_fixed_start: scenario.start.is_some(),
             costs: scenario.costs.clone(),
+            has_lags: true,
             ..Self::from_model(&scenario.model)
         }
     }
 
-    /// An engine for a model that was built in code. Its prior holds at [`Model::start`].
+    /// An engine for a model that was built in code. Its prior holds at [`Model::start`], and it takes the
+    /// readings' times as they are.
     pub fn from_model(model: &Model) -> Self {
         Self {
             model: Arc::new(model.clone()),
             has_fixed_start: true,
             costs: Vec::new(),
+            has_lags: false,
             window: WINDOW,
             newest: None,
             timeline: None,
@@ -112,7 +117,10 @@ impl Engine {
         &mut self,
         readings: impl IntoIterator<Item = (usize, Reading)>,
     ) -> Result<(), Error> {
-        for (sensor, reading) in readings {
+        for (sensor, mut reading) in readings {
+            if let Some(sensor) = self.model.sensors().get(sensor).filter(|_| self.has_lags) {
+                reading.time = reading.time.minus(sensor.known_lag());
+            }
             self.admit(sensor, &reading)?;
             self.push(sensor, reading)?;
         }

@@ -147,7 +147,7 @@ impl Loopback {
 
     /// Each node's status, with every target's fusion brought up to date.
     pub fn nodes(&mut self) -> Vec<center::NodeStatus> {
-        if self.center.model().has_inputs() {
+        if self.center.model().has_relays() {
             self.targets().iter().for_each(|target| drop(self.fusion(target)));
         }
         self.center.nodes()

@@ -2,10 +2,12 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use millman_estimation::{Estimate, Gaussian, Model, Request, Skip, Smoother, Target, Time};
+use millman_estimation::{
+    Estimate, Gaussian, Model, Request, Sensor, Skip, Smoother, Target, Time,
+};
 use millman_scenario::Scenario;
 
-use crate::{Engine, Epoch, Epochs, Error, Note, Row, Source};
+use crate::{Engine, Epoch, Epochs, Error, Note, Row, Source, source::Lagging};
 
 /// Rows that a regular grid may have.
 const GRID_ROWS: f64 = 1e8;
@@ -107,8 +109,17 @@ impl Run {
         scenario: &Scenario,
         sources: impl IntoIterator<Item = Option<impl Source + 'static>>,
     ) -> Result<Self, Error> {
-        let boxed = |source| Box::new(source) as Box<dyn Source>;
-        let sources: Vec<_> = sources.into_iter().map(|source| source.map(boxed)).collect();
+        let boxed = |(sensor, source): (usize, Option<_>)| {
+            let (source, lag) = (
+                source?,
+                scenario.model.sensors().get(sensor).map_or(Time::ZERO, Sensor::known_lag),
+            );
+            Some(match lag == Time::ZERO || Source::is_corrected_for_lag(&source) {
+                true => Box::new(source) as Box<dyn Source>,
+                false => Box::new(Lagging(source, lag)),
+            })
+        };
+        let sources: Vec<_> = sources.into_iter().enumerate().map(boxed).collect();
         let sensors = scenario.model.sensors().len();
         if sources.len() != sensors {
             return Err(Error::Request(format!(

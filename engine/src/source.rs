@@ -22,6 +22,33 @@ pub trait Source {
 
     /// Starts reading it from its beginning.
     fn readings(&self) -> Result<Readings, Error>;
+    /// Whether its sensor's known `lag` is off its times already, as it is for a scenario's logs. If not,
+    /// a [`Run`](crate::Run) takes it off.
+    fn is_corrected_for_lag(&self) -> bool {
+        false
+    }
+}
+
+/// A source, and the lag to take off its times.
+pub(crate) struct Lagging<S>(pub S, pub Time);
+
+impl<S: Source> Source for Lagging<S> {
+    fn name(&self) -> String {
+        self.0.name()
+    }
+
+    fn span(&self) -> Option<(Time, Time)> {
+        self.0.span().map(|(first, last)| (first.minus(self.1), last.minus(self.1)))
+    }
+
+    fn readings(&self) -> Result<Readings, Error> {
+        let lag = self.1;
+        let correct = move |(line, mut reading): (usize, Reading)| {
+            reading.time = reading.time.minus(lag);
+            (line, reading)
+        };
+        Ok(Box::new(self.0.readings()?.map(move |row| row.map(correct))))
+    }
 }
 
 impl Source for Log {
@@ -35,6 +62,10 @@ impl Source for Log {
 
     fn readings(&self) -> Result<Readings, Error> {
         Ok(Box::new(Log::readings(self)?.map(|row| Ok(row?))))
+    }
+
+    fn is_corrected_for_lag(&self) -> bool {
+        true
     }
 }
 

@@ -26,8 +26,11 @@ pub struct Gaussian {
 }
 
 impl Gaussian {
-    /// x ← Φx + b, P ← ΦPΦᵀ + Q
+    /// x ← Φx + b, P ← ΦPΦᵀ + Q. Any states past those of the transition are held.
     pub fn predicted(&self, transition: &Transition) -> Self {
+        if self.mean.len() > transition.offset.len() {
+            return self.with_leading_predicted(transition);
+        }
         sized!(self.mean.len(), {
             let (mean, covariance) = predicted!(self, transition);
             Self { mean: mean.store(), covariance: covariance.store() }
@@ -39,6 +42,9 @@ impl Gaussian {
 
     /// [`Gaussian::predicted`] in place. False, and nothing changes, if that would overflow.
     pub(crate) fn predict(&mut self, transition: &Transition) -> bool {
+        if self.mean.len() > transition.offset.len() {
+            return self.predict_by_copy(transition);
+        }
         sized!(self.mean.len(), {
             let (mean, covariance) = predicted!(self, transition);
             let is_in_range = mean.is_in_range() && covariance.is_in_range();
@@ -57,9 +63,16 @@ impl Gaussian {
                 }
                 is_in_range
             }, {
-                Some(self.predicted(transition)).filter(Self::is_in_range).map(|next| *self = next).is_some()
+                self.predict_by_copy(transition)
             })
         })
+    }
+
+    fn predict_by_copy(&mut self, transition: &Transition) -> bool {
+        Some(self.predicted(transition))
+            .filter(Self::is_in_range)
+            .map(|next| *self = next)
+            .is_some()
     }
 
     pub(crate) fn is_in_range(&self) -> bool {
@@ -68,7 +81,13 @@ impl Gaussian {
 
     /// The marginal of the first `size` components.
     pub(crate) fn leading(&self, size: usize) -> Self {
-        self.clone().into_leading(size)
+        if size >= self.mean.len() {
+            return self.clone().into_leading(size);
+        }
+        Self {
+            mean: self.mean[..size].into(),
+            covariance: self.covariance.block((0, 0), (size, size)),
+        }
     }
 
     pub(crate) fn into_leading(self, size: usize) -> Self {

@@ -29,6 +29,7 @@ mod statistics;
 mod stored;
 mod target;
 mod time;
+mod wander;
 
 pub use algebra::{Cholesky, Matrix, Vector};
 pub use angle::{Turn, wrap_angle};
@@ -44,8 +45,8 @@ pub use fusion::{
 pub use gaussian::{Gaussian, Transition};
 pub use local::{Guidance, LocalFilter};
 pub use model::{
-    Dynamics, Estimator, Fingerprint, Input, Linearization, Mapping, MatrixNoise, Model, Noise,
-    Scale, Sensor, SharedNoise, State, TimeMatrix,
+    Dynamics, ErrorKind, ErrorState, Estimator, Fingerprint, Input, Linearization, Mapping,
+    MatrixNoise, Model, Noise, Scale, Sensor, SharedNoise, SlowError, State, TimeMatrix,
 };
 /// The version of nalgebra that [`Matrix`] and [`Vector`] convert to and from.
 pub use nalgebra;

@@ -2,6 +2,8 @@
 
 /// States in a model, counting the draws of shared noises.
 pub const STATES: usize = 64;
+/// Offsets, scale errors and lags of all sensors that are estimated.
+pub const ERROR_STATES: usize = 256;
 /// Sensors in a model.
 pub const SENSORS: usize = 1024;
 /// Bytes in a target's name.

@@ -77,7 +77,7 @@ impl Report {
         Self { covariance: Some(covariance), ..Self::new(reading, mean, Outcome::Applied) }
     }
 
-    /// The report of a node that only passes its readings on, as all do in a model with inputs.
+    /// The report of a node that only passes its readings on, which [`Model::is_relayed`] tells.
     pub fn relaying(reading: Reading) -> Self {
         Self::new(reading, Vector::default(), Outcome::Applied)
     }
@@ -93,7 +93,7 @@ impl Report {
                 && self.anchor.is_none()
                 && self.update.is_none()
                 && self.nis() == 0.0;
-            let why = "it has an estimate, but with inputs a node sends only its readings";
+            let why = "it has an estimate, but with inputs or error states a node sends only its readings";
             return if is_bare { Ok(()) } else { Err(why.into()) };
         }
         let states = model.size();

@@ -94,6 +94,18 @@ pub enum ParseTimeError {
     Range,
 }
 
+impl Time {
+    /// Later by a span that may be negative, which is given as the time that far from zero.
+    pub fn plus(self, span: Self) -> Self {
+        Self::from_nanos(self.nanos().saturating_add(span.nanos()))
+    }
+
+    /// Earlier by such a span.
+    pub fn minus(self, span: Self) -> Self {
+        Self::from_nanos(self.nanos().saturating_sub(span.nanos()))
+    }
+}
+
 impl FromStr for Time {
     type Err = ParseTimeError;
 

@@ -13,6 +13,7 @@ pub mod fleet;
 
 mod samples;
 mod score;
+mod sensor_errors;
 mod service;
 mod world;
 

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use millman_estimation::Time;
+use millman_estimation::{Reading, Time};
 use millman_link::Resume;
 use millman_proto::{
     transport::{Listener, Peer, Right, unix_now},
@@ -129,18 +129,25 @@ impl Driver {
     ) {
         let mut clock = self.clock.subscribe();
         let mut spoke: Option<Instant> = None;
+        // Times go out on the sensor's own clock, since its node corrects them.
+        let offset = self.scenario.sources[sensor].log.time_offset;
         while let Ok(slot) = responses.reserve().await {
             let time = *clock.borrow_and_update();
             let (readings, drained) = {
                 let feed = &mut self.feeds()[sensor];
-                let readings = std::iter::from_fn(|| feed.take(&mut cursor).map(v1::Reading::from));
+                let stamped = |reading: &Reading| {
+                    let mut reading = reading.clone();
+                    reading.time = reading.time.minus(offset);
+                    v1::Reading::from(&reading)
+                };
+                let readings = std::iter::from_fn(|| feed.take(&mut cursor).map(stamped));
                 (readings.take(READINGS_PER_MESSAGE).collect::<Vec<_>>(), feed.is_drained(cursor))
             };
             if !readings.is_empty() || spoke.is_none_or(|spoke| spoke.elapsed() >= PROGRESS_PERIOD)
             {
-                let progress = time
-                    .filter(|_| drained)
-                    .map(|time| sensor_clock(&self.scenario.faults, self.start, sensor, time));
+                let progress = time.filter(|_| drained).map(|time| {
+                    sensor_clock(&self.scenario.faults, self.start, sensor, time).minus(offset)
+                });
                 slot.send(Ok(v1::ReadingsResponse {
                     readings,
                     progress_ns: progress.map(Time::nanos),
@@ -169,7 +176,13 @@ impl DriverService for Driver {
         let sensor = sensor.ok_or_else(|| {
             Status::not_found(format!("the simulator's scenario has no sensor `{name:.80}`"))
         })?;
-        let cursor = self.feeds()[sensor].resume(Resume::from_nanos(*since_ns));
+        let resume = match Resume::from_nanos(*since_ns) {
+            Resume::From(time) => {
+                Resume::From(time.plus(self.scenario.sources[sensor].log.time_offset))
+            }
+            other => other,
+        };
+        let cursor = self.feeds()[sensor].resume(resume);
         let ((responses, receiver), driver, mut stop) =
             (mpsc::channel(4), self.clone(), self.stop.clone());
         tokio::spawn(async move {

@@ -10,6 +10,7 @@ use millman_scenario::{Disturbance, Landmarks, Scenario};
 use crate::{
     RunError, Sample,
     draw::{Purpose, Random},
+    sensor_errors::TrueErrors,
 };
 
 /// Of a sensor that names no period, under continuous dynamics.
@@ -109,6 +110,7 @@ struct Instrument {
     landmarks: Arc<Landmarks>,
     /// An input's noise, averaged over one period.
     input_noise: Option<Matrix>,
+    errors: TrueErrors,
     random: Random,
 }
 
@@ -159,6 +161,7 @@ impl World {
             input_noise: input(index)
                 .map(|input| input.noise.clone().scaled(dynamics.step.unwrap_or(1.0) / period)),
             disturbance: scenario.sources[index].disturbance.clone(),
+            errors: TrueErrors::new(&model, index),
             random: Random::new(seed, Purpose::Sensor(index)),
         };
         Ok(Self {
@@ -276,8 +279,9 @@ impl World {
             known[..place.len()].copy_from_slice(place);
         }
         let given = [&self.given[..self.model.dynamics().input_size()], &known].concat();
-        let mut signal =
-            sensor.mapping.evaluate(Context::new(&self.state, time).with_given(&given));
+        instrument.errors.advance(self.time, &mut instrument.random);
+        let seen = instrument.errors.delayed(&self.model, &self.state, self.time, &self.given);
+        let mut signal = sensor.mapping.evaluate(Context::new(&seen, time).with_given(&given));
         instrument.random.add_matrix_noise(&mut signal, &sensor.matrix_noise, &self.state, time);
         let mut values = instrument.random.noise(
             &sensor.noise,
@@ -285,10 +289,10 @@ impl World {
             &self.state,
             time,
         );
-        values.add_scaled(
-            sensor.scale.as_ref().map_or(1.0, |scale| instrument.random.scale(scale)),
-            &signal,
-        );
+        signal = signal
+            .scaled(sensor.scale.as_ref().map_or(1.0, |scale| instrument.random.scale(scale)));
+        instrument.errors.distort(&self.model, &mut signal);
+        values.add_scaled(1.0, &signal);
         if let Some(weights) = &sensor.shared {
             values = weights * &self.draws + &values;
         }

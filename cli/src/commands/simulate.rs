@@ -153,7 +153,8 @@ fn write_logs(scenario: &Scenario, samples: Samples, folder: &Path) -> Outcome {
     for sample in samples {
         let sample = sample?;
         let readings = sample.readings.iter().map(|(sensor, reading)| {
-            (sensor + 1, reading.time, &reading.values, reading.known_values())
+            let stamp = reading.time.plus(scenario.model.sensors()[*sensor].known_lag());
+            (sensor + 1, stamp, &reading.values, reading.known_values())
         });
         for (log, time, values, known) in
             sample.truth.iter().map(|truth| (0, sample.time, truth, &[][..])).chain(readings)

@@ -22,8 +22,11 @@ fn message(
 ) -> Option<Downlink> {
     let estimate = fusion.guidance()?;
     // A target that is yet to appear will start from the prior.
-    let (time, estimate) =
-        if is_live { (fusion.time(), estimate.clone()) } else { (until, model.prior()) };
+    let (time, estimate) = if is_live {
+        (fusion.time(), model.without_errors(estimate).into_owned())
+    } else {
+        (until, model.prior())
+    };
     let mut guidance = Guidance::new(time, estimate, until);
     guidance.target = target.clone();
     Some(Downlink::Guidance(Arc::new(guidance)))
@@ -64,7 +67,9 @@ pub(super) fn send_to_live_nodes(
     admission.sessions_mut().send_to_each(|stream| {
         let sensor = stream.session.sensor();
         let wants = model.is_guided(sensor)
-            || (is_anchoring_due || !stream.has_had_guidance) && fusion.follows(sensor);
+            || (is_anchoring_due || !stream.has_had_guidance)
+                && fusion.follows(sensor)
+                && !model.is_relayed(sensor);
         if !wants || !stream.welcomed || stream.replay {
             return None;
         }

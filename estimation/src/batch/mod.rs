@@ -42,6 +42,14 @@ impl Batch {
         self.entries.push((sensor, Reading { target: Target::default(), ..reading.clone() }));
     }
 
+    /// Takes on error states, up to this size of its prior.
+    pub fn pad(&mut self, model: &Model, size: usize) {
+        model.pad(&mut self.start, size);
+        for costate in self.minima.iter_mut().flatten() {
+            *costate = std::mem::take(costate).resized(size);
+        }
+    }
+
     pub fn remove(&mut self, entry: usize) {
         self.entries.remove(entry);
         for costates in self.minima.iter_mut().filter(|costates| entry + 1 < costates.len()) {

@@ -76,7 +76,9 @@ impl<'a> Problem<'a> {
     ) -> Option<Transition> {
         let around =
             Gaussian { mean: point.clone(), covariance: Matrix::zeros(point.len(), point.len()) };
-        self.model.held_transition(span, span.1, &around, self.prior, inputs).ok()
+        let transition =
+            self.model.held_transition(span, span.1, &around, self.prior, inputs).ok()?;
+        Some(self.model.widened(transition, point.len(), span))
     }
 
     pub fn measurement(&self, entry: usize, inputs: &'a HeldInputs) -> Measurement<'a> {

@@ -169,7 +169,7 @@ impl BoundedFusion {
         let uncontracted = members.iter().filter(|&&i| !fusion.nodes[i].contracts);
         let caveats =
             uncontracted.map(|&i| Caveat::Uncontracted(model.sensors()[i].name.clone())).collect();
-        Ok(Estimate { time: target, mean, covariance: None, costs, weights, caveats })
+        Ok(Estimate { costs, weights, caveats, ..Estimate::new(target, mean, None) })
     }
 
     fn stack(&self, model: &Model, members: &[usize]) -> Option<Stack> {

@@ -1,14 +1,18 @@
 //! The estimates of all nodes, and the covariance between every two of their errors.
 
+use std::borrow::Cow;
+
 use millman_records::{format1, stored_as};
 
 use super::Stack;
-use crate::{Gaussian, Matrix, Transition, Vector, algebra::sized};
+use crate::{Gaussian, Matrix, Transition, Vector, algebra::sized, wander::Wander};
 
 /// The blocks Pᵢⱼ = E\[eᵢeⱼᵀ\], kept so that an update costs O(L) and not O(L²).
 ///
 /// A block stays at the time of the later of its two nodes' last updates. Each node carries
 /// the transition since its own last update, which brings any of those blocks up to date.
+///
+/// A node's estimate may go on with error states of its own. Its blocks then have rows or columns for them.
 #[derive(Clone, Debug)]
 pub struct JointCovariance {
     /// `None` for a node that has not joined, or whose numbers overflowed.
@@ -28,6 +32,10 @@ struct Node {
     pending: Option<Transition>,
     /// Orders the nodes by their last updates.
     stamp: u64,
+    /// How its error states move.
+    wanders: Vec<Wander>,
+    /// The seconds since the last update, if any node has error states.
+    age: f64,
 }
 
 /// ΦPΦᵀ + Q for a stored block and the transition that it has missed, within [`sized`].
@@ -47,15 +55,72 @@ fn place(i: usize, j: usize) -> usize {
     i * (i + 1) / 2 + j
 }
 
+#[inline(always)]
+fn leading(block: &Matrix, size: usize) -> Cow<'_, Matrix> {
+    match block.shape() == (size, size) {
+        true => Cow::Borrowed(block),
+        false => Cow::Owned(block.block((0, 0), (size, size))),
+    }
+}
+
 impl JointCovariance {
     /// All nodes start with one and the same error, so every block is P₀.
     pub fn new(nodes: usize, prior: &Gaussian) -> Self {
         Self {
-            nodes: vec![Some(Node { mean: prior.mean.clone(), pending: None, stamp: 0 }); nodes],
+            nodes: vec![Some(Node::new(prior.mean.clone(), 0, Vec::new())); nodes],
             blocks: vec![prior.covariance.clone(); place(nodes, 0)],
             updates: 0,
             deferred: None,
         }
+    }
+
+    /// Each node starts as the marginal of `belief` over some of its states, of which the last move as these
+    /// wanders do.
+    pub(crate) fn sharing(belief: &Gaussian, nodes: &[(Vec<usize>, &[Wander])]) -> Self {
+        let node = |(states, wanders): &(Vec<usize>, &[Wander])| {
+            Some(Node::new(
+                states.iter().map(|&state| belief.mean[state]).collect(),
+                0,
+                wanders.to_vec(),
+            ))
+        };
+        let block = |(i, j): (usize, usize)| {
+            let (rows, columns) = (&nodes[i].0, &nodes[j].0);
+            Matrix::from_fn(rows.len(), columns.len(), |a, b| {
+                belief.covariance[(rows[a], columns[b])]
+            })
+        };
+        let pairs = (0..nodes.len()).flat_map(|i| (0..=i).map(move |j| (i, j)));
+        Self {
+            nodes: nodes.iter().map(node).collect(),
+            blocks: pairs.map(block).collect(),
+            updates: 0,
+            deferred: None,
+        }
+    }
+
+    /// Gives a node error states, of which no node knows anything yet.
+    pub(crate) fn append_wanders(&mut self, i: usize, wanders: &[Wander]) {
+        let Some(node) = self.nodes[i].as_mut().filter(|_| !wanders.is_empty()) else { return };
+        let mut belief =
+            Gaussian { mean: node.mean.clone(), covariance: self.blocks[place(i, i)].clone() };
+        belief.append(wanders);
+        (node.mean, node.wanders, self.blocks[place(i, i)]) =
+            (belief.mean, wanders.into(), belief.covariance);
+        for j in (0..self.nodes.len()).filter(|&j| j != i) {
+            let (block, shape) =
+                (place(i.max(j), i.min(j)), (self.size(i.max(j)), self.size(i.min(j))));
+            self.blocks[block] = std::mem::take(&mut self.blocks[block]).resized(shape.0, shape.1);
+        }
+    }
+
+    fn size(&self, node: usize) -> usize {
+        self.nodes[node].as_ref().map_or(0, |node| node.mean.len())
+    }
+
+    /// Lets time pass for the error states, as [`JointCovariance::advance`] does for the others.
+    pub(crate) fn age(&mut self, seconds: f64) {
+        self.nodes.iter_mut().flatten().for_each(|node| node.age += seconds);
     }
 
     /// Appends nodes that have not joined yet.
@@ -136,6 +201,7 @@ impl JointCovariance {
             mean: node.mean.clone(),
             covariance: self.blocks[place(index, index)].clone(),
         };
+        belief.wander(&node.wanders, node.age);
         node.pending
             .iter()
             .chain(&self.deferred)
@@ -146,10 +212,22 @@ impl JointCovariance {
     /// Node i updates to `belief`, with A = I − KH: Pᵢⱼ ← APᵢⱼ for j ≠ i.
     pub fn update(&mut self, i: usize, error_map: &Matrix, belief: Gaussian) {
         let Some(own) = self.nodes[i].take() else { return };
+        let is_plain = |other: &&Node| own.wanders.is_empty() && other.wanders.is_empty();
+        for (j, other) in self.nodes.iter().enumerate() {
+            let Some(other) = other.as_ref().filter(|other| !is_plain(other)) else { continue };
+            let stored = &mut self.blocks[place(i.max(j), i.min(j))];
+            let (later, (rows, columns)) = (
+                if own.stamp > other.stamp { &own } else { other },
+                if i > j { (&own, other) } else { (other, &own) },
+            );
+            later.pending.iter().for_each(|pending| stored.move_leading(pending));
+            stored.decay(&rows.wanders, &columns.wanders, later.age);
+            *stored = if i > j { error_map * &*stored } else { stored.mul_transpose(error_map) };
+        }
         sized!(error_map.rows(), {
             let map = Square::load(error_map);
             for (j, other) in self.nodes.iter().enumerate() {
-                let Some(other) = other else { continue };
+                let Some(other) = other.as_ref().filter(is_plain) else { continue };
                 let stored = &mut self.blocks[place(i.max(j), i.min(j))];
                 let block = predicted_block!(
                     stored,
@@ -158,30 +236,27 @@ impl JointCovariance {
                 if i > j { &map * &block } else { block.mul_transpose(&map) }.store_in(stored);
             }
         });
-        self.set(i, belief);
+        self.set(i, belief, own.wanders);
     }
 
     /// Node i starts again with an error that is independent of all others.
     pub fn restart(&mut self, i: usize, belief: Gaussian) {
         let size = belief.mean.len();
         for j in 0..self.nodes.len() {
-            self.blocks[place(i.max(j), i.min(j))] = Matrix::zeros(size, size);
+            let (rows, columns) = if i > j { (size, self.size(j)) } else { (self.size(j), size) };
+            self.blocks[place(i.max(j), i.min(j))] = Matrix::zeros(rows, columns);
         }
-        self.set(i, belief);
+        self.set(i, belief, Vec::new());
     }
 
-    fn set(&mut self, i: usize, belief: Gaussian) {
+    fn set(&mut self, i: usize, belief: Gaussian, wanders: Vec<Wander>) {
         self.updates += 1;
-        self.nodes[i] = belief.is_in_range().then_some(Node {
-            mean: belief.mean,
-            pending: None,
-            stamp: self.updates,
-        });
+        self.nodes[i] = belief.is_in_range().then(|| Node::new(belief.mean, self.updates, wanders));
         self.blocks[place(i, i)] = belief.covariance;
     }
 
     /// The listed nodes as of now, or after a `further` transition. Those that have not joined
-    /// or would overflow are dropped from the list.
+    /// or would overflow are dropped from the list. Error states are left out.
     pub(crate) fn stack(&self, members: &mut Vec<usize>, further: Option<&Transition>) -> Stack {
         let both =
             self.deferred.as_ref().zip(further).map(|(deferred, further)| deferred.then(further));
@@ -195,6 +270,9 @@ impl JointCovariance {
                 mean: node.mean.clone(),
                 covariance: self.blocks[place(index, index)].clone(),
             };
+            if !node.wanders.is_empty() {
+                belief = belief.into_leading(node.mean.len() - node.wanders.len());
+            }
             if let Some(pending) = &pending {
                 belief = belief.predicted(pending);
             }
@@ -209,8 +287,9 @@ impl JointCovariance {
                 for (b, (_, other, other_stamp)) in nodes[..a].iter().enumerate() {
                     let (i, j) = (members[a], members[b]);
                     let (row, column) = if i > j { (a, b) } else { (b, a) };
+                    let stored = leading(&self.blocks[place(i.max(j), i.min(j))], stack.states());
                     let block = predicted_block!(
-                        &self.blocks[place(i.max(j), i.min(j))],
+                        &stored,
                         if own_stamp > other_stamp { own } else { other }
                     );
                     stack.set_cross(row, column, block.as_slice());
@@ -222,13 +301,17 @@ impl JointCovariance {
 }
 
 impl Node {
+    fn new(mean: Vector, stamp: u64, wanders: Vec<Wander>) -> Self {
+        Self { mean, pending: None, stamp, wanders, age: 0.0 }
+    }
+
     fn pending_then(&self, transition: &Transition) -> Transition {
         self.pending.as_ref().map_or_else(|| transition.clone(), |pending| pending.then(transition))
     }
 }
 
 stored_as!(struct JointCovariance => format1::JointCovariance { nodes, blocks, updates, deferred });
-stored_as!(struct Node => format1::JointNode { mean, pending, stamp });
+stored_as!(struct Node => format1::JointNode { mean, pending, stamp, wanders, age });
 
 #[cfg(test)]
 mod tests {

@@ -60,6 +60,7 @@ pub fn innovations<'a>(
             return None;
         }
         filter.advance(model, reading.time);
+        filter.include_errors_of(model, *sensor);
         let (observation, degrees) = (filter.observe(model, *sensor, reading), reading.degrees());
         let (nis, log_determinant) =
             match filter.acquire(model, *sensor, reading, observation.as_ref()) {

@@ -140,7 +140,8 @@ impl Fusion {
         }
     }
 
-    /// The estimate at [`Fusion::time`] by which nodes should steer. Bounded nodes take none.
+    /// The estimate at [`Fusion::time`] by which nodes should steer. Bounded nodes take none. It may go on
+    /// with error states, which [`Model::without_errors`] cuts off.
     pub fn guidance(&self) -> Option<&Gaussian> {
         match &self.0 {
             Kind::Kalman(fusion) => Some(&fusion.reference().belief),
@@ -154,8 +155,8 @@ impl Fusion {
         matches!(&self.0, Kind::Kalman(fusion) if fusion.follows(sensor))
     }
 
-    /// What has become of each sensor's readings, up to the last sensor that has read. It is empty for a
-    /// model without inputs, whose reports tell that.
+    /// What has become of each [relayed](Model::is_relayed) sensor's readings, up to the last that has read.
+    /// The other sensors' reports tell that.
     pub fn tallies(&self) -> Vec<Tally> {
         match &self.0 {
             Kind::Kalman(fusion) => fusion.tallies(),

@@ -112,6 +112,8 @@ pub struct Request {
     pub costs: Vec<Cost>,
     /// Where their estimates come from.
     pub cost_method: CostMethod,
+    /// Whether the sensors' errors are wanted too.
+    pub sensor_errors: bool,
 }
 
 impl Request {
@@ -123,6 +125,7 @@ impl Request {
             predictor: Predictor::default(),
             costs: Vec::new(),
             cost_method: CostMethod::default(),
+            sensor_errors: false,
         }
     }
 
@@ -168,12 +171,23 @@ pub struct Estimate {
     pub weights: Vec<f64>,
     /// Reasons to trust it less than its covariance says.
     pub caveats: Vec<Caveat>,
+    /// If they were asked for, one per [error state](Model::error_states). Under every rule they are the
+    /// centralized filter's.
+    pub sensor_errors: Vec<CostValue>,
 }
 
 impl Estimate {
     /// An estimate with no costs, weights or caveats.
     pub fn new(time: Time, mean: Vector, covariance: Option<Matrix>) -> Self {
-        Self { time, mean, covariance, costs: Vec::new(), weights: Vec::new(), caveats: Vec::new() }
+        Self {
+            time,
+            mean,
+            covariance,
+            costs: Vec::new(),
+            weights: Vec::new(),
+            caveats: Vec::new(),
+            sensor_errors: Vec::new(),
+        }
     }
 }
 

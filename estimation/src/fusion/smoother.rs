@@ -35,7 +35,9 @@ impl<'a> Smoother<'a> {
 
     /// For a target whose prior holds at `time`.
     pub fn starting_at(model: &'a Model, time: Time) -> Self {
-        Self { model, filter: Centralized::starting_at(model, time), past: Vec::new() }
+        let mut filter = Centralized::starting_at(model, time);
+        filter.pad(model, model.full_size());
+        Self { model, filter, past: Vec::new() }
     }
 
     /// Adds an instant without a reading. Instants and readings must come in time order.
@@ -47,8 +49,10 @@ impl<'a> Smoother<'a> {
             (self.filter.time, self.filter.belief.clone(), self.caveats());
         let old = self.filter.old_track().map(|old| old.belief.clone());
         if let Some(onward) = self.filter.advance(self.model, to).cloned() {
+            let widened = |onward| self.model.widened(onward, self.model.full_size(), (time, to));
             let old_onward = self.filter.old_track().and_then(Centralized::last_transition);
-            let old_track = old.zip(old_onward.cloned()).map(Box::new);
+            let (onward, old_track) =
+                (widened(onward), old.zip(old_onward.cloned().map(widened)).map(Box::new));
             self.past.push(Instant { time, filtered, onward, is_cut: false, caveats, old_track });
         }
     }
@@ -117,31 +121,32 @@ impl<'a> Smoother<'a> {
 
     /// The smoothed estimates in time order, from the prior's time on.
     pub fn finish(self) -> Vec<(Time, Gaussian)> {
-        self.backwards().into_iter().map(|(time, belief, _)| (time, belief)).collect()
-    }
-
-    /// [`Smoother::finish`] with the caveats that later readings have not settled, and with no costs.
-    pub fn estimates(self) -> Vec<Estimate> {
-        let estimate = |(time, Gaussian { mean, covariance }, caveats)| Estimate {
-            caveats,
-            ..Estimate::new(time, mean, Some(covariance))
+        let belief = |Estimate { time, mean, covariance, .. }| {
+            (time, Gaussian { mean, covariance: covariance.unwrap_or_default() })
         };
-        self.backwards().into_iter().map(estimate).collect()
+        self.estimates().into_iter().map(belief).collect()
     }
 
-    fn backwards(self) -> Vec<(Time, Gaussian, Vec<Caveat>)> {
+    /// [`Smoother::finish`] with the sensors' errors and the caveats that later readings have not settled, but
+    /// with no costs.
+    pub fn estimates(self) -> Vec<Estimate> {
         let (model, caveats) = (self.model, self.caveats());
         let shown = |time, belief: &Gaussian, mut caveats: Vec<Caveat>| {
+            let sensor_errors = model.error_estimates(belief, 0.0);
             let mut belief = belief.leading(model.declared());
             model.wrap(&mut belief.mean);
             caveats.extend(model.state().truncate(&mut belief));
-            (time, belief, caveats)
+            Estimate {
+                caveats,
+                sensor_errors,
+                ..Estimate::new(time, belief.mean, Some(belief.covariance))
+            }
         };
         let mut later = self.filter.belief;
         let mut smoothed = vec![shown(self.filter.time, &later, caveats)];
         for Instant { time, filtered, onward, is_cut, caveats, .. } in self.past.into_iter().rev() {
             let is_guess =
-                smoothed.last().is_some_and(|(.., later)| later.contains(&Caveat::Ambiguous));
+                smoothed.last().is_some_and(|later| later.caveats.contains(&Caveat::Ambiguous));
             let corrected =
                 (!is_cut && !is_guess).then(|| filtered.smoothed(model, &onward, &later));
             later = corrected.filter(Gaussian::is_in_range).unwrap_or(filtered);

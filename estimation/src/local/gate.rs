@@ -1,6 +1,6 @@
 use millman_records::{format1, stored_as};
 
-use crate::{Gaussian, Outcome, Reading, Sensor};
+use crate::{Gaussian, Model, Outcome, Reading, Sensor};
 
 /// After this many rejections in a row, the estimate is likelier to be wrong than the sensor.
 const MAX_REJECTIONS: u32 = 20;
@@ -41,12 +41,13 @@ impl Gate {
         self.rejections >= 2
     }
 
-    /// Makes a belief wide enough for this NIS to be ordinary, unless that would overflow.
-    pub fn widen(belief: &mut Gaussian, sensor: &Sensor, nis: f64) {
-        let wider =
-            belief.covariance.clone().scaled((nis / sensor.size() as f64).clamp(1.0, MAX_WIDENING));
+    /// Makes a belief wide enough for this NIS to be ordinary, unless that would overflow. What is known of
+    /// the sensors' errors still holds.
+    pub fn widen(model: &Model, belief: &mut Gaussian, sensor: &Sensor, nis: f64) {
+        let own = belief.covariance.block((0, 0), (model.size(), model.size()));
+        let wider = own.scaled((nis / sensor.size() as f64).clamp(1.0, MAX_WIDENING));
         if wider.is_in_range() {
-            belief.covariance = wider;
+            belief.covariance.set_block((0, 0), &wider);
         }
     }
 }

@@ -122,7 +122,7 @@ impl KalmanFilter {
     }
 
     fn predict_guidance(&self, model: &Model, guidance: &Guidance) -> Option<Gaussian> {
-        let estimate = &guidance.estimate;
+        let estimate = &*model.without_errors(&guidance.estimate);
         let prior = self.prior.as_ref().unwrap_or(estimate);
         let transition = model.transition(guidance.time, self.time, estimate, prior).ok()?;
         Some(estimate.predicted(&transition)).filter(Gaussian::is_in_range)
@@ -202,7 +202,7 @@ impl KalmanFilter {
                 Outcome::Recovered => [&mut self.belief]
                     .into_iter()
                     .chain(&mut self.guide)
-                    .for_each(|belief| Gate::widen(belief, sensor, nis)),
+                    .for_each(|belief| Gate::widen(model, belief, sensor, nis)),
                 _ => {}
             }
         }

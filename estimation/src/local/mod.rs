@@ -58,7 +58,7 @@ enum Kind {
     Bounded(BoundedFilter),
     /// An outside tracker's readings are estimates already. This is the time of the last.
     Outside(Time),
-    /// With inputs the center runs the filter. This is the time of the last reading.
+    /// The center runs the filter. This is the time of the last reading.
     Relay(Time),
 }
 

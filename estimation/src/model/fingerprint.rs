@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Mapping, MatrixNoise, Model, Noise, TimeMatrix, mapping::Form};
+use super::{ErrorKind, Mapping, MatrixNoise, Model, Noise, TimeMatrix, mapping::Form};
 use crate::{Formula, Function, Operator, Turn, angle::Angles};
 
 /// One digest for each part that a node and its center must agree on.
@@ -76,6 +76,16 @@ impl Model {
             digest.text("outside");
         }
         sensor.known.iter().for_each(|_| digest.text("known"));
+        for (&kind, error) in &sensor.errors {
+            // A known lag is off a reading's time before the node has it, as a clock's offset is.
+            let is_lag = kind == ErrorKind::Lag;
+            if !(is_lag && error.is_known()) {
+                digest.text(kind.key());
+                digest.numbers(if is_lag { &[] } else { &error.mean });
+                digest.numbers(&error.variance);
+                digest.numbers(error.time_constant.as_slice());
+            }
+        }
         Fingerprint { state: state.0, dynamics: dynamics.0, sensor: digest.0 }
     }
 }

@@ -12,6 +12,7 @@ mod noise;
 mod propagation;
 mod runge_kutta;
 mod sensor;
+mod sensor_errors;
 mod stationary;
 mod validation;
 
@@ -24,8 +25,9 @@ pub use inputs::Input;
 pub use mapping::{Linearization, Mapping, TimeMatrix};
 pub use noise::{MatrixNoise, Noise, Scale, SharedNoise};
 pub use sensor::Sensor;
+pub use sensor_errors::{ErrorKind, ErrorState, SlowError};
 
-use self::{inputs::GivenNoise, propagation::Propagator};
+use self::{inputs::GivenNoise, propagation::Propagator, sensor_errors::ErrorStates};
 use crate::{Error, Gaussian, Matrix, Rule, Target, Targets, Time, Turn, Vector, angle::Angles};
 
 /// The state's names and its prior.
@@ -115,6 +117,7 @@ pub struct Model {
     propagator: Propagator,
     initial_given: Vector,
     given_noise: GivenNoise,
+    errors: ErrorStates,
     /// The states that are angles, and in which a formula of the dynamics is nonlinear.
     turning_angles: Vec<(usize, Turn)>,
 }
@@ -138,6 +141,7 @@ impl Model {
         let mut model = Self {
             initial_given: dynamics.initial_given(),
             given_noise: GivenNoise::default(),
+            errors: ErrorStates::default(),
             turning_angles: Vec::new(),
             start: Time::ZERO,
             propagator: Propagator::Stepwise,
@@ -150,6 +154,7 @@ impl Model {
         model.validate().map_err(Error::Model)?;
         model.given_noise = GivenNoise::of(&model.dynamics);
         model.sensors.iter_mut().for_each(Sensor::prepare);
+        model.errors = ErrorStates::of(&mut model.sensors);
         let formulas = model.dynamics.mapping.as_formulas().unwrap_or_default();
         let bends = |angle: &usize| {
             formulas
@@ -276,9 +281,16 @@ impl Model {
         !self.dynamics.inputs.is_empty()
     }
 
-    /// Whether this sensor's node only passes its readings on. With inputs, the center runs the filters.
+    /// Whether this sensor's node only passes its readings on. The center runs the filter if there are inputs,
+    /// or if the sensor has error states.
     pub fn is_relayed(&self, sensor: usize) -> bool {
-        self.has_inputs() && !self.sensors[sensor].outside
+        let sensor = &self.sensors[sensor];
+        self.has_inputs() && !sensor.outside || !sensor.error_states.is_empty()
+    }
+
+    /// Whether any sensor [is relayed](Model::is_relayed).
+    pub fn has_relays(&self) -> bool {
+        self.has_inputs() || !self.error_states().is_empty()
     }
 
     /// Whether this sensor's node gates and linearises at the center's estimate.
@@ -288,6 +300,7 @@ impl Model {
         self.estimator.guidance
             && !self.has_bounded_noise()
             && !self.has_inputs()
+            && sensor.error_states.is_empty()
             && !sensor.outside
             && (!linear || sensor.gate.is_some())
     }

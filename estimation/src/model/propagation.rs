@@ -93,6 +93,7 @@ impl Model {
         prior: &Gaussian,
         forcing: &Forcing,
     ) -> Result<Transition, Error> {
+        let (around, prior) = (&*self.without_errors(around), &*self.without_errors(prior));
         let settled = || {
             let settled = self
                 .dynamics

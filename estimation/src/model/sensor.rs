@@ -1,6 +1,11 @@
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
-use super::{Input, Linearization, Mapping, MatrixNoise, Model, Noise, Scale};
+use super::{
+    ErrorKind, Input, Linearization, Mapping, MatrixNoise, Model, Noise, Scale, SlowError,
+};
 use crate::{
     Context, Formula, Gaussian, Matrix, Observation, Reading, Skip, Time, Turn, Vector,
     angle::Angles, chi_square_quantile, limits, measurement::Measurement,
@@ -38,7 +43,11 @@ pub struct Sensor {
     /// The names of the values that come with each reading and are not measured. Its formulas'
     /// [given values](Context::given) are those of the dynamics' inputs, and then these.
     pub known: Vec<String>,
+    /// Its offset, its scale error and its lag, where it has them.
+    pub errors: BTreeMap<ErrorKind, SlowError>,
     input: Option<usize>,
+    /// Its own among the model's error states.
+    pub(super) error_states: Range<usize>,
     /// The indices of the states that its formulas use, unless they are linear.
     pub(crate) nonlinear_in: Vec<usize>,
     /// The gate's threshold for each number of components, from none up.
@@ -64,7 +73,9 @@ impl Sensor {
             retired: None,
             outside: false,
             known: Vec::new(),
+            errors: BTreeMap::new(),
             input: None,
+            error_states: 0..0,
             nonlinear_in: Vec::new(),
             thresholds: Vec::new(),
             is_in_range: false,
@@ -179,17 +190,19 @@ impl Model {
         }
     }
 
-    /// H and R, if the reading is just Hx + v with the two as they are declared.
+    /// H and R, if the reading is just Hx + v with the two as they are declared, for a filter of this size.
     #[inline]
     pub(crate) fn constant_linear(
         &self,
         sensor: usize,
         reading: &Reading,
+        size: usize,
     ) -> Option<(&Matrix, &Matrix)> {
         let sensor = &self.sensors[sensor];
         let is_simple = reading.missing == 0
             && !reading.has_own_noise()
-            && self.shared.is_empty()
+            && size == self.declared()
+            && sensor.errors.is_empty()
             && sensor.angles.is_empty()
             && !sensor.is_random()
             && !sensor.outside
@@ -229,7 +242,7 @@ impl Model {
         around: &Gaussian,
         method: Linearization,
     ) -> Option<Observation> {
-        if let Some((matrix, noise)) = self.constant_linear(sensor, reading) {
+        if let Some((matrix, noise)) = self.constant_linear(sensor, reading, around.mean.len()) {
             let residual = &reading.values - &(matrix * &around.mean);
             let is_in_range = residual.is_in_range() && around.mean.is_in_range();
             return is_in_range.then(|| Observation {
@@ -239,6 +252,7 @@ impl Model {
                 noise: noise.clone(),
             });
         }
+        let index = sensor;
         let (sensor, states, time) =
             (&self.sensors[sensor], self.declared(), self.elapsed(reading.time));
         if sensor.outside || sensor.input.is_some() {
@@ -272,9 +286,16 @@ impl Model {
             .iter()
             .fold(noise, |noise, linearization_error| noise + linearization_error);
         let mut matrix = matrix.resized(sensor.size(), around.mean.len());
+        if !sensor.errors.is_empty() {
+            self.add_errors(
+                (index, reading.time, inputs),
+                around,
+                (&mut expected, &mut matrix, &mut noise),
+            );
+        }
         if let Some(shared) = &sensor.shared {
             matrix.set_block((0, states), shared);
-            expected = shared * &Vector::from(&around.mean[states..]) + &expected;
+            expected = shared * &Vector::from(&around.mean[states..self.size()]) + &expected;
         }
         let mut residual = &reading.values - &expected;
         sensor.wrap(&mut residual);

@@ -40,6 +40,14 @@ impl Model {
         }
         let contracts = self.estimator.contraction.is_none_or(|bound| bound > 0.0 && bound < 1.0);
         require(contracts, || "the contraction must be between 0 and 1".into())?;
+        let errors = self.sensors.iter().flat_map(|sensor| sensor.errors.values());
+        let unknown = errors.flat_map(|error| error.variance.iter()).filter(|&&own| own > 0.0);
+        within(
+            "estimated offsets, scale errors and lags",
+            unknown.count().max(1),
+            limits::ERROR_STATES,
+        )?;
+
         self.sensors.iter().enumerate().try_for_each(|(index, sensor)| {
             let name = &sensor.name;
             require(self.sensor_index(name) == Some(index), || {
@@ -93,6 +101,7 @@ impl Model {
         let fits = sensor.shared.as_ref().is_none_or(|weights| weights.shape() == draws)
             && sensor.angle_units().fit(sensor.size());
         require(fits, || "the angles or the shared weights do not fit the reading".into())?;
+        self.check_errors(sensor)?;
         if sensor.outside {
             require(sensor.size() == self.declared(), || "a tracker must give every state".into())?;
             require(!self.has_bounded_noise() && self.shared.is_empty(), || {

@@ -61,6 +61,20 @@ pub struct JointNode {
     pub mean: Vector,
     pub pending: Option<Transition>,
     pub stamp: u64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub wanders: Vec<Wander>,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub age: f64,
+}
+
+fn is_zero(value: &f64) -> bool {
+    *value == 0.0
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Wander {
+    pub variance: f64,
+    pub rate: f64,
 }
 
 #[derive(Serialize, Deserialize)]

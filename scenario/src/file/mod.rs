@@ -13,6 +13,7 @@ mod log_keys;
 mod matrix;
 mod plan;
 mod sensor;
+mod sensor_errors;
 mod sensor_models;
 mod shared_noise;
 mod term;

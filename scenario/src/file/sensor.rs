@@ -9,11 +9,11 @@ use super::{
     dynamics::Motion,
     expressions,
     field::{Field, Parsed, Table},
-    linearization, log_keys, matrix, sensor_models,
+    linearization, log_keys, matrix, sensor_errors, sensor_models,
 };
 use crate::{Source, formula::Scope};
 
-const KEYS: [&str; 17] = [
+const KEYS: [&str; 20] = [
     "units",
     "true_north",
     "name",
@@ -26,6 +26,9 @@ const KEYS: [&str; 17] = [
     "noise",
     "matrix_noise",
     "scale",
+    "offset",
+    "scale_error",
+    "lag",
     "angles",
     "gate",
     "filter",
@@ -80,7 +83,7 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
         table.forbid(&log_keys::OWN_NOISE_KEYS, NEEDS_KALMAN)?;
     }
     let direct = direct_states(&mapping, names.len());
-    let log = log_keys::sensor(table, context, &direct, &known)?;
+    let mut log = log_keys::sensor(table, context, &direct, &known)?;
     if let Some(field) = table.get("angles") {
         let columns = log
             .columns
@@ -114,6 +117,8 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
         field.one_per(known.len(), "known value", |formula| formula.formula_in(context.scope()))
     })?;
     sensor.known = known;
+    sensor.errors = sensor_errors::read(table, size.0)?;
+    log.time_offset = log.time_offset.minus(sensor.known_lag());
     Ok((
         sensor,
         Source {

@@ -66,7 +66,7 @@ pub struct LogSpec {
     pub time_unit: Option<i32>,
     /// As in strftime.
     pub time_format: Option<String>,
-    /// Added to every time.
+    /// Added to every time. A sensor's known lag is already taken off it.
     pub time_offset: Time,
     /// `None` to tell it from the file.
     pub delimiter: Option<u8>,

@@ -44,8 +44,7 @@ pub struct Rollover {
 impl Rollover {
     /// For the clock that `time_wrap` describes. Without that key it changes nothing.
     pub fn new(spec: &LogSpec) -> Self {
-        let unshifted =
-            |time: Time| Time::from_nanos(time.nanos().saturating_sub(spec.time_offset.nanos()));
+        let unshifted = |time: Time| time.minus(spec.time_offset);
         let period = if let Wrap::Every(period) = spec.time_wrap { Some(period) } else { None };
         Self { period, last: spec.not_before.map(unshifted), has_begun: false, before_leap: None }
     }

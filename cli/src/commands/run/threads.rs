@@ -31,6 +31,10 @@ impl Source for ReadAhead {
         self.0.name()
     }
 
+    fn is_corrected_for_lag(&self) -> bool {
+        true
+    }
+
     fn span(&self) -> Option<(Time, Time)> {
         self.0.span()
     }

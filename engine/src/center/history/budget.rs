@@ -30,7 +30,9 @@ impl Budget {
         // The blocks of the joint covariance, and the monitor's trail of readings.
         let size =
             sensors * sensors / 2 * (8 * model.size().pow(2)).max(144) + sensors * (16 << 10);
-        let checkpoints = CHECKPOINTS / size;
+        // Error states widen both the blocks and each copy of the centralized filter.
+        let errors = model.error_states().len();
+        let checkpoints = CHECKPOINTS / (size + 32 * errors * (errors + sensors * model.size()));
         Self {
             // A large fleet needs the room for its checkpoints.
             unpacked: (UNPACKED / sensors / (1 + sensors / 64)).max(8),

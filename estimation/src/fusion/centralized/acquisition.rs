@@ -37,7 +37,7 @@ const REDUNDANCY_TO_BLAME: f64 = 2.9;
 /// The readings since the state became ambiguous.
 #[derive(Clone, Debug)]
 pub(super) struct Acquisition {
-    batch: Batch,
+    pub batch: Batch,
     /// Entries since the last solution.
     unsolved: usize,
     /// The sums of the NIS and of log det S over its readings.

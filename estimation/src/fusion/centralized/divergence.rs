@@ -49,7 +49,7 @@ const LONGEST_PAUSE: u32 = 10;
 #[derive(Clone, Debug, Default)]
 pub(super) struct Divergence {
     /// The readings since the filter began to misfit, or since the last pause.
-    batch: Option<Batch>,
+    pub batch: Option<Batch>,
     /// The sum and the largest of their NIS.
     nis: (f64, f64),
     /// The sensor of each that was far off.
@@ -146,7 +146,7 @@ impl Centralized {
                     .squared_distance(&model.difference(&solution.belief.mean, &self.belief.mean));
 
                 // A filter that has caught up by itself knows more than these few readings do.
-                if fits && distance > chi_square_quantile(CONFIDENCE, model.size()) {
+                if fits && distance > chi_square_quantile(CONFIDENCE, self.belief.mean.len()) {
                     self.adopt(fresh, solution);
                     return true;
                 }
@@ -175,7 +175,8 @@ impl Centralized {
             }
         }
         if model.has_nonlinear_dynamics() {
-            belief.covariance.add_scaled(1.0, &model.prior().covariance);
+            let size = belief.mean.len();
+            belief.covariance.add_scaled(1.0, &model.prior().covariance.resized(size, size));
         }
     }
 

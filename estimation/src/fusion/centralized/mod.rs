@@ -29,7 +29,7 @@ use crate::{
 pub struct Centralized {
     /// The time that it has reached.
     pub time: Time,
-    /// Its estimate at that time.
+    /// Its estimate at that time, followed by the error states up to those of the last sensor that has read.
     pub belief: Gaussian,
     /// The state's distribution without any reading, if a random matrix needs it.
     prior: Option<Gaussian>,
@@ -184,6 +184,10 @@ impl Centralized {
         }
         let transition = &self.last.as_ref()?.1;
         self.prior.take_if(|prior| !prior.predict(transition));
+        if !model.error_states().is_empty() {
+            self.belief
+                .wander(model.wanders_in(self.belief.mean.len()), time.seconds_since(self.time));
+        }
         model.wrap(&mut self.belief.mean);
         self.time = time;
         self.respect_bounds(model);
@@ -191,6 +195,27 @@ impl Centralized {
             old.filter.advance(model, time);
         }
         self.last_transition()
+    }
+
+    /// Call it before a sensor's reading is looked at. Error states join only then, so that a sensor which is
+    /// added to the model changes no bit of the past.
+    #[inline]
+    pub(crate) fn include_errors_of(&mut self, model: &Model, sensor: usize) {
+        if !model.wanders_of(sensor).is_empty() {
+            self.pad(model, model.places_of_errors(sensor).end);
+        }
+    }
+
+    /// Takes on error states, up to this size of its estimate.
+    pub(crate) fn pad(&mut self, model: &Model, size: usize) {
+        if size > self.belief.mean.len() {
+            model.pad(&mut self.belief, size);
+            self.acquisition.iter_mut().for_each(|own| Arc::make_mut(own).batch.pad(model, size));
+            let restart =
+                self.divergence.as_mut().and_then(|own| Arc::make_mut(own).batch.as_mut());
+            restart.into_iter().for_each(|batch| batch.pad(model, size));
+            self.old_track.iter_mut().for_each(|old| old.filter.pad(model, size));
+        }
     }
 
     pub(crate) fn last_transition(&self) -> Option<&Transition> {
@@ -219,6 +244,7 @@ impl Centralized {
         gating: Gating,
     ) -> Option<f64> {
         self.advance(model, reading.time);
+        self.include_errors_of(model, sensor);
         self.revision = None;
         if let Some(input) = model.sensors()[sensor].input() {
             if gating != Gating::Ignored {
@@ -288,7 +314,7 @@ impl Centralized {
         }
         if outcome == Outcome::Recovered {
             self.keep_old_track(model, sensor);
-            Gate::widen(&mut self.belief, settings, nis);
+            Gate::widen(model, &mut self.belief, settings, nis);
             (self.acquisition, self.revision) = (None, Some(Revision::Widened));
             attempt = self.attempt(model, sensor, reading, observation.as_ref(), false)?;
         }
@@ -305,7 +331,9 @@ impl Centralized {
     /// A plain Kalman update. Gives the NIS.
     #[inline]
     fn update(&mut self, model: &Model, sensor: usize, reading: &Reading) -> Option<f64> {
-        if let Some((matrix, noise)) = model.constant_linear(sensor, reading) {
+        if let Some((matrix, noise)) =
+            model.constant_linear(sensor, reading, self.belief.mean.len())
+        {
             let innovation = &reading.values - &(matrix * &self.belief.mean);
             return innovation
                 .is_in_range()

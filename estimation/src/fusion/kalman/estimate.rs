@@ -58,6 +58,11 @@ impl KalmanFusion {
             costs,
             weights,
             caveats,
+            sensor_errors: match request.sensor_errors {
+                true => model
+                    .error_estimates(&self.centralized.belief, target.seconds_since(self.time())),
+                false => Vec::new(),
+            },
         })
     }
 
@@ -149,7 +154,8 @@ impl KalmanFusion {
                 .nodes
                 .node_of(sensor)
                 .and_then(|node| self.joint.belief(node))
-                .ok_or(Error::NoEstimate)?;
+                .ok_or(Error::NoEstimate)?
+                .into_leading(model.size());
             return Ok(self
                 .onward(model, now, time)?
                 .iter()
@@ -244,8 +250,9 @@ impl KalmanFusion {
 }
 
 fn predict(model: &Model, filter: &Centralized, now: Time, time: Time) -> Result<Gaussian, Error> {
+    let belief = model.without_errors(&filter.belief);
     if time == filter.time {
-        return Ok(filter.belief.clone());
+        return Ok(belief.into_owned());
     }
-    Ok(filter.belief.predicted(&filter.prediction(model, now, time)?))
+    Ok(belief.predicted(&filter.prediction(model, now, time)?))
 }

@@ -58,11 +58,15 @@ impl KalmanFusion {
     pub fn new(model: &Model, start: Time) -> Self {
         let (prior, nodes) = (model.prior(), NodeIndex::new(model));
         let at_prior = |(index, sensor): (usize, &Sensor)| {
-            (nodes.node_of(index).is_some() && !sensor.outside && !model.has_inputs())
+            (nodes.node_of(index).is_some() && !sensor.outside && !model.is_relayed(index))
                 .then(|| Reported { time: start, belief: prior.clone(), unguided: false })
         };
+        let mut joint = JointCovariance::new(nodes.len(model), &prior);
+        for node in PRIOR_NODE + 1..nodes.len(model) {
+            joint.append_wanders(node, model.wanders_of(nodes.sensor_of(node)));
+        }
         Self {
-            joint: JointCovariance::new(nodes.len(model), &prior),
+            joint,
             reported: model.sensors().iter().enumerate().map(at_prior).collect(),
             nodes,
             centralized: Centralized::starting_at(model, start),
@@ -112,6 +116,8 @@ impl KalmanFusion {
         if model.sensors()[sensor].input().is_some() {
             return self.absorb_input(model, sensor, reading);
         }
+        self.centralized.include_errors_of(model, sensor);
+        self.monitor.include_errors_of(model, sensor);
         self.joint.catch_up();
         if !outside && self.nodes.insert(sensor) {
             self.add_node(model, sensor);
@@ -161,6 +167,7 @@ impl KalmanFusion {
     /// too vague to compute with, it starts from the center's estimate instead.
     fn add_node(&mut self, model: &Model, sensor: usize) {
         let node = self.joint.append_twin(PRIOR_NODE);
+        self.joint.append_wanders(node, model.wanders_of(sensor));
         let initial = &model.state().prior.covariance;
         let known = &self.reference().belief.covariance;
         let is_usable = self.joint.belief(node).is_some_and(|own| {
@@ -175,7 +182,10 @@ impl KalmanFusion {
 
     /// Moves every filter on to `time`, and the joint estimates by the reference's transition.
     fn advance(&mut self, model: &Model, time: Time) {
-        let from = self.reference().belief.mean.clone();
+        let from = Vector::from(&self.reference().belief.mean[..self.branch.len()]);
+        if !model.error_states().is_empty() {
+            self.joint.age(time.seconds_since(self.time()).max(0.0));
+        }
         let of_subfilter = self.monitor.advance(model, &self.centralized, time);
         let of_centralized = self.centralized.advance(model, time);
         let Some(transition) = of_subfilter.or(of_centralized) else { return };
@@ -188,15 +198,16 @@ impl KalmanFusion {
         self.branch = transition.move_mean(&unwrapped(model, &self.branch, from));
     }
 
-    /// Forgets a node's past, as anchoring with K = I does.
+    /// Forgets a node's past, as anchoring with K = I does. Its error states go back to their prior.
     fn restart(&mut self, model: &Model, sensor: usize) {
         let Some(node) = self.nodes.node_of(sensor) else { return };
-        let anchor = restart(&self.reference().belief).observation;
+        let anchor = restart(&model.without_errors(&self.reference().belief)).observation;
         let belief = Gaussian {
             mean: unwrapped(model, &self.branch, anchor.point),
             covariance: anchor.noise,
         };
         self.joint.restart(node, belief);
+        self.joint.append_wanders(node, model.wanders_of(sensor));
     }
 
     /// x ← x + K(r + H(point − x)), P ← APAᵀ + KRKᵀ. The listed components of r are angles.

@@ -4,12 +4,14 @@
 //! to the next. Nodes then relay their readings, and each local filter lives in the joint covariance. It
 //! gates, linearises and anchors at the reference filter, as a node with perfect guidance would.
 //!
+//! A sensor with error states is relayed too, so that the other nodes need not know of those states.
+//!
 //! The center also takes over once a node has linearised far from the state, since that node's
 //! covariance, and so every later gain of it, is then wrong.
 
 use millman_records::{format1, stored_as};
 
-use super::{JointCovariance, KalmanFusion};
+use super::{JointCovariance, KalmanFusion, PRIOR_NODE};
 use crate::{
     Model, Observation, Outcome, Reading, Time, Update,
     angle::Angles,
@@ -35,6 +37,20 @@ pub struct Tally {
     pub nis: Option<f64>,
 }
 
+impl Tally {
+    fn count(&mut self, reading: &Reading, outcome: Outcome, nis: f64) {
+        if outcome == Outcome::Rejected {
+            self.rejected += 1;
+            return;
+        }
+        if outcome == Outcome::Recovered {
+            self.recovered = Some(reading.time);
+        }
+        let own = (nis / reading.degrees() as f64).min(NIS_CAP);
+        self.nis = Some(self.nis.map_or(own, |mean| mean + NIS_WEIGHT * (own - mean)));
+    }
+}
+
 /// What a local filter keeps beside its estimate.
 #[derive(Clone, Debug, Default)]
 pub(super) struct RelayedFilter {
@@ -43,9 +59,8 @@ pub(super) struct RelayedFilter {
 }
 
 impl KalmanFusion {
-    /// Empty after a takeover, since the nodes' reports still tell what became of their readings.
     pub fn tallies(&self) -> Vec<Tally> {
-        self.relayed.iter().filter(|_| !self.has_taken_over).map(|filter| filter.tally).collect()
+        self.relayed.iter().map(|filter| filter.tally).collect()
     }
 
     pub(super) fn runs_filter_of(&self, model: &Model, sensor: usize) -> bool {
@@ -66,7 +81,7 @@ impl KalmanFusion {
             && estimator.guidance
             && reference
                 .measurement(model, sensor, reading)
-                .is_astray(&update.observation, &reference.belief)
+                .is_astray(&update.observation, &model.without_errors(&reference.belief))
     }
 
     pub(super) fn take_over(&mut self) {
@@ -87,15 +102,21 @@ impl KalmanFusion {
         }
         self.has_taken_over = !model.has_inputs();
         self.copy_gates();
-        self.joint = JointCovariance::new(self.nodes.len(model), &self.centralized.belief);
-        self.branch.clone_from(&self.centralized.belief.mean);
+        let mut belief = self.centralized.belief.clone();
+        let sensors =
+            (PRIOR_NODE + 1..self.nodes.len(model)).map(|node| self.nodes.sensor_of(node));
+        let prior = (Vec::from_iter(0..model.size()), &[][..]);
+        let locals = sensors.map(|sensor| (model.local_states(sensor), model.wanders_of(sensor)));
+        model.pad(&mut belief, model.full_size());
+        self.joint =
+            JointCovariance::sharing(&belief, &Vec::from_iter([prior].into_iter().chain(locals)));
+        self.branch = belief.mean.resized(model.size());
     }
 
     /// Goes on counting from where an earlier life of the target stopped.
     pub fn carry_tallies(&mut self, earlier: &Self) {
         let carry = |old: &RelayedFilter| RelayedFilter { gate: Gate::default(), tally: old.tally };
-        self.relayed =
-            earlier.relayed.iter().filter(|_| !earlier.has_taken_over).map(carry).collect();
+        self.relayed = earlier.relayed.iter().map(carry).collect();
     }
 
     /// Takes a reading of an input. The centralized filter holds its values.
@@ -124,27 +145,26 @@ impl KalmanFusion {
         self.relayed.resize(self.relayed.len().max(sensor + 1), RelayedFilter::default());
         let (reference, settings) = (self.reference(), &model.sensors()[sensor]);
         let Some(observation) = reference.observe(model, sensor, reading) else {
-            self.relayed[sensor].tally.undefined += 1;
+            self.relayed[sensor].tally.undefined += u64::from(model.is_relayed(sensor));
             return false;
         };
         let nis = observation.correct(model, &mut reference.belief.clone()).nis;
         let RelayedFilter { gate, tally } = &mut self.relayed[sensor];
         let outcome = gate.test(settings, reading, nis);
+        // After a takeover, a node's own reports still tell what became of its readings.
+        if model.is_relayed(sensor) {
+            tally.count(reading, outcome, nis);
+        }
         if outcome == Outcome::Rejected {
-            tally.rejected += 1;
             return false;
         }
-        if outcome == Outcome::Recovered {
-            tally.recovered = Some(reading.time);
-        }
-        let own = (nis / reading.degrees() as f64).min(NIS_CAP);
-        tally.nis = Some(tally.nis.map_or(own, |mean| mean + NIS_WEIGHT * (own - mean)));
 
+        let observation = model.localized(sensor, observation);
         self.anchor_node(model, sensor, &observation);
         let belief = self.nodes.node_of(sensor).and_then(|node| self.joint.belief(node));
         let gain = belief.and_then(|mut belief| {
             if outcome == Outcome::Recovered {
-                Gate::widen(&mut belief, settings, nis);
+                Gate::widen(model, &mut belief, settings, nis);
             }
             observation.correct(model, &mut belief).gain
         });
@@ -160,10 +180,22 @@ impl KalmanFusion {
             return self.restart(model, sensor);
         };
         let ill_conditioned = is_ill_conditioned(observation, &belief.covariance);
+        let [own, guidance] =
+            [&belief, &self.reference().belief].map(|belief| model.without_errors(belief));
         if model.estimator().anchoring
-            && let Some(update) = anchor(model, &belief, &self.reference().belief, ill_conditioned)
+            && let Some(Update { gain, mut observation }) =
+                anchor(model, &own, &guidance, ill_conditioned)
         {
-            self.repeat_update(model, sensor, &update, Angles::NONE);
+            // An anchor leaves the error states alone.
+            let (rows, size) = (model.size(), belief.mean.len());
+            (observation.point, observation.matrix) =
+                (observation.point.resized(size), observation.matrix.resized(rows, size));
+            self.repeat_update(
+                model,
+                sensor,
+                &Update { gain: gain.resized(size, rows), observation },
+                Angles::NONE,
+            );
         }
     }
 }

@@ -61,11 +61,13 @@ pub(super) fn confirm(model: &Model, log: &ReadingLog, fault: &FaultHypothesis) 
     references.find(|&other| other != first)?;
 
     start.advance(model, entries[0].reading.time);
+    entries.iter().for_each(|entry| start.include_errors_of(model, entry.sensor));
     let inflation = (DIFFUSE_RATIO * fault.peak_nis).clamp(DIFFUSE_RANGE.0, DIFFUSE_RANGE.1);
-    let diffuse = Gaussian {
-        mean: Vector::zeros(model.size()),
-        covariance: start.belief.covariance.clone().scaled(inflation),
-    };
+    // The sensors' errors stay as they were known, so that a declared offset is no fault and a new one is.
+    let mut covariance = start.belief.covariance.clone();
+    let own = covariance.block((0, 0), (model.size(), model.size()));
+    covariance.set_block((0, 0), &own.scaled(inflation));
+    let diffuse = Gaussian { mean: Vector::zeros(covariance.rows()), covariance };
     let is_chosen = |entry: &&Entry| {
         is_own(entry)
             || is_reference(entry)
@@ -115,13 +117,10 @@ fn linearize<'a>(
 ) -> Vec<Step> {
     let mut steps = Vec::new();
     for Entry { sensor, reading, .. } in entries {
-        if let Some(Transition { matrix, noise, .. }) = filter.advance(model, reading.time) {
-            let offset = Vector::zeros(model.size());
-            steps.push(Step::Motion(Transition {
-                matrix: matrix.clone(),
-                offset,
-                noise: noise.clone(),
-            }));
+        let (span, size) = ((filter.time, reading.time), filter.belief.mean.len());
+        if let Some(transition) = filter.advance(model, reading.time) {
+            let transition = model.widened(transition.clone(), size, span);
+            steps.push(Step::Motion(Transition { offset: Vector::zeros(size), ..transition }));
         }
         let Some(observation) = filter.observe(model, *sensor, reading) else {
             filter.absorb(model, *sensor, reading, Gating::Ungated);

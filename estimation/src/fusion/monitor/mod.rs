@@ -113,6 +113,11 @@ impl Monitor {
         self.sensors.len() - self.awaited.len()
     }
 
+    /// [`Centralized::include_errors_of`] for the subfilter.
+    pub fn include_errors_of(&mut self, model: &Model, sensor: usize) {
+        self.subfilter.iter_mut().for_each(|own| own.filter.include_errors_of(model, sensor));
+    }
+
     /// The filter that stands in for the centralized one while a sensor is in doubt.
     pub fn subfilter(&self) -> Option<&Centralized> {
         self.subfilter.as_ref().map(|subfilter| &subfilter.filter)
@@ -328,7 +333,9 @@ impl Monitor {
         &Evidence { joint, nodes, sensor, reading, .. }: &Evidence,
     ) -> Option<(Agreement, bool)> {
         let node = nodes.node_of(sensor)?;
-        let distance = distance_from_centralized(model, &joint.belief(node)?, &centralized.belief);
+        let own = joint.belief(node)?;
+        let [own, best] = [&own, &centralized.belief].map(|belief| model.without_errors(belief));
+        let distance = distance_from_centralized(model, &own, &best);
         self.untested += 1;
         if distance < SCREENING_RATIO * self.threshold {
             return Some((Agreement::Agrees, false));

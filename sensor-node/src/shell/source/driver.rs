@@ -115,13 +115,11 @@ impl Decoder {
 
     /// Applies `time_wrap` and `time_offset`.
     fn on_common_clock(&mut self, time: Time) -> Result<Time, String> {
-        let nanos = self.rollover.unwrapped(time)?.nanos();
-        Ok(Time::from_nanos(nanos.saturating_add(self.spec.time_offset.nanos())))
+        Ok(self.rollover.unwrapped(time)?.plus(self.spec.time_offset))
     }
 
     fn on_own_clock(&self, time: Time) -> Time {
-        self.rollover
-            .wrapped(Time::from_nanos(time.nanos().saturating_sub(self.spec.time_offset.nanos())))
+        self.rollover.wrapped(time.minus(self.spec.time_offset))
     }
 
     fn decoded(&mut self, wire: &v1::Reading) -> Result<Reading, String> {
