@@ -121,6 +121,9 @@ pub struct EstimateArgs {
     predictor: PredictorName,
     #[arg(long, default_value = "state")]
     costs: CostsName,
+    /// Also give the sensors' offsets, scale errors and lags that are estimated
+    #[arg(long)]
+    pub sensor_errors: bool,
 }
 
 impl EstimateArgs {
@@ -134,7 +137,7 @@ impl EstimateArgs {
 
     fn asking(&self, rule: Rule) -> Request {
         let mut request = Request::new(rule);
-        request.lead = self.lead;
+        (request.lead, request.sensor_errors) = (self.lead, self.sensor_errors);
         request.predictor =
             if self.predictor == PredictorName::Flp { Predictor::Flp } else { Predictor::Pff };
         request.cost_method =
@@ -171,6 +174,7 @@ pub fn query(target: &Target, request: &Request) -> v1::Query {
         predictor: predictor.into(),
         cost_method: cost_method.into(),
         target: target.to_string(),
+        sensor_errors: request.sensor_errors,
         ..Default::default()
     }
 }

@@ -39,6 +39,9 @@ pub fn estimate(estimate: &v1::Estimate) -> Value {
         "nodes": estimate.nodes.iter().map(node).collect::<Value>(),
         "caveats": estimate.caveats.iter().map(caveat).collect::<Value>(),
     });
+    if !estimate.sensor_errors.is_empty() {
+        value["sensor_errors"] = estimate.sensor_errors.iter().map(cost).collect();
+    }
     if !estimate.target.is_empty() {
         value["target"] = estimate.target.as_str().into();
     }

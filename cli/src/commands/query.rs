@@ -237,7 +237,7 @@ impl Watch {
     }
 }
 
-/// The states and then the costs, each with its name, value and standard deviation.
+/// The states, the costs and the sensors' errors, each with its name, value and standard deviation.
 pub fn quantities(
     estimate: &v1::Estimate,
 ) -> impl Iterator<Item = (&str, Option<f64>, Option<f64>)> {
@@ -249,7 +249,11 @@ pub fn quantities(
                 estimate.covariance.get(index * (estimate.mean.len() + 1)).copied(),
             )
         });
-    let costs = estimate.costs.iter().map(|cost| (cost.name.as_str(), cost.mean, cost.variance));
+    let costs = estimate
+        .costs
+        .iter()
+        .chain(&estimate.sensor_errors)
+        .map(|cost| (cost.name.as_str(), cost.mean, cost.variance));
     states.chain(costs).map(|(name, mean, variance)| (name, mean, variance.map(f64::sqrt)))
 }
 

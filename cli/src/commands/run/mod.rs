@@ -122,7 +122,12 @@ impl Run {
             scenario: &job.scenario,
             review: Review::new(&job, &mut notes)?,
             report: self.report.as_ref().map(|_| Report::new(&job)),
-            output: self.format.open(Columns::new(&job.scenario, self.covariance, self.flags)?)?,
+            output: self.format.open(Columns::new(
+                &job.scenario,
+                self.covariance,
+                self.estimate.sensor_errors,
+                self.flags,
+            )?)?,
             notes,
             bar,
             first,

@@ -8,6 +8,7 @@ pub struct Row {
     pub mean: Vector,
     pub covariance: Option<Matrix>,
     pub costs: Vec<Option<CostValue>>,
+    pub sensor_errors: Vec<CostValue>,
     /// Each as its code and its message.
     pub caveats: Vec<(String, String)>,
     /// The indices of the sensors that are isolated.
@@ -38,6 +39,7 @@ impl From<millman_engine::Row> for Row {
             mean: estimate.mean,
             covariance: estimate.covariance,
             costs: estimate.costs,
+            sensor_errors: estimate.sensor_errors,
             caveats: estimate
                 .caveats
                 .iter()
@@ -50,6 +52,7 @@ impl From<millman_engine::Row> for Row {
 
 impl From<v1::Estimate> for Row {
     fn from(estimate: v1::Estimate) -> Self {
+        let value = |cost: &v1::Cost| Some(CostValue { mean: cost.mean?, variance: cost.variance });
         let isolated = estimate
             .nodes
             .iter()
@@ -64,11 +67,8 @@ impl From<v1::Estimate> for Row {
                 &estimate.covariance,
             ),
             mean: estimate.mean[..].into(),
-            costs: estimate
-                .costs
-                .iter()
-                .map(|cost| Some(CostValue { mean: cost.mean?, variance: cost.variance }))
-                .collect(),
+            costs: estimate.costs.iter().map(value).collect(),
+            sensor_errors: estimate.sensor_errors.iter().filter_map(value).collect(),
             isolated: isolated.map(|(sensor, _)| sensor).collect(),
             caveats: estimate
                 .caveats

@@ -1,7 +1,7 @@
 //! Answers and statuses as protobuf messages.
 
 use millman_engine::center::{Answer, NodeStatus};
-use millman_estimation::{Caveat, Model, Request, Standing, Target, Time};
+use millman_estimation::{Caveat, CostValue, ErrorState, Model, Request, Standing, Target, Time};
 use millman_proto::v1;
 use millman_scenario::Frame;
 
@@ -44,6 +44,11 @@ pub(super) fn estimate(
             awaited: answer.awaited.contains(&index),
         }
     });
+    let error = |(state, value): (&ErrorState, &CostValue)| v1::Cost {
+        name: state.name.clone(),
+        mean: Some(value.mean),
+        variance: value.variance,
+    };
     let (latitude, longitude) = frame.map(|frame| frame.to_geodetic(&estimate.mean)).unzip();
     v1::Estimate {
         time_ns: estimate.time.nanos(),
@@ -54,6 +59,12 @@ pub(super) fn estimate(
             .as_ref()
             .map_or(Vec::new(), |covariance| covariance.as_slice().to_vec()),
         costs: costs.collect(),
+        sensor_errors: model
+            .error_states()
+            .iter()
+            .zip(&estimate.sensor_errors)
+            .map(error)
+            .collect(),
         rule: request.rule.to_string(),
         settled: answer.settled,
         age_ns: answer.age.as_nanos() as u64,

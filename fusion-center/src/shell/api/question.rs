@@ -50,7 +50,7 @@ impl Api {
         let rule =
             if query.rule.is_empty() { Ok(Rule::default_for(&model)) } else { query.rule.parse() };
         let mut request = Request::new(rule.map_err(failed)?);
-        request.lead = lead(query.lead_ns)?;
+        (request.lead, request.sensor_errors) = (lead(query.lead_ns)?, query.sensor_errors);
         if known::<v1::Predictor>(query.predictor, "predictor")? == v1::Predictor::Flp {
             request.predictor = Predictor::Flp;
         }

@@ -11,6 +11,8 @@ pub struct Columns {
     pub names: Vec<String>,
     pub has_flags: bool,
     has_variances: bool,
+    /// How many of the sensors' errors are printed.
+    errors: usize,
     /// The pairs of states whose covariances are printed.
     pairs: Vec<(usize, usize)>,
     frame: Option<Frame>,
@@ -18,7 +20,12 @@ pub struct Columns {
 }
 
 impl Columns {
-    pub fn new(scenario: &Scenario, covariance: bool, has_flags: bool) -> Outcome<Self> {
+    pub fn new(
+        scenario: &Scenario,
+        covariance: bool,
+        sensor_errors: bool,
+        has_flags: bool,
+    ) -> Outcome<Self> {
         let model = &scenario.model;
         let (states, has_variances) = (&model.state().names, !model.has_bounded_noise());
         if covariance && !has_variances {
@@ -35,7 +42,23 @@ impl Columns {
         let pairs: Vec<_> = pairs.filter(|_| covariance).collect();
         names.extend(pairs.iter().map(|&(i, j)| format!("{}_{}_cov", states[i], states[j])));
         names.extend(scenario.frame.iter().flat_map(|_| ["latitude".into(), "longitude".into()]));
+        let errors = if sensor_errors { model.error_states() } else { &[] };
+        if sensor_errors && errors.is_empty() {
+            return Err("no sensor has an `offset`, a `scale_error` or a `lag` with a `variance`: leave out --sensor-errors".into());
+        }
+        for name in
+            errors.iter().flat_map(|error| [error.name.clone(), format!("{}_var", error.name)])
+        {
+            if names.contains(&name) {
+                return Err(format!(
+                    "--sensor-errors would give the output a second column `{name}`: rename one"
+                )
+                .into());
+            }
+            names.push(name);
+        }
         Ok(Self {
+            errors: errors.len(),
             has_target: model.targets().is_some(),
             names,
             has_flags,
@@ -57,7 +80,12 @@ impl Columns {
             .frame
             .iter()
             .flat_map(|frame| <[f64; 2]>::from(frame.to_geodetic(&row.mean)).map(Some));
-        quantities.chain(covariances).chain(place)
+        let errors = row
+            .sensor_errors
+            .iter()
+            .take(self.errors)
+            .flat_map(|error| [Some(error.mean), error.variance]);
+        quantities.chain(covariances).chain(place).chain(errors)
     }
 
     /// The codes of a row's caveats, and its isolated sensors.
