@@ -8,6 +8,7 @@
 #![warn(missing_docs)]
 
 mod algebra;
+mod allowance;
 mod angle;
 mod batch;
 mod bounds;
@@ -32,6 +33,7 @@ mod time;
 mod wander;
 
 pub use algebra::{Cholesky, Matrix, Vector};
+pub use allowance::Allowance;
 pub use angle::{Turn, wrap_angle};
 pub use cost::{Cost, CostMethod, CostValue};
 pub use error::Error;

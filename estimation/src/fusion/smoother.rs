@@ -135,6 +135,7 @@ impl<'a> Smoother<'a> {
             let sensor_errors = model.error_estimates(belief, 0.0);
             let mut belief = belief.leading(model.declared());
             model.wrap(&mut belief.mean);
+            belief.covariance = model.published(belief.covariance);
             caveats.extend(model.state().truncate(&mut belief));
             Estimate {
                 caveats,

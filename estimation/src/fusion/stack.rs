@@ -1,4 +1,4 @@
-use crate::{Gaussian, Matrix, Vector, angle::Angles};
+use crate::{Allowance, Gaussian, Matrix, Vector, angle::Angles};
 
 /// Several estimates of one state, with the joint covariance of their errors.
 #[derive(Clone, Debug)]
@@ -29,6 +29,19 @@ impl Stack {
                 let (row, column) = (i * states + row, j * states + column);
                 (entries[row * width + column], entries[column * width + row]) = (value, value);
             }
+        }
+    }
+
+    /// Gives every member but the first, which is the prior, the same allowance.
+    pub fn allow_after_first(&mut self, allowance: &Allowance) {
+        let members = 0..self.members();
+        for (i, j) in members.clone().flat_map(|i| members.clone().map(move |j| (i, j))) {
+            let block = match (i, j) {
+                (0, 0) => continue,
+                (0, _) | (_, 0) => self.block(i, j).scaled(allowance.factor.sqrt()),
+                _ => allowance.applied_to(self.block(i, j)),
+            };
+            self.covariance.set_block((i * self.states, j * self.states), &block);
         }
     }
 

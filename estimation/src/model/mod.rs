@@ -28,7 +28,9 @@ pub use sensor::Sensor;
 pub use sensor_errors::{ErrorKind, ErrorState, SlowError};
 
 use self::{inputs::GivenNoise, propagation::Propagator, sensor_errors::ErrorStates};
-use crate::{Error, Gaussian, Matrix, Rule, Target, Targets, Time, Turn, Vector, angle::Angles};
+use crate::{
+    Allowance, Error, Gaussian, Matrix, Rule, Target, Targets, Time, Turn, Vector, angle::Angles,
+};
 
 /// The state's names and its prior.
 #[derive(Clone, Debug)]
@@ -86,6 +88,8 @@ pub struct Estimator {
     pub targets: Option<Targets>,
     /// The rule of a request that names none. `None` leaves that to [`Rule::default_for`].
     pub rule: Option<Rule>,
+    /// For error that the sensors share.
+    pub allowance: Option<Allowance>,
 }
 
 impl Default for Estimator {
@@ -98,6 +102,7 @@ impl Default for Estimator {
             recovery: true,
             targets: None,
             rule: None,
+            allowance: None,
         }
     }
 }
@@ -368,6 +373,14 @@ impl Model {
 
     pub(crate) fn wrap(&self, state: &mut [f64]) {
         self.state.wrap(state);
+    }
+
+    /// A covariance as it is published, with any allowance.
+    pub(crate) fn published(&self, covariance: Matrix) -> Matrix {
+        self.estimator
+            .allowance
+            .iter()
+            .fold(covariance, |covariance, allowance| allowance.applied_to(covariance))
     }
 
     /// The t of formulas.

@@ -38,6 +38,10 @@ impl Model {
             let fits = source.memory() > 0 && source.state.iter().all(|a| a.len() == states);
             require(fits && source.variance >= 0.0, || "a shared noise does not fit".into())?;
         }
+        let allowance = &self.estimator.allowance;
+        require(allowance.iter().all(|own| own.fits(states)), || {
+            format!("the allowance does not fit {states} states")
+        })?;
         let contracts = self.estimator.contraction.is_none_or(|bound| bound > 0.0 && bound < 1.0);
         require(contracts, || "the contraction must be between 0 and 1".into())?;
         let errors = self.sensors.iter().flat_map(|sensor| sensor.errors.values());

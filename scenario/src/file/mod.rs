@@ -24,7 +24,8 @@ mod wheeled;
 use std::{cell::Cell, collections::BTreeMap, path::Path};
 
 use millman_estimation::{
-    Cost, Estimator, Gaussian, Linearization, Matrix, Model, Request, State, Targets, Time, limits,
+    Allowance, Cost, Estimator, Gaussian, Linearization, Matrix, Model, Request, State, Targets,
+    Time, limits,
 };
 use toml::de::DeValue;
 
@@ -78,7 +79,7 @@ impl Context<'_> {
 /// The highest `targets.limit`.
 const TARGETS: f64 = 1e6;
 
-const TABLES: [&str; 14] = [
+const TABLES: [&str; 15] = [
     "state",
     "targets",
     "estimator",
@@ -87,6 +88,7 @@ const TABLES: [&str; 14] = [
     "dynamics",
     "sensor",
     "shared_noise",
+    "allowance",
     "cost",
     "frame",
     "truth",
@@ -191,6 +193,10 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
         .optional("experiment", |field| plan::experiment(field, &state.names))?
         .unwrap_or_default();
 
+    if bounded {
+        root.forbid(&["allowance"], NEEDS_KALMAN)?;
+    }
+    estimator.allowance = root.optional("allowance", |field| allowance(field, &state.names))?;
     let groups = like_states(&state, groups);
     let model = Model::new(state, motion.dynamics, sensors, shared, estimator)
         .map_err(Problem::anywhere)?;
@@ -354,6 +360,21 @@ fn costs(root: &Table, context: &Context, printed: &[Expression]) -> Parsed<Vec<
         taken.push(name);
     }
     Ok(costs)
+}
+
+fn allowance(field: &Field, states: &[String]) -> Parsed<Allowance> {
+    let (table, names) =
+        (field.table(&["variance", "factor"])?, Vec::from_iter(states.iter().map(String::as_str)));
+    let variances = table.optional("variance", |field| field.table(&names))?;
+    let variance = |name: &&str| {
+        variances
+            .as_ref()
+            .and_then(|table| table.get(name))
+            .map_or(Ok(0.0), |field| field.variance())
+    };
+    let factor = table
+        .optional("factor", |field| field.number_where(|factor| factor > 0.0, "above zero"))?;
+    Ok(Allowance::new(factor.unwrap_or(1.0), names.iter().map(variance).collect::<Parsed<_>>()?))
 }
 
 fn frame(field: &Field, states: &[String]) -> Parsed<Frame> {

@@ -44,7 +44,8 @@ impl KalmanFusion {
         if (0..mean.len()).any(|i| covariance[(i, i)] < 0.0) {
             covariance = covariance.repaired();
         }
-        let mut belief = Gaussian { mean: model.wrapped(mean), covariance };
+        let mut belief =
+            Gaussian { mean: model.wrapped(mean), covariance: model.published(covariance) };
         if !belief.is_in_range() {
             return Err(Error::Overflow(target.seconds_since(self.time())));
         }
@@ -213,7 +214,12 @@ impl KalmanFusion {
             && !request.costs.iter().any(|cost| cost.meets_bounds(model.state()));
         let has_nodes = || self.monitor.trusted_nodes(model, &self.nodes, time).next().is_some();
         if local && has_nodes() && self.keeps_prior(model, caveats) {
-            let (_, stack) = self.stack(model, time, target, true)?;
+            let (_, mut stack) = self.stack(model, time, target, true)?;
+            model
+                .estimator()
+                .allowance
+                .iter()
+                .for_each(|allowance| stack.allow_after_first(allowance));
             return request
                 .costs
                 .iter()
