@@ -139,16 +139,17 @@ impl Measurement<'_> {
 
         let (errors, known) =
             (self.errors(&tangent, &after, skew), tangent.matrix.sandwich(&after.covariance));
+        let tolerance = |i: usize| self.settings().tolerance(i, tangent.noise[(i, i)]);
         let exceeds = |limit: &dyn Fn(f64, f64) -> f64| {
-            tangent
-                .noisy_components()
-                .any(|i| errors[i] > limit(tangent.noise[(i, i)], known[(i, i)]))
+            tangent.noisy_components().any(|i| {
+                errors[i] > limit(tolerance(i), self.settings().tolerance(i, known[(i, i)]))
+            })
         };
 
         let is_wasted = observation.is_some_and(|own| {
             tangent
                 .noisy_components()
-                .any(|i| own.noise[(i, i)] > (1.0 + WASTEFUL_RATIO) * tangent.noise[(i, i)])
+                .any(|i| own.noise[(i, i)] - tangent.noise[(i, i)] > WASTEFUL_RATIO * tolerance(i))
         });
         if is_wasted || exceeds(&|noise, _| SEVERE_RATIO * noise) {
             Nonlinearity::Severe
@@ -180,9 +181,10 @@ impl Measurement<'_> {
         self.settings().mapping.for_each_slope(context, |i, j, slope| {
             changes[i] += (slope - observation.matrix[(i, j)]).abs() * deviations[j];
         });
-        observation
-            .noisy_components()
-            .all(|i| changes[i].powi(2) <= NEGLIGIBLE_RATIO * observation.noise[(i, i)])
+        observation.noisy_components().all(|i| {
+            changes[i].powi(2)
+                <= NEGLIGIBLE_RATIO * self.settings().tolerance(i, observation.noise[(i, i)])
+        })
     }
 
     /// h(point) less what an observation makes of it, given the `tangent` at that point.
@@ -234,7 +236,7 @@ impl Measurement<'_> {
             }
             for i in center.noisy_components() {
                 // Each side is half of the reading.
-                let weight = (0.5 / center.noise[(i, i)]).sqrt();
+                let weight = (0.5 / self.settings().tolerance(i, center.noise[(i, i)])).sqrt();
                 skew.add(
                     states[axis],
                     weight * slopes[(i, axis)],

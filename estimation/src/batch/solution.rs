@@ -203,8 +203,9 @@ impl Problem<'_> {
                 let Some(errors) = &errors else { continue };
                 observation.noise[(i, i)] += errors[i].min(limits::INPUT_MAGNITUDE);
                 if index >= judged {
-                    let allowed =
-                        (ratio * spread[(i, i)] / noise).clamp(NEGLIGIBLE_RATIO, MARKED_SHARE);
+                    let [noise, known] =
+                        [noise, spread[(i, i)]].map(|own| sensor.tolerance(i, own));
+                    let allowed = (ratio * known / noise).clamp(NEGLIGIBLE_RATIO, MARKED_SHARE);
                     *margins.entry(self.batch.entries[index].0).or_default() +=
                         SETTLED_SHARE * allowed - errors[i] / noise;
                 }

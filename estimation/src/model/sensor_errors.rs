@@ -124,6 +124,14 @@ impl ErrorStates {
 }
 
 impl Sensor {
+    /// What an error of linearisation is measured against, given a component's variance without it. An offset
+    /// that wanders takes such an error up as it does any other that changes slowly.
+    pub(crate) fn tolerance(&self, component: usize, variance: f64) -> f64 {
+        let wandering =
+            self.errors.get(&ErrorKind::Offset).filter(|offset| offset.time_constant.is_some());
+        variance + wandering.map_or(0.0, |offset| offset.variance[component])
+    }
+
     /// How much later than the truth it stamps its readings, on average.
     pub fn known_lag(&self) -> Time {
         self.errors.get(&ErrorKind::Lag).map_or(Time::ZERO, |lag| Time::from_seconds(lag.mean[0]))
