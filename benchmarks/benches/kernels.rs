@@ -50,6 +50,29 @@ fn rules(criterion: &mut Criterion) {
     }
 }
 
+/// Ten sensors that each have two wandering offsets, beside ten white ones on 4 states and on 24.
+fn offsets(criterion: &mut Criterion) {
+    let hidden = scenario(10, 2)
+        .unwrap()
+        .with("sensor.*.offset", "{ variance = 1, time_constant = 30 }")
+        .unwrap();
+    let mut general = scenario(10, 12).unwrap();
+    for sensor in 0..10 {
+        general = general
+            .with(&format!("sensor.s{sensor}.states"), &format!("['p0', 'p{}']", sensor + 2))
+            .unwrap();
+    }
+    let mut group = criterion.benchmark_group("offsets");
+    for (name, scenario) in
+        [("none", scenario(10, 2).unwrap()), ("hidden", hidden), ("24 states", general)]
+    {
+        let scans: Vec<_> = simulated(&scenario, 20).unwrap().map(Result::unwrap).collect();
+        group.bench_function(name, |bencher| {
+            bencher.iter(|| filter_and_fuse(&scenario.model, &scans))
+        });
+    }
+}
+
 fn gain(criterion: &mut Criterion) {
     let problems = gain_problems().unwrap();
     let solve_all = || {
@@ -63,5 +86,5 @@ fn gain(criterion: &mut Criterion) {
         .bench_function("gain", |bencher| bencher.iter(solve_all));
 }
 
-criterion_group!(kernels, filters, joint_update, rules, gain);
+criterion_group!(kernels, filters, joint_update, rules, offsets, gain);
 criterion_main!(kernels);

@@ -55,6 +55,7 @@ on_both_journals!(
     the_start_and_an_operators_decisions_outlive_the_center,
     another_model_is_refused_and_changes_nothing,
     sensors_can_be_added_and_retired_without_losing_the_history,
+    a_sensor_with_an_offset_can_be_added_too,
     retention_is_bounded_by_the_window,
     many_targets_of_any_name_outlive_the_center_and_their_node,
     a_forgotten_target_stays_forgotten,
@@ -85,6 +86,15 @@ fn when_only_the_center_restarts_the_nodes_reconnect_and_nothing_is_lost(journal
 }
 
 fn sensors_can_be_added_and_retired_without_losing_the_history(journal: &Journal) {
+    add_and_retire(journal, None, (0.49, 0.51));
+}
+
+fn a_sensor_with_an_offset_can_be_added_too(journal: &Journal) {
+    add_and_retire(journal, Some("{ variance = 4, time_constant = 1000 }"), (0.001, 0.1));
+}
+
+/// The new sensor has this offset, and ends with a weight in this range.
+fn add_and_retire(journal: &Journal, offset: Option<&str>, weight: (f64, f64)) {
     let sandbox = Sandbox::with(&walk(2));
     let center = journal.center(&sandbox, "");
     ["a", "b"]
@@ -93,7 +103,11 @@ fn sensors_can_be_added_and_retired_without_losing_the_history(journal: &Journal
     let before = sandbox.history(&center, "--to 1.5");
     journal.kill(center);
 
-    sandbox.write("s.toml", parse(&walk(3)).without("sensor.a").unwrap().text);
+    let later = parse(&walk(3)).without("sensor.a").unwrap();
+    sandbox.write(
+        "s.toml",
+        offset.map_or(later.clone(), |own| later.with("sensor.c.offset", own).unwrap()).text,
+    );
     for _ in 0..2 {
         let center = journal.center(&sandbox, "");
         if sandbox.json(&format!("nodes {}", center.flag()))[0][2]["reports"] == 0 {
@@ -115,7 +129,7 @@ fn sensors_can_be_added_and_retired_without_losing_the_history(journal: &Journal
                 && now["nodes"][0]["standing"] == "retired"
                 && now["nodes"][0]["weight"] == 0.0
         );
-        assert_within(now["nodes"][2]["weight"].as_f64().unwrap(), 0.49, 0.51);
+        assert_within(now["nodes"][2]["weight"].as_f64().unwrap(), weight.0, weight.1);
     }
 }
 

@@ -20,6 +20,7 @@ mod recordings;
 mod reference;
 mod scenarios;
 mod security;
+mod sensor_errors;
 mod service;
 mod soak;
 mod streams;

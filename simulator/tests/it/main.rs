@@ -12,6 +12,7 @@ mod models;
 mod packing;
 mod recovery;
 mod robots;
+mod sensor_errors;
 mod soak;
 mod targets;
 mod trackers;
