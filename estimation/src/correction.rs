@@ -1,7 +1,8 @@
 //! The measurement update, and the smoother's.
 
 use crate::{
-    Cholesky, Gaussian, Matrix, Model, Observation, Transition, Update, Vector, algebra::sized,
+    Cholesky, Gaussian, Matrix, Model, Observation, Transition, Update, Vector,
+    algebra::{add_scaled, dot, sized},
 };
 
 /// What the Kalman gain makes of an observation.
@@ -53,6 +54,28 @@ impl Gaussian {
 }
 
 impl Gaussian {
+    /// [`Update::shift`] in place and in O(n²m), given HP and Kᵀ. Each row of P becomes that of AP = P − K·HP,
+    /// and then that of AP − (APHᵀ − KR)Kᵀ.
+    pub(crate) fn shift_by_rows(
+        &mut self,
+        Observation { residual, matrix, noise, .. }: &Observation,
+        cross: &Matrix,
+        gains: &Matrix,
+    ) {
+        let values = 0..residual.len();
+        let mut weights = Vector::zeros(residual.len());
+        for state in 0..self.mean.len() {
+            let (row, gain) = (self.covariance.row_mut(state), gains.column(state));
+            values.clone().for_each(|k| add_scaled(row, -gain[k], cross.row(k)));
+            values
+                .clone()
+                .for_each(|k| weights[k] = dot(row, matrix.row(k)) - dot(&gain, noise.row(k)));
+            values.clone().for_each(|k| add_scaled(row, -weights[k], gains.row(k)));
+            self.mean[state] += dot(&gain, residual);
+        }
+        self.covariance = std::mem::take(&mut self.covariance).symmetrized();
+    }
+
     /// The Rauch–Tung–Striebel step from a filtered estimate and the `later` smoothed one.
     ///
     /// With C = PΦᵀ(ΦPΦᵀ + Q)⁻¹: x ← x + C(xₛ − Φx − b), and P ← (I − CΦ)P(I − CΦ)ᵀ + C(Q + Pₛ)Cᵀ,

@@ -59,11 +59,11 @@ pub use statistics::chi_square_quantile;
 pub use target::{ParseTargetError, Target, Targets};
 pub use time::{ParseTimeError, Time};
 
-/// Inner parts for the center and the benchmarks. They may change in any release.
+/// Inner parts for the center, the workbench and the benchmarks. They may change in any release.
 #[doc(hidden)]
 pub mod kernels {
     pub use crate::{
-        fusion::{Centralized, Gating, JointCovariance},
+        fusion::{Centralized, Gating, JointCovariance, Residual, residuals},
         local::bounded_gain,
         packing::{pack, unpack},
     };

@@ -4,8 +4,12 @@
 //! general states would cost O((n + e)³).
 
 use millman_records::{format1, stored_as};
+use smallvec::SmallVec;
 
-use crate::{Gaussian, Matrix, Transition, algebra::add_scaled};
+use crate::{
+    Gaussian, Matrix, Transition, Vector,
+    algebra::{add_scaled, dot},
+};
 
 /// A Gauss–Markov process, ḃ = −b/τ + w, that has reached its stationary variance.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -29,7 +33,7 @@ impl Wander {
 }
 
 /// Each one's decay. Neighbours mostly share a time constant, and so one exponential.
-fn decays(wanders: &[Wander], seconds: f64) -> crate::Vector {
+fn decays(wanders: &[Wander], seconds: f64) -> Vector {
     let runs = wanders.chunk_by(|a, b| a.rate == b.rate);
     runs.flat_map(|run| std::iter::repeat_n(run[0].decay(seconds), run.len())).collect()
 }
@@ -38,12 +42,24 @@ impl Matrix {
     /// M ← ΦMΦᵀ + Q, where Φ and Q cover only the first rows and columns.
     pub(crate) fn move_leading(&mut self, Transition { matrix, noise, .. }: &Transition) {
         let size = matrix.rows();
-        self.set_block((0, 0), &(matrix * &self.block((0, 0), (size, self.columns()))));
-        for row in 0..self.rows() {
-            let leading = &mut self.row_mut(row)[..size];
-            leading.copy_from_slice(&matrix.mul_slice(leading));
-            if row < size {
-                add_scaled(leading, 1.0, noise.row(row));
+        let (width, mut old) = (self.columns(), SmallVec::<[f64; 128]>::new());
+        old.extend_from_slice(&self.as_slice()[..size * width]);
+        for (row, slopes) in
+            self.as_mut_slice().chunks_exact_mut(width).zip(matrix.as_slice().chunks_exact(size))
+        {
+            row.fill(0.0);
+            let terms =
+                slopes.iter().zip(old.chunks_exact(width)).filter(|(slope, _)| **slope != 0.0);
+            terms.for_each(|(&slope, own)| add_scaled(row, slope, own));
+        }
+        let old = &mut old[..size];
+        for (index, row) in self.as_mut_slice().chunks_exact_mut(width).enumerate() {
+            old.copy_from_slice(&row[..size]);
+            row.iter_mut()
+                .zip(matrix.as_slice().chunks_exact(size))
+                .for_each(|(entry, slopes)| *entry = dot(slopes, old));
+            if index < size {
+                add_scaled(row, 1.0, noise.row(index));
             }
         }
     }
@@ -91,9 +107,15 @@ impl Gaussian {
             return;
         }
         self.covariance.decay(wanders, wanders, seconds);
-        for (state, wander) in (self.mean.len() - wanders.len()..).zip(wanders) {
-            self.mean[state] *= wander.decay(seconds);
-            self.covariance[(state, state)] += wander.noise(seconds);
+        let mut state = self.mean.len() - wanders.len();
+        for run in wanders.chunk_by(|a, b| a.rate == b.rate) {
+            let (decay, share) =
+                (run[0].decay(seconds), Wander { variance: 1.0, ..run[0] }.noise(seconds));
+            for wander in run {
+                self.mean[state] *= decay;
+                self.covariance[(state, state)] += share * wander.variance;
+                state += 1;
+            }
         }
     }
 }

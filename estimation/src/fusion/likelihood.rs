@@ -8,10 +8,18 @@ use std::{
 use statrs::function::gamma::ln_gamma;
 
 use super::centralized::{Centralized, Gating};
-use crate::{Model, Observation, Reading, Update};
+use crate::{Cholesky, Gaussian, Matrix, Model, Observation, Reading, algebra::dot, limits};
 
 /// An outlier's innovation is Cauchy, with this many times the standard deviation of a good one's.
 const OUTLIER_SCALE: f64 = 5.0;
+
+/// A reading in a batch costs a hundred others, and absurd noises would keep the filter in one for good. So
+/// at most so many readings are solved that way,
+const BATCH_CREDIT: f64 = 32.0;
+/// and so many more for each target,
+const BIRTH_CREDIT: f64 = 16.0;
+/// and this share of all.
+const BATCH_SHARE: f64 = 0.01;
 
 /// What the centralized filter made of one reading.
 #[derive(Clone, Copy, Debug)]
@@ -47,11 +55,58 @@ pub fn innovations<'a>(
     readings: impl IntoIterator<Item = &'a (usize, Reading)> + 'a,
     contamination: f64,
 ) -> impl Iterator<Item = Innovation> + 'a {
-    let mut filters = BTreeMap::new();
+    filtered(model, readings, contamination, |_, _| (), |innovation, (), _, _| innovation)
+}
+
+/// An [`Innovation`], with all that tests of a model need to know of it.
+pub struct Residual<'a> {
+    /// What [`innovations`] gives.
+    pub innovation: Innovation,
+    /// The reading that it is of.
+    pub reading: &'a Reading,
+    /// For each component that was read and could be predicted: its index, ν and its variance.
+    pub misses: Vec<(usize, f64, f64)>,
+    /// The estimate after it, followed by every error state.
+    pub estimate: Gaussian,
+}
+
+/// [`innovations`] in full.
+pub fn residuals<'a>(
+    model: &'a Model,
+    readings: impl IntoIterator<Item = &'a (usize, Reading)> + 'a,
+    contamination: f64,
+) -> impl Iterator<Item = Residual<'a>> + 'a {
+    let misses = |filter: &Centralized, observation: Option<&Observation>| {
+        let Observation { residual, matrix, noise, .. } =
+            observation.filter(|_| !filter.is_ambiguous())?;
+        let variances = (matrix.sandwich(&filter.belief.covariance) + noise).diagonal();
+        let each = (0..residual.len())
+            .map(|component| (component, residual[component], variances[component]));
+        Some(Vec::from_iter(each.filter(|(.., variance)| *variance > 0.0)))
+    };
+    filtered(model, readings, contamination, misses, |innovation, misses, reading, filter| {
+        let mut estimate = filter.belief.clone();
+        model.pad(&mut estimate, model.full_size());
+        Residual { innovation, reading, misses: misses.unwrap_or_default(), estimate }
+    })
+}
+
+/// Looks at the filter `before` each update, and gives what `after` makes of that.
+fn filtered<'a, Seen, Item>(
+    model: &'a Model,
+    readings: impl IntoIterator<Item = &'a (usize, Reading)> + 'a,
+    contamination: f64,
+    before: impl Fn(&Centralized, Option<&Observation>) -> Seen + 'a,
+    after: impl Fn(Innovation, Seen, &'a Reading, &Centralized) -> Item + 'a,
+) -> impl Iterator<Item = Item> + 'a {
+    let (mut filters, mut credit) = (BTreeMap::new(), BATCH_CREDIT);
     readings.into_iter().filter_map(move |(sensor, reading)| {
         model.check_reading(*sensor, reading).ok()?;
-        let fresh = || Centralized::starting_at(model, model.birth(reading.time));
-        let filter = filters.entry(&reading.target).or_insert_with(fresh);
+        let mut fresh = || {
+            credit += BIRTH_CREDIT;
+            Centralized::starting_at(model, model.birth(reading.time))
+        };
+        let filter = filters.entry(&reading.target).or_insert_with(&mut fresh);
         if model.lifecycle().has_expired(filter.time, reading.time) {
             *filter = fresh();
         }
@@ -62,17 +117,26 @@ pub fn innovations<'a>(
         filter.advance(model, reading.time);
         filter.include_errors_of(model, *sensor);
         let (observation, degrees) = (filter.observe(model, *sensor, reading), reading.degrees());
-        let (nis, log_determinant) =
-            match filter.acquire(model, *sensor, reading, observation.as_ref()) {
-                Some(sums) => sums,
-                None => update(model, filter, observation?, |nis| {
-                    mixture(nis, degrees as f64, contamination).1
-                }),
-            };
+        let seen = before(filter, observation.as_ref());
+        let batch = (credit >= 1.0)
+            .then(|| filter.acquire(model, *sensor, reading, observation.as_ref()))
+            .flatten();
+        credit += BATCH_SHARE - f64::from(batch.is_some());
+        if batch.is_none() && filter.is_ambiguous() {
+            *filter = filter.with_belief(filter.belief.clone());
+        }
+        let (nis, log_determinant) = match batch {
+            Some(sums) => sums,
+            None => update(model, filter, observation?, |nis| {
+                mixture(nis, degrees as f64, contamination).1
+            }),
+        };
         let (log_density, outlier) = mixture(nis, degrees as f64, contamination);
         let log_likelihood = log_density - 0.5 * log_determinant;
         #[allow(deprecated, reason = "released programs read the field")]
-        Some(Innovation { sensor: *sensor, innovation: nis, nis, degrees, log_likelihood, outlier })
+        let innovation =
+            Innovation { sensor: *sensor, innovation: nis, nis, degrees, log_likelihood, outlier };
+        Some(after(innovation, seen, reading, filter))
     })
 }
 
@@ -83,18 +147,21 @@ fn update(
     observation: Observation,
     outlier: impl Fn(f64) -> f64,
 ) -> (f64, f64) {
-    let mut after = filter.belief.clone();
-    let step = observation.correct(model, &mut after);
-    let (log_determinant, outlier) =
-        (observation.innovation_log_determinant(&filter.belief), outlier(step.nis));
-    if let Some(gain) = step.gain.filter(|_| outlier != 0.0) {
-        after =
-            Update { gain: gain.scaled(1.0 - outlier), observation }.apply(model, &filter.belief);
+    let cross = &observation.matrix * &filter.belief.covariance;
+    let spread = Matrix::from_fn(cross.rows(), cross.rows(), |i, j| {
+        dot(cross.row(i), observation.matrix.row(j)) + observation.noise[(i, j)]
+    });
+    let factor = Cholesky::semidefinite(&spread);
+    let nis = factor.squared_distance(&observation.residual).min(1e200);
+    let gains = factor.solve(cross.clone()).scaled(1.0 - outlier(nis));
+    if gains.largest() * observation.residual.iter().fold(0.0, |sum, own| sum + own.abs())
+        <= limits::MAGNITUDE
+        && gains.is_in_range()
+    {
+        filter.belief.shift_by_rows(&observation, &cross, &gains);
+        model.wrap(&mut filter.belief.mean);
     }
-    if after.is_in_range() {
-        filter.belief = after;
-    }
-    (step.nis, log_determinant)
+    (nis, factor.log_determinant())
 }
 
 /// The log density of a whitened innovation of squared length d in m dimensions under

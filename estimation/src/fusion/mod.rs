@@ -19,7 +19,7 @@ use millman_records::{Stored, format1, stored_as};
 pub use kalman::Tally;
 #[allow(deprecated, reason = "released programs import it")]
 pub use likelihood::Surprise;
-pub use likelihood::{Innovation, innovations};
+pub use likelihood::{Innovation, Residual, innovations, residuals};
 pub use monitor::{Action, Health, Reason, Standing};
 pub use request::{Caveat, Estimate, Predictor, Request, Rule};
 pub use smoother::Smoother;
