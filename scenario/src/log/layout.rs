@@ -28,6 +28,8 @@ pub(super) struct Layout {
     /// The other known values.
     known: Vec<Column>,
     width: usize,
+    /// The name of every column, read or not.
+    pub header: Vec<String>,
     rollover: Rollover,
     zone: Option<Zone>,
 }
@@ -113,6 +115,7 @@ impl Layout {
             landmarks: landmark.zip(landmarks),
             known: columns(known)?,
             width: header.width(),
+            header: (0..header.width()).map(|column| header.label(column)).collect(),
             rollover: Rollover::new(spec),
             zone: spec.time_zone.clone().map(Zone::new),
         };

@@ -32,6 +32,8 @@ pub struct Survey {
     pub clock: String,
     /// The column of each component, or `None` for one that the log lacks.
     pub columns: Vec<Option<String>>,
+    /// The name of every column, read or not.
+    pub labels: Vec<String>,
     /// How many rows gave a reading.
     pub readings: usize,
     /// Readings with some component missing.
@@ -55,6 +57,7 @@ impl Log {
         let (columns, notes) = (reader.layout.labels(), reader.notes().to_vec());
         let mut survey = Survey {
             header_line: reader.header_line,
+            labels: reader.layout.header.clone(),
             time_column,
             clock,
             columns,
