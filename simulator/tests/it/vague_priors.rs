@@ -99,8 +99,17 @@ fn least_squares(case: &Case, samples: &[Sample]) -> DVector<f64> {
     path.pop().unwrap()
 }
 
-/// What is wrong with the runs of a case.
-fn faults(case: &Case) -> Vec<String> {
+/// One run of a case, with one filter and one rule.
+struct Outcome {
+    /// The shares of its rows that are silently wrong, and that are flagged.
+    wrong: f64,
+    flagged: f64,
+    /// Its RMSE over that of least squares, where the two should be alike.
+    ratio: Option<f64>,
+    fault: Option<String>,
+}
+
+fn outcomes(case: &Case) -> Vec<Outcome> {
     let (samples, requests) = (case.samples(), [ask("matrix"), ask("centralized")]);
     // The rows just after the start and the outage are the hard ones.
     let is_compared =
@@ -116,7 +125,7 @@ fn faults(case: &Case) -> Vec<String> {
         .map(|&row| squared_error(row, least_squares(case, &samples[..=row]).as_slice()))
         .sum();
 
-    let mut faults = Vec::new();
+    let mut outcomes = Vec::new();
     for filter in ["extended", "unscented"] {
         let rows: Vec<_> =
             play(&case.scenario(filter), samples.iter().cloned(), &requests).collect();
@@ -141,17 +150,17 @@ fn faults(case: &Case) -> Vec<String> {
                     .sqrt();
 
             // Matrix weights lose to any filter that has all the readings, however well they start.
-            let is_poor = ratio > 1.25 && (index == 1 || case.places.len() == 1);
-            if 100 * wrong > rows.len() || isolated > 0 || is_poor {
-                faults.push(format!(
+            let comparable = Some(ratio)
+                .filter(|_| !compared.is_empty() && (index == 1 || case.places.len() == 1));
+            let fault = (100 * wrong > rows.len() || isolated > 0 || comparable > Some(1.25)).then(|| format!(
                     "{:?}, {} m, {} s, seed {}, {filter}, {}: {wrong} rows silently wrong, {isolated} with an isolation, \
                      {flagged} flagged; {ratio:.2} times the RMSE of least squares",
-                    case.layout, case.width, case.outage, case.seed, request.rule
-                ));
-            }
+                    case.layout, case.width, case.outage, case.seed, request.rule ));
+            let [wrong, flagged] = [wrong, flagged].map(|count| count as f64 / rows.len() as f64);
+            outcomes.push(Outcome { wrong, flagged, ratio: comparable, fault });
         }
     }
-    faults
+    outcomes
 }
 
 #[test]
@@ -167,6 +176,17 @@ fn no_run_is_silently_wrong_and_a_fixed_position_is_as_good_as_least_squares() {
         .map(|((layout, width, outage), seed)| Case::new(layout, width, outage, seed))
         .collect();
 
-    let faults: Vec<_> = cases.par_iter().flat_map(faults).collect();
+    let outcomes: Vec<_> = cases.par_iter().flat_map(outcomes).collect();
+    let worst =
+        |of: fn(&Outcome) -> Option<f64>| outcomes.iter().filter_map(of).fold(0.0, f64::max);
+    let fixed = Vec::from_iter(outcomes.iter().filter(|own| own.ratio.is_some()));
+    println!(
+        "{} runs: at worst {:.1}% of rows silently wrong, and {:.3} times the RMSE of least squares; {:.1}% flagged where the position is fixed",
+        outcomes.len(),
+        100.0 * worst(|own| Some(own.wrong)),
+        worst(|own| own.ratio),
+        100.0 * fixed.iter().map(|own| own.flagged).sum::<f64>() / fixed.len() as f64
+    );
+    let faults = Vec::from_iter(outcomes.into_iter().filter_map(|own| own.fault));
     assert!(faults.is_empty(), "in {} cases:\n{}", cases.len(), faults.join("\n"));
 }
