@@ -119,3 +119,19 @@ pub fn short(value: impl Into<Option<f64>>) -> String {
         Some(value) => format!("{value:.3e}"),
     }
 }
+
+/// A value with as many decimals as show two digits of its standard deviation.
+pub fn rounded(mean: Option<f64>, deviation: Option<f64>) -> String {
+    match (mean, deviation.filter(|deviation| (1e-9..1e9).contains(deviation))) {
+        (Some(mean), Some(deviation)) if mean.abs() < 1e15 => {
+            format!("{mean:.*}", (1.0 - deviation.log10().floor()).max(0.0) as usize)
+        }
+        _ => short(mean),
+    }
+}
+
+pub fn plus_minus(mean: Option<f64>, deviation: Option<f64>) -> String {
+    deviation.map_or(short(mean), |spread| {
+        format!("{} ± {}", rounded(mean, deviation), rounded(Some(spread), deviation))
+    })
+}

@@ -7,9 +7,11 @@ use millman_scenario::Scenario;
 use millman_simulator::{EstimateError, Origin, Samples, Score, builtin, fleet::Process};
 use millman_workbench::figure::Table;
 
+use millman_workbench::figure::plus_minus;
+
 use super::{
     experiment::usual_rules,
-    query::{Lines, plus_minus, quantities, status},
+    query::{Lines, quantities, status},
     run::{history, score_table},
 };
 use crate::{

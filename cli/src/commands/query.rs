@@ -9,7 +9,7 @@ use millman_proto::{
     v1::{self, get_estimate_request::When},
 };
 use millman_scenario::parse_time;
-use millman_workbench::figure::{Table, short};
+use millman_workbench::figure::{Table, plus_minus, rounded, short};
 
 use crate::{
     Outcome,
@@ -255,22 +255,6 @@ pub fn quantities(
         .chain(&estimate.sensor_errors)
         .map(|cost| (cost.name.as_str(), cost.mean, cost.variance));
     states.chain(costs).map(|(name, mean, variance)| (name, mean, variance.map(f64::sqrt)))
-}
-
-/// A value with as many decimals as show two digits of its standard deviation.
-fn rounded(mean: Option<f64>, deviation: Option<f64>) -> String {
-    match (mean, deviation.filter(|deviation| (1e-9..1e9).contains(deviation))) {
-        (Some(mean), Some(deviation)) if mean.abs() < 1e15 => {
-            format!("{mean:.*}", (1.0 - deviation.log10().floor()).max(0.0) as usize)
-        }
-        _ => short(mean),
-    }
-}
-
-pub fn plus_minus(mean: Option<f64>, deviation: Option<f64>) -> String {
-    deviation.map_or(short(mean), |spread| {
-        format!("{} ± {}", rounded(mean, deviation), rounded(Some(spread), deviation))
-    })
 }
 
 pub fn status(estimate: &v1::Estimate) -> String {
