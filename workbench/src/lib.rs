@@ -5,8 +5,11 @@
 
 mod diagnosis;
 pub mod figure;
+mod identity;
 pub mod papers;
 mod prior;
+mod recording;
+mod series;
 mod shortfall;
 mod starter;
 mod tuning;
