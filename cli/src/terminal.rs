@@ -3,6 +3,8 @@
 use std::{
     io::{self, IsTerminal, Write},
     path::Path,
+    sync::Mutex,
+    time::{Duration, Instant},
 };
 
 use indicatif::{ProgressBar, ProgressStyle};
@@ -85,4 +87,40 @@ pub fn progress(length: u64, unit: &str) -> ProgressBar {
         if io::stderr().is_terminal() { ProgressBar::new(length) } else { ProgressBar::hidden() };
     bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
         .with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+/// Seconds between two lines of progress in a pipe, while the stage stays the same.
+const PIPE_PERIOD: Duration = Duration::from_secs(10);
+
+/// The progress of a fit on standard error: a spinner on a terminal, and else a line now and then.
+pub struct Stages {
+    bar: ProgressBar,
+    /// The stage, and when a line last named it.
+    said: Mutex<(String, Instant)>,
+}
+
+impl Stages {
+    pub fn new() -> Self {
+        let style =
+            ProgressStyle::with_template("{spinner} fitting {msg}: {pos} passes over the logs");
+        let bar = ProgressBar::no_length()
+            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_spinner()));
+        Self {
+            bar: bar.with_finish(indicatif::ProgressFinish::AndClear),
+            said: Mutex::new((String::new(), Instant::now())),
+        }
+    }
+
+    /// Counts one pass over the logs.
+    pub fn pass(&self, stage: &str) {
+        self.bar.inc(1);
+        let Ok(mut said) = self.said.lock() else { return };
+        if said.0 != stage || said.1.elapsed() >= PIPE_PERIOD {
+            *said = (stage.into(), Instant::now());
+            self.bar.set_message(stage.to_owned());
+            if self.bar.is_hidden() {
+                say!("fitting {stage}, at pass {} over the logs", self.bar.position());
+            }
+        }
+    }
 }

@@ -3,15 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use indicatif::{ProgressBar, ProgressStyle};
 use millman_scenario::{LogSpec, Scenario};
-use millman_workbench::{columns, diagnose, relative, starter, tune};
+use millman_workbench::{Scope, columns, diagnose, relative, starter, tune};
 
 use super::run::open_logs;
 use crate::{
     Outcome,
     arguments::ScenarioArgs,
-    terminal::{layout, say, show, write_file},
+    terminal::{Stages, layout, say, show, write_file},
 };
 
 #[derive(Args)]
@@ -24,12 +23,15 @@ pub struct Init {
     /// Write over an existing file
     #[arg(long)]
     force: bool,
-    /// Use this column; repeat it for more [default: every numeric one]
+    /// Use this column; repeat it for more [default: every one that holds measurements]
     #[arg(long = "column", value_name = "NAME")]
     columns: Vec<String>,
     /// As the scenario's `time_column`
     #[arg(long, value_name = "NAME")]
     time_column: Option<String>,
+    /// The column that names each row's target [default: one that looks like it]
+    #[arg(long, value_name = "NAME")]
+    target_column: Option<String>,
     /// As the scenario's `time_unit`
     #[arg(long, value_name = "UNIT", value_parser = ["s", "ms", "us", "ns", "serial-days"])]
     time_unit: Option<String>,
@@ -92,8 +94,12 @@ impl Init {
     }
 
     pub fn run(self) -> Outcome {
-        let specs: Vec<_> =
-            self.logs.iter().map(|path| LogSpec::new(path, columns(&self.columns))).collect();
+        let spec = |path| {
+            let mut spec = LogSpec::new(path, columns(&self.columns));
+            spec.target_column = self.target_column.clone();
+            spec
+        };
+        let specs: Vec<_> = self.logs.iter().map(spec).collect();
         let keys: String = self
             .keys()
             .into_iter()
@@ -112,7 +118,7 @@ impl Init {
         write_file(&self.out, starter.text)?;
         starter.notes.iter().try_for_each(show)?;
         Ok(show(format_args!(
-            "wrote {0}; next, fit its noises with `millman tune {0}`",
+            "wrote {0}; next, fit its noises and offsets with `millman tune {0}`",
             self.out.display()
         ))?)
     }
@@ -150,29 +156,58 @@ pub struct Tune {
     /// Write over an existing file
     #[arg(long)]
     force: bool,
+    /// Also fit absolute offsets and lags, and calibrate the covariance, against this log of true states
+    /// [default: the scenario's truth]
+    #[arg(long, value_name = "FILE")]
+    truth: Option<Option<PathBuf>>,
+    /// Fit white noises alone, with no offsets or lags
+    #[arg(long, conflicts_with = "truth")]
+    noises_only: bool,
 }
 
 impl Tune {
     pub fn run(self) -> Outcome {
-        let scenario = self.scenario.load()?;
+        let given = self.scenario.load()?;
+        let scenario = match self.truth.clone().flatten() {
+            Some(path) => given.with("truth.log", &quoted(&std::path::absolute(path)?))?,
+            None => given.clone(),
+        };
+        let scope = match (self.truth, self.noises_only) {
+            (Some(_), _) => Scope::Truth,
+            (None, true) => Scope::Noises,
+            (None, false) => Scope::Differences,
+        };
         let logs = open_logs(&scenario, |note| {
             say!("note: {note}");
         })?;
         let out = self.out.unwrap_or_else(|| self.scenario.scenario.with_extension("tuned.toml"));
         let folder = destination(&out, self.force)?;
-        let bar = ProgressBar::no_length()
-            .with_style(ProgressStyle::with_template("{spinner} {pos} passes over the logs")?);
-        let tuned = tune(&scenario, &logs, &|| bar.inc(1));
-        bar.finish_and_clear();
-        let tuned = tuned?;
-        write_file(&out, moved(&tuned.scenario, folder)?.text)?;
+        let stages = Stages::new();
+        let tuned = tune(&scenario, &logs, scope, &|stage| stages.pass(stage))?;
+        drop(stages);
+        // A truth that was named for tuning is no part of the scenario, which is for other runs too.
+        let mut result = tuned.scenario;
+        if given.text != scenario.text {
+            result = given.edited(
+                [("allowance", None)]
+                    .into_iter()
+                    .filter(|_| scope == Scope::Truth)
+                    .chain(tuned.changes.rows.iter().map(|row| (&*row[0], Some(&row[2])))),
+            )?;
+        }
+        write_file(&out, moved(&result, folder)?.text)?;
         show(layout(&tuned.changes))?;
+        tuned.differences.iter().try_for_each(|difference| show(&difference.words))?;
         tuned.notes.iter().try_for_each(show)?;
         Ok(show(format_args!(
             "wrote {0}; next, `millman check {0}` or `millman run {0}`",
             out.display()
         ))?)
     }
+}
+
+fn quoted(path: &Path) -> String {
+    serde_json::Value::from(path.to_string_lossy()).to_string()
 }
 
 /// The same scenario with its paths as they must be from another folder.
@@ -196,9 +231,8 @@ fn moved(scenario: &Scenario, folder: &Path) -> Outcome<Scenario> {
             }),
         );
     }
-    let changes = paths.into_iter().map(|(key, path)| {
-        relative(path, folder)
-            .map(|path| (key, Some(serde_json::Value::from(path.to_string_lossy()).to_string())))
-    });
+    let changes = paths
+        .into_iter()
+        .map(|(key, path)| relative(path, folder).map(|path| (key, Some(quoted(&path)))));
     Ok(scenario.edited(changes.collect::<Result<Vec<_>, _>>()?)?)
 }

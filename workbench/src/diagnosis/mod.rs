@@ -3,8 +3,9 @@
 mod accuracy;
 mod logs;
 mod observability;
+mod verdicts;
 
-use millman_estimation::{Mapping, Matrix, Model, Sensor, Vector};
+use millman_estimation::{ErrorKind, Mapping, Matrix, Model, Sensor, Vector};
 use millman_scenario::{Log, Scenario};
 use millman_simulator::RunError;
 
@@ -78,6 +79,10 @@ fn describe_model(scenario: &Scenario) -> Vec<String> {
             (names, _) => format!("Process noise drives {}.", names.join(", ")),
         },
     ];
+    lines.extend(model.estimator().allowance.as_ref().map(|_| {
+        "Every covariance that it publishes has an allowance for error that the sensors share."
+            .into()
+    }));
     lines.extend(model.estimator().contraction.map(|bound| format!("Its estimators assume only that the noises are bounded, and contract their errors by {bound}.")));
     lines.extend(
         scenario
@@ -125,6 +130,9 @@ fn describe_sensor(model: &Model, index: usize, sensor: &Sensor) -> String {
         };
     let traits = [
         (sensor.scale.is_some() || !sensor.matrix_noise.is_empty(), " Its gain is random."),
+        (sensor.errors.contains_key(&ErrorKind::Offset), " It has an offset."),
+        (sensor.errors.contains_key(&ErrorKind::Scale), " It has a scale error."),
+        (sensor.errors.contains_key(&ErrorKind::Lag), " It lags."),
         (sensor.gate.is_some(), " It rejects outliers."),
         (model.is_guided(index), " Its node steers by the center's estimate."),
     ];
