@@ -23,6 +23,7 @@ mod security;
 mod sensor_errors;
 mod service;
 mod soak;
+mod starters;
 mod streams;
 mod support;
 mod targets;

@@ -158,3 +158,59 @@ fn odometry_as_a_sensor_is_not_isolated_and_its_loss_is_named() {
     assert!(!run("labyrinth/odometry-as-sensor.toml", "").err.contains("isolated"));
     assert_says(&run("highway/outage-as-sensors.toml", "").err, "times the centralized filter's");
 }
+
+/// The RMSE and the NEES per state in a run's first score.
+fn first_score(printed: &Printed) -> [f64; 2] {
+    let line = printed
+        .err
+        .lines()
+        .skip_while(|line| !line.starts_with("estimate "))
+        .nth(1)
+        .expect(&printed.err);
+    [1, 3].map(|cell| line.split_whitespace().nth(cell).unwrap().parse().unwrap())
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn ten_boats_are_tracked_honestly_with_no_editing_and_no_truth() {
+    let score = |(scene, boat)| {
+        let (sandbox, file) =
+            (Sandbox::new(), |name| recording(&format!("boats/{scene}-{boat}/{name}.csv")));
+        Printed::of(sandbox.command("init").args(["radar", "lidar"].map(file)));
+        sandbox.ok("tune scenario.toml");
+        let truth = format!("truth.log={}", file("truth").display());
+        let [rmse, nees] =
+            first_score(&Printed::of(sandbox.command("run scenario.tuned.toml --set").arg(truth)));
+        println!("{scene}-{boat}: RMSE {rmse} m, NEES {nees}");
+        (rmse, nees)
+    };
+    let tracks = [2, 4, 6, 13, 16].into_iter().flat_map(|scene| [(scene, 1), (scene, 2)]);
+    let (rmses, mut nees): (Vec<_>, Vec<_>) = tracks.map(score).unzip();
+    nees.sort_by(f64::total_cmp);
+    let (median, rmse) = (0.5 * (nees[4] + nees[5]), rmses.iter().product::<f64>().powf(0.1));
+    println!("geometric mean RMSE {rmse:.2} m, median NEES {median:.2}");
+    assert!(median <= 2.5 && nees[0] >= 0.25 && nees[9] <= 6.0 && rmse <= 3.7);
+}
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn the_tag_tuned_to_half_its_truth_is_better_and_honest_on_the_other_half() {
+    let (sandbox, truth) =
+        (Sandbox::new(), std::fs::read_to_string(recording("uwb-tag/truth.csv")).unwrap());
+    let lines = Vec::from_iter(truth.split_inclusive('\n'));
+    sandbox.write("first.csv", lines[..lines.len() / 2].concat());
+    sandbox.write("second.csv", [&lines[..1], &lines[lines.len() / 2..]].concat().concat());
+    let tuned = Printed::of(
+        sandbox
+            .command("tune --truth first.csv --out tuned.toml")
+            .arg(recording("uwb-tag/scenario.toml")),
+    );
+    let truth = format!("truth.log={}", sandbox.path("second.csv").display());
+    let [before, after] =
+        [recording("uwb-tag/scenario.toml"), sandbox.path("tuned.toml")].map(|scenario| {
+            first_score(&Printed::of(sandbox.command("run --set").arg(&truth).arg(scenario)))
+        });
+    println!("{}RMSE and NEES go from {before:?} to {after:?}", tuned.out);
+    assert!(after[0] < before[0]);
+    assert_within(after[1], 0.5, 2.0);
+}
