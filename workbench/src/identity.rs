@@ -14,7 +14,9 @@ use crate::{
 const ROWS: (usize, usize) = (200, 20_000);
 /// Rows of different targets differ by this many times what those of one target do.
 const JUMP_RATIO: f64 = 3.0;
-/// The share of rows that must follow another target's, or repeat its time, where the column's name is no hint.
+/// The same where the column has whole numbers and its name is no hint, so that it might be a measurement.
+const NUMBER_JUMP_RATIO: f64 = 10.0;
+/// The share of rows that must follow another target's, where the column's name is no hint.
 const MIXED_SHARE: f64 = 0.3;
 
 const NAMES: [&str; 22] = [
@@ -84,14 +86,15 @@ fn tells_apart(readings: &[Reading], is_named: bool) -> bool {
         )
     };
     // A value that never changes within a name may just be another name.
+    let is_text = names.iter().any(|name| name.as_str().parse::<f64>().is_err());
+    let ratio =
+        if is_named || is_text || repeats(&others) { JUMP_RATIO } else { NUMBER_JUMP_RATIO };
     let jumps = |k| {
         step(&others, k)
             .zip(step(&same, k))
-            .is_some_and(|(between, within)| within > 0.0 && between > JUMP_RATIO * within)
+            .is_some_and(|(between, within)| within > 0.0 && between > ratio * within)
     };
-    let is_text = names.iter().any(|name| name.as_str().parse::<f64>().is_err());
-    let is_mixed =
-        repeats(&others) || is_text && others.len() as f64 > MIXED_SHARE * readings.len() as f64;
+    let is_mixed = others.len() as f64 > MIXED_SHARE * readings.len() as f64;
     !repeats(&same)
         && ((0..readings[0].values.len()).any(jumps) && (is_named || is_mixed)
             || is_named && repeats(&others))

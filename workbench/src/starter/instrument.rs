@@ -95,18 +95,19 @@ impl Instrument {
     }
 
     /// One sensor for the channels that have accuracy columns, and one for the rest, since a sensor's
-    /// readings bring all their noises or none.
+    /// readings bring all their noises or none. An altitude is apart too, since a fix may lack one.
     pub fn split_by_accuracy(self) -> Vec<Self> {
-        let (with, without): (Vec<_>, Vec<_>) =
-            self.channels.iter().cloned().partition(|channel| channel.accuracy.is_some());
+        let (with, without): (Vec<_>, Vec<_>) = self
+            .channels
+            .iter()
+            .cloned()
+            .partition(|channel| channel.accuracy.is_some() && !roles::is_altitude(channel));
         let is_parted = without.iter().filter(|channel| channel.is_geodetic()).count() == 1;
         match without.first().filter(|_| !with.is_empty() && !is_parted) {
             Some(first) => {
                 let name = format!("{}-{:.10}", self.name, first.state);
-                vec![
-                    Self { channels: with, ..self.clone() },
-                    Self { name, channels: without, ..self },
-                ]
+                let first = Self { channels: with, ..self.clone() };
+                [vec![first], Self { name, channels: without, ..self }.split_by_accuracy()].concat()
             }
             None => vec![self],
         }
@@ -154,8 +155,8 @@ impl Instrument {
             optional.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", value?))),
         );
         Ok(format!(
-            "\n[[sensor]]\nname = {}\nlog = {}\n{optional}{keys}columns = {}\nmodel = \"position\" # It reads these states as they are.\nstates = {}\nnoise = {}\n\
-             # gate = 0.9999 # Rejects outliers, once the noises are right.\n",
+            "\n[[sensor]]\nname = {}\nlog = {}\n{optional}{keys}columns = {}\nmodel = \"position\" # It reads these states as they are.\nstates = {}\n\
+             # gate = 0.9999 # Rejects outliers, once the noises are right.\nnoise = {}\n",
             Value::from(&self.name),
             Value::from(relative(&spec.path, folder).map_err(failure)?.to_string_lossy().as_ref()),
             list(self.channels.iter().map(|channel| &channel.column)),

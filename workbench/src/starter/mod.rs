@@ -110,6 +110,11 @@ fn instruments(
             channel.state = other.state.clone();
         }
     }
+    let mut altitudes =
+        logs.iter_mut().flat_map(|own| &mut own.channels).filter(|own| roles::is_altitude(own));
+    if let Some(first) = altitudes.next() {
+        altitudes.for_each(|own| own.state.clone_from(&first.state));
+    }
     let mut instruments = Vec::<Instrument>::new();
     for mut instrument in logs.into_iter().flat_map(Instrument::split_by_accuracy) {
         while instruments.iter().any(|other| other.name == instrument.name) {

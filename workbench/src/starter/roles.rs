@@ -18,6 +18,9 @@ const HEIGHTS: &str = "alt altitude height elevation ele z up";
 /// What a receiver works out from its own positions.
 const MOTION: &str = "speed velocity vel sog cog bearing course heading";
 const AXES: &str = "x y z east north up e n u";
+/// Words that set apart columns which may well rise and fall together.
+const DISTINCTIONS: &str = "left right front rear top bottom upper lower supply return in out inlet outlet inside outside indoor \
+    outdoor min max avg mean median set setpoint target actual raw filtered";
 /// A column that has not changed in so many rows is a setting.
 const STEADY_ROWS: usize = 20;
 
@@ -158,13 +161,16 @@ pub(super) fn are_redundant(channels: &[Channel]) -> bool {
             && gap.abs() < swing.max(0.1 * level.abs())
     };
     let is_axis = |channel: &Channel| {
-        channel.is_geodetic()
-            || has_word(channel, AXES)
-            || has_word(channel, "left right front rear")
+        channel.is_geodetic() || has_word(channel, AXES) || has_word(channel, DISTINCTIONS)
     };
     channels.len() > 1
         && !channels.iter().any(is_axis)
         && channels.iter().zip(&channels[1..]).all(follows)
+}
+
+/// Whether it is a receiver's height, under any of its names.
+pub(super) fn is_altitude(channel: &Channel) -> bool {
+    is_in("alt altitude elevation ele", channel.state.trim_end_matches("_m"))
 }
 
 /// Whether two logs' only columns are one quantity under two names, such as `temp` and `temperature_c`.
