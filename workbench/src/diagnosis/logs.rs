@@ -20,7 +20,12 @@ pub(super) fn review(scenario: &Scenario, logs: &[Option<Log>]) -> Result<Part, 
     let recording = Recording::of(scenario, logs)?;
     let Recording { model, readings, .. } = &recording;
     let gated = model.sensors().iter().any(|sensor| sensor.gate.is_some());
-    let innovations = Innovations::all(model, readings, if gated { 1e-4 } else { 0.0 });
+    // With no gate, outliers spoil every sensor's innovations. If all fit without them, they are the one fault.
+    let robust = Innovations::all(model, readings, 1e-4);
+    let innovations = match gated || robust.iter().all(|own| own.symptoms().is_empty()) {
+        true => robust,
+        false => Innovations::all(model, readings, 0.0),
+    };
     let mut table = Table::new([
         "sensor",
         "readings",

@@ -94,6 +94,9 @@ fn advice(scenario: &Scenario, recording: &Recording, is_absurd: bool) -> Vec<St
             findings.chain(["Try `millman tune`: in a trial, it explains the logs better.".into()]).collect()
         }
         None if is_absurd => vec!["Tuning cannot mend this. See whether the sensors read the same thing, in the same unit and frame and by the same clock.".into()],
+None if recording.readings.iter().any(|(_, reading)| reading.has_own_noise()) => vec![
+"Tuning cannot mend this: it does not scale the noises that readings bring with them. If those are too small, state an [allowance].".into(),
+],
         None => vec![
             "Tuning cannot mend this. Either the dynamics are too simple, or a sensor has an error that no other can show: \
              declare its `offset` from its data sheet, or state an [allowance]."
