@@ -162,6 +162,29 @@ fn only_the_sensor_that_is_off_gets_an_offset() {
 }
 
 #[test]
+fn on_a_steady_course_or_at_rest_an_offset_is_not_taken_for_a_lag() {
+    for speed in ["[0, 15]", "[0, 0]"] {
+        let keys = [
+            ("state.mean", speed),
+            ("state.covariance", "[1e4, 0]"),
+            ("dynamics.noise", "0"),
+            ("sensor.a.offset", "-3"),
+            ("sensor.b.offset", "3"),
+        ];
+        let world = edited(&line(2), &keys);
+        for seed in 0..3 {
+            let tuned = tuned(&world, seed, Scope::Differences);
+            assert!(
+                tuned.differences.iter().all(|own| own.kind == ErrorKind::Offset),
+                "{:?}",
+                tuned.differences
+            );
+            assert!(score(&tuned.scenario, &world, seed).nees() < Some(1.0));
+        }
+    }
+}
+
+#[test]
 fn a_scale_error_is_told_from_an_offset() {
     let tuned =
         tuned(&edited(&line(2), &[("sensor.b.scale_error", "0.03")]), 1, Scope::Differences);

@@ -186,15 +186,14 @@ impl Tune {
         let tuned = tune(&scenario, &logs, scope, &|stage| stages.pass(stage))?;
         drop(stages);
         // A truth that was named for tuning is no part of the scenario, which is for other runs too.
-        let mut result = tuned.scenario;
-        if given.text != scenario.text {
-            result = given.edited(
-                [("allowance", None)]
-                    .into_iter()
-                    .filter(|_| scope == Scope::Truth)
-                    .chain(tuned.changes.rows.iter().map(|row| (&*row[0], Some(&row[2])))),
-            )?;
-        }
+        let result = match &given.truth {
+            _ if given.text == scenario.text => tuned.scenario,
+            Some(truth) => tuned.scenario.with(
+                "truth.log",
+                &quoted(truth.path.strip_prefix(&given.folder).unwrap_or(&truth.path)),
+            )?,
+            None => tuned.scenario.without("truth")?,
+        };
         write_file(&out, moved(&result, folder)?.text)?;
         show(layout(&tuned.changes))?;
         tuned.differences.iter().try_for_each(|difference| show(&difference.words))?;

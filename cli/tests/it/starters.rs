@@ -215,11 +215,13 @@ fn eight_forklifts_in_one_log_are_eight_targets() {
     let place = |truck: f64, time: f64| {
         (12.0 * truck + 8.0 * (time / 9.0 + truck).sin(), 40.0 * (time / 40.0 + 2.0 * truck).cos())
     };
-    for (header, name) in [("forklift", "FL-"), ("id", "")] {
+    for (header, name) in [("forklift", "FL-"), ("id", ""), ("kst", "")] {
         let (sandbox, mut noise, mut text) =
             (Sandbox::new(), noise(4), format!("time,{header},x,y,battery\n"));
         for (time, truck) in (0..120).flat_map(|time| (1..=8).map(move |truck| (time, truck))) {
-            let (x, y) = place(truck.into(), time.into());
+            let time =
+                f64::from(time) + if header == "kst" { 0.125 * f64::from(truck) } else { 0.0 };
+            let (x, y) = place(truck.into(), time);
             text += &format!(
                 "{time},{name}{truck},{:.2},{:.2},{}\n",
                 x + 0.3 * noise(),
@@ -241,4 +243,40 @@ fn eight_forklifts_in_one_log_are_eight_targets() {
         assert_says(&sandbox.ok("check s.toml").out, "fused as if they were one");
         assert_says(&sandbox.refusal("tune s.toml"), "[targets]");
     }
+}
+
+#[test]
+fn check_blames_gross_outliers_on_the_missing_gate() {
+    let sandbox = Sandbox::with(
+        &(walk(2) + &fault("outliers", "a", (1.0, 100.0), "probability = 0.03\nsize = 500")),
+    );
+    sandbox.ok("simulate s.toml --duration 100 --out logs");
+    let words = sandbox.ok("check logs/scenario.toml").out;
+    assert!(
+        words.contains("`a` fits its declared noise, but has outliers")
+            && !words.contains("does not fit"),
+        "{words}"
+    );
+}
+
+#[test]
+fn a_truth_replaces_what_an_earlier_tuning_guessed_and_stays_out_of_the_scenario() {
+    let sandbox = Sandbox::with(&walk(2));
+    sandbox.ok("simulate s.toml --set sensor.b.offset=2 --duration 30 --out logs");
+    sandbox.write(
+        "own.toml",
+        parse(&walk(2))
+            .edited([("sensor.a.log", Some("logs/a.csv")), ("sensor.b.log", Some("logs/b.csv"))])
+            .unwrap()
+            .text,
+    );
+    sandbox.ok("tune own.toml --out once.toml");
+    sandbox.ok("tune once.toml --truth logs/truth.csv --out twice.toml");
+    let [once, twice] = ["once.toml", "twice.toml"].map(|name| parse(&sandbox.read(name)));
+    assert!(
+        once.model.error_states().len() == 2
+            && twice.model.error_states().is_empty()
+            && twice.truth.is_none()
+    );
+    assert_within(twice.model.sensors()[1].errors.values().next().unwrap().mean[0], 1.8, 2.2);
 }

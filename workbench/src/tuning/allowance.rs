@@ -1,12 +1,11 @@
 //! An allowance for what a fit without a truth leaves unknown.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use millman_estimation::{Allowance, ErrorKind, Model, Reading, Vector, kernels::residuals};
 
 use super::{
     hypothesis::{Hypothesis, Parameter, Problem},
-    quantities::Channel,
     selection::Choice,
 };
 
@@ -18,7 +17,7 @@ impl Problem<'_> {
     ///
     /// The offsets' variance comes from only ν independent differences, so the error that they cause is
     /// Student's t, whose variance is ν/(ν − 2) times the filter's. A lag that is off by δ moves the
-    /// estimate by δ·ẋ.
+    /// estimate by δ·ẋ. If it is really two offsets, the truth is about halfway, and so δ is half of it.
     pub fn allowance(
         &self,
         choice: &Choice,
@@ -27,7 +26,9 @@ impl Problem<'_> {
     ) -> Option<Allowance> {
         let hypothesis = &choice.hypothesis;
         let lags = choice.variances().filter(|(own, _)| matches!(own, Parameter::Lag(_)));
-        let lag_variance = lags.map(|(_, variance)| variance).reduce(f64::max);
+        let doubt =
+            |own| if choice.may_be_offsets { (0.5 * hypothesis.values[&own]).powi(2) } else { 0.0 };
+        let lag_variance = lags.map(|(own, variance)| variance + doubt(own)).reduce(f64::max);
         let has_states = model.error_states().len() > self.recording.model.error_states().len();
         if !has_states && lag_variance.is_none() {
             return None;
@@ -59,21 +60,6 @@ impl Problem<'_> {
             variances.into_iter().map(|all| crate::series::median(all).unwrap_or(0.0)).collect(),
             speeds,
         )
-    }
-
-    /// The seconds for which the sensor that reads second longest does. Only then can an offset show.
-    fn witnessed_span(&self) -> f64 {
-        let span = |channel: &Channel| {
-            let series = &self.series[channel.sensor];
-            (
-                channel.sensor,
-                series.components[channel.component].count as f64 * series.interval.unwrap_or(0.0),
-            )
-        };
-        let mut spans =
-            Vec::from_iter(BTreeMap::from_iter(self.channels.iter().map(span)).into_values());
-        spans.sort_by(|a, b| b.total_cmp(a));
-        spans.get(1).copied().unwrap_or(0.0)
     }
 
     /// How many independent differences there are for each variance that was fitted. A wandering one is

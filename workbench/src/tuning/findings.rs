@@ -84,7 +84,13 @@ impl Problem<'_> {
                         .quickest
                         .map_or(absolute.into(), |other| format!("`{}`", name(other)));
                     let way = if value < 0.0 { "ahead of" } else { "behind" };
-                    let words = format!("`{}` is {} s {way} {other}", name(sensor), size(value));
+                    let doubt = if choice.may_be_offsets {
+                        ", though on so steady a course that may as well be an offset"
+                    } else {
+                        ""
+                    };
+                    let words =
+                        format!("`{}` is {} s {way} {other}{doubt}", name(sensor), size(value));
                     differences.push(Difference {
                         sensor,
                         kind: ErrorKind::Lag,

@@ -29,6 +29,8 @@ const GROSS_CONTAMINATION: f64 = 1e-12;
 const PRIOR_DEVIATION: f64 = 10.0;
 /// The same for a lag, in intervals between readings.
 const PRIOR_INTERVALS: f64 = 300.0;
+/// The longest lag, as a share of the time for which two sensors read.
+const LONGEST_LAG: f64 = 0.15;
 /// An offset that forgets itself within fewer intervals than this is hardly more than noise.
 const SHORTEST_WANDER: f64 = 2.0;
 /// A sensor that smooths its own readings seems to have no white noise, and a filter that took them as exact
@@ -138,9 +140,11 @@ impl<'a> Problem<'a> {
         Self { recording, contamination: GROSS_CONTAMINATION, ..self }
     }
 
-    /// Each noise under a hypothesis.
+    /// Each noise that a hypothesis fits. The others stay as they are declared, with no floor.
     fn noises(&self, hypothesis: &Hypothesis) -> impl Iterator<Item = (&'a NoiseKey, Matrix)> {
-        self.noises.iter().enumerate().map(|(index, key)| {
+        let is_fitted =
+            |(index, _): &(usize, _)| hypothesis.values.contains_key(&Parameter::Noise(*index, 0));
+        self.noises.iter().enumerate().filter(is_fitted).map(|(index, key)| {
             let log = |entry| {
                 hypothesis.values.get(&Parameter::Noise(index, entry)).copied().unwrap_or(0.0)
             };
@@ -164,6 +168,26 @@ impl<'a> Problem<'a> {
             .filter_map(|channel| self.series[channel.sensor].interval)
             .reduce(f64::min)
             .unwrap_or(1.0)
+    }
+
+    /// The seconds for which the sensor that reads second longest does. Only then can an offset show.
+    pub fn witnessed_span(&self) -> f64 {
+        let span = |channel: &Channel| {
+            let series = &self.series[channel.sensor];
+            (
+                channel.sensor,
+                series.components[channel.component].count as f64 * series.interval.unwrap_or(0.0),
+            )
+        };
+        let mut spans =
+            Vec::from_iter(BTreeMap::from_iter(self.channels.iter().map(span)).into_values());
+        spans.sort_by(|a, b| b.total_cmp(a));
+        spans.get(1).copied().unwrap_or(self.recording.span())
+    }
+
+    /// The longest lag that is tried. A longer one could move a sensor clear of those that contradict it.
+    pub fn longest_lag(&self) -> f64 {
+        LONGEST_LAG * self.witnessed_span()
     }
 
     /// How much a channel changes from one reading to the next.
@@ -238,8 +262,8 @@ impl<'a> Problem<'a> {
         }
     }
 
-    fn keep_some_noise(&self, sensors: &mut [Sensor]) -> Option<()> {
-        for key in self.noises.iter().filter(|key| !key.floors.is_empty()) {
+    fn keep_some_noise(&self, hypothesis: &Hypothesis, sensors: &mut [Sensor]) -> Option<()> {
+        for (key, _) in self.noises(hypothesis).filter(|(key, _)| !key.floors.is_empty()) {
             let Owner::Sensor(index) = key.owner else { continue };
             let (sensor, interval) =
                 (&mut sensors[index], self.series[index].interval.unwrap_or(0.0));
@@ -254,10 +278,17 @@ impl<'a> Problem<'a> {
                 let least = floors.iter().copied().fold(f64::MAX, f64::min);
                 floors.fill(least);
             }
-            sensor.noise = Noise::new(
-                key.gain.clone(),
-                (Matrix::from_diagonal(&floors) + &sensor.noise.source().at(0.0)).into(),
-            )?;
+            let mut source = sensor.noise.source().at(0.0).into_owned();
+            // A sum keeps the cost smooth, but a declared offset's noise has had its share already.
+            let is_declared = self.recording.model.sensors()[index]
+                .errors
+                .get(&ErrorKind::Offset)
+                .is_some_and(|own| !own.is_known());
+            for (k, &floor) in floors.iter().enumerate() {
+                source[(k, k)] =
+                    if is_declared { source[(k, k)].max(floor) } else { source[(k, k)] + floor };
+            }
+            sensor.noise = Noise::new(key.gain.clone(), source.into())?;
         }
         Some(())
     }
@@ -276,7 +307,7 @@ impl<'a> Problem<'a> {
             }
         }
         self.add_errors(hypothesis, &mut sensors);
-        self.keep_some_noise(&mut sensors)?;
+        self.keep_some_noise(hypothesis, &mut sensors)?;
         let lags = Vec::from_iter(
             (0..sensors.len()).map(|sensor| Time::from_seconds(hypothesis.lag(sensor))),
         );
@@ -308,6 +339,7 @@ impl<'a> Problem<'a> {
         (self.progress)(self.stage);
         let penalty = |(parameter, value): (&Parameter, &f64)| match parameter {
             Parameter::Mean(_) => 0.0,
+            Parameter::Lag(_) if value.abs() > self.longest_lag() => f64::INFINITY,
             Parameter::Lag(_) => 0.5 * (value / (PRIOR_INTERVALS * self.interval())).powi(2),
             _ => 0.5 * (value / PRIOR_DEVIATION).powi(2),
         };

@@ -12,7 +12,7 @@ mod quantities;
 mod selection;
 mod truth;
 
-use millman_estimation::{Model, Reading, innovations};
+use millman_estimation::{ErrorKind, Model, Reading, innovations};
 use millman_scenario::{Log, Scenario};
 use millman_simulator::RunError;
 
@@ -137,6 +137,8 @@ pub fn tune(
     {
         return Err(failure(format!("{why}. To fit its noises as it is, pass --noises-only")));
     }
+    let scenario =
+        &if scope == Scope::Truth { without_guesses(scenario)? } else { scenario.clone() };
     let mut recording = Recording::of(scenario, logs)?;
     let truth = (scope == Scope::Truth)
         .then(|| truth::append(&mut recording, &truth::open(scenario)?))
@@ -173,12 +175,10 @@ pub fn tune(
         if is_white { CONTAMINATION } else { problem.contamination },
     ));
 
-    let base =
-        if scope == Scope::Truth { scenario.without("allowance")? } else { scenario.clone() };
     let changes = |widening| changes(scenario, &inputs.noises, &model, widening);
     let (mut changes, allowance) = if scope == Scope::Truth {
         let (widening, errors) =
-            calibration::widen(&|widening| edited(&base, &changes(widening)), progress)?;
+            calibration::widen(&|widening| edited(scenario, &changes(widening)), progress)?;
         let widened = ["process noise", "white noises"]
             .into_iter()
             .zip(widening)
@@ -205,9 +205,11 @@ pub fn tune(
     }
     if scope == Scope::Differences {
         notes.push(limit(scenario, &inputs.channels));
+        let skips_lags = model.dynamics().step.is_some() && !inputs.channels.is_empty();
+        notes.extend(skips_lags.then(|| "no lags are tried under discrete dynamics, and one may pass for an offset: declare any `lag` that you know".into()));
     }
     let differences = problem.differences(scenario, &choice, &model, &readings);
-    Ok(Tuned { scenario: edited(&base, &changes)?, changes, differences, notes })
+    Ok(Tuned { scenario: edited(scenario, &changes)?, changes, differences, notes })
 }
 
 /// The best white noises, and the recording with a wider prior if its own is far off.
@@ -229,6 +231,15 @@ fn with_fitting_prior(
         }
     }
     (None, problem.fit_noises())
+}
+
+/// The scenario without its allowance and its offsets that have a variance, which a truth can do better.
+fn without_guesses(scenario: &Scenario) -> Result<Scenario, RunError> {
+    let offsets = scenario.model.error_states().iter().filter(|own| own.kind == ErrorKind::Offset);
+    let keys = offsets
+        .map(|own| format!("{}.offset", scenario.key_of(own.sensor)))
+        .chain(["allowance".into()]);
+    Ok(scenario.edited(keys.map(|key| (key, None::<&str>)))?)
 }
 
 fn edited(scenario: &Scenario, changes: &Table) -> Result<Scenario, RunError> {

@@ -107,6 +107,12 @@ pub(super) fn noise_keys(
             ),
             (!noise.source().is_constant(), "it is a formula in t"),
             (source.is_zero(), "it is zero; give it any other value to have it fitted"),
+            (
+                sensor.is_some_and(|sensor| {
+                    series[sensor].components.iter().all(|own| own.count > 0 && own.size == 0.0)
+                }) && matches!(owner, Owner::Sensor(_)),
+                "its readings never change",
+            ),
             (!is_used, "every reading brings its own, or there is none"),
         ];
         match reasons.into_iter().find(|(holds, _)| *holds) {

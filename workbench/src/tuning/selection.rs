@@ -13,7 +13,8 @@ use crate::series::mean;
 
 /// The share of white sensors that each test leaves white. There are five tests.
 const CONFIDENCE: f64 = 0.995;
-/// The same once the sensors are known not to be white, when neither answer is the safer one.
+/// The same for a first look at lags, and for lags beside offsets that wander. Those blur a lag, and to
+/// leave it out is then no safer than to keep it.
 const WEAK_CONFIDENCE: f64 = 0.95;
 /// New parameters that gain less than this by themselves are not worth fitting the others again.
 const PROMISING_GAIN: f64 = 1.0;
@@ -29,11 +30,19 @@ pub(super) struct Choice {
     pub covariance: Matrix,
     /// The sensor that the lags count from, unless they are absolute.
     pub quickest: Option<usize>,
+    /// Whether constant offsets would explain the readings as well as its lags do.
+    pub may_be_offsets: bool,
 }
 
 impl From<Hypothesis> for Choice {
     fn from(hypothesis: Hypothesis) -> Self {
-        Self { hypothesis, located: Vec::new(), covariance: Matrix::default(), quickest: None }
+        Self {
+            hypothesis,
+            located: Vec::new(),
+            covariance: Matrix::default(),
+            quickest: None,
+            may_be_offsets: false,
+        }
     }
 }
 
@@ -71,14 +80,35 @@ impl Problem<'_> {
     /// `white` has the best noises for sensors with no other errors.
     pub fn choose(&self, white: Hypothesis) -> Choice {
         let (lags, reference) = self.possible_lags();
+        if self.channels.is_empty() && lags.is_empty() {
+            return white.into();
+        }
+        let plain = self.at("lags").fit(white.clone(), false);
+        let is_evident = self.at("lags").can_show(&plain, &lags);
+        let mut choice = self.choose_with(&plain, if is_evident { &lags } else { &[] }, reference);
+        // Sensors that are rough enough to wander mostly lag too, and the allowance then covers the doubt.
+        if !is_evident && !lags.is_empty() && self.time_constant(&choice.hypothesis).is_some() {
+            let lagging = self.choose_with(&plain, &lags, reference);
+            if lagging.hypothesis.cost < choice.hypothesis.cost
+                && !self.is_at_limit(&lagging.hypothesis)
+            {
+                choice = Choice { may_be_offsets: true, ..lagging };
+            }
+        }
+        if choice.hypothesis.has_errors() { choice } else { white.into() }
+    }
+
+    fn choose_with(
+        &self,
+        plain: &Hypothesis,
+        lags: &[Parameter],
+        reference: Option<usize>,
+    ) -> Choice {
         let means = (0..self.channels.len()).filter(|&index| {
             self.truth.is_some() && self.is_open(&self.channels[index], ErrorKind::Offset)
         });
-        let located = Vec::from_iter(lags.into_iter().chain(means.map(Parameter::Mean)));
-        if self.channels.is_empty() && located.is_empty() {
-            return white.into();
-        }
-        let base = self.at("lags").extend(&self.fit(white.clone(), false), &located);
+        let located = Vec::from_iter(lags.iter().copied().chain(means.map(Parameter::Mean)));
+        let base = self.at("lags").extend(plain, &located);
         // An offset that wanders can pass for a scale error, so that is tried both beside it and in its place.
         let offsets = self.at("offsets").with_offsets(&base).into_iter();
         let scaled = offsets.map(|own| self.at("scale errors").with_scale_errors(own, &base));
@@ -87,8 +117,7 @@ impl Problem<'_> {
         if best.has_offsets() || best.values.contains_key(&Parameter::Scale) {
             best = self.at("offsets").with_white_sensors(best);
         }
-        let choice = self.at("uncertainties").with_evident(best, &located, reference);
-        if choice.hypothesis.has_errors() { choice } else { white.into() }
+        self.at("uncertainties").with_evident(best, &located, reference)
     }
 
     /// Fits new parameters, and then all of them if that is promising.
@@ -118,12 +147,33 @@ impl Problem<'_> {
         (lags.map(Parameter::Lag).collect(), reference)
     }
 
+    /// The variance of each quantity whose sensors may have offsets.
+    fn offset_variances_to_fit(&self) -> Vec<Parameter> {
+        let open = self.channels.iter().filter(|channel| self.is_open(channel, ErrorKind::Offset));
+        Vec::from_iter(BTreeSet::from_iter(
+            open.map(|channel| Parameter::Variance(channel.quantity)),
+        ))
+    }
+
+    fn is_at_limit(&self, hypothesis: &Hypothesis) -> bool {
+        (0..self.series.len()).any(|sensor| hypothesis.lag(sensor).abs() > 0.8 * self.longest_lag())
+    }
+
+    /// Whether lags explain anything that constant offsets cannot. On a steady trend the two look alike, and
+    /// a lag would then claim to know which sensor is right.
+    fn can_show(&self, white: &Hypothesis, lags: &[Parameter]) -> bool {
+        if lags.is_empty() {
+            return false;
+        }
+        let offsets = self.extend(white, &self.offset_variances_to_fit());
+        let lagging = self.fit_only(offsets.with(lags.iter().copied()), lags, true);
+        !self.is_at_limit(&lagging)
+            && lagging.cost + 0.5 * chi_square_quantile(WEAK_CONFIDENCE, lags.len()) < offsets.cost
+    }
+
     /// The better of no offsets and constant ones, and then the best that wander if those are better still.
     fn with_offsets(&self, base: &Hypothesis) -> Vec<Hypothesis> {
-        let open = self.channels.iter().filter(|channel| self.is_open(channel, ErrorKind::Offset));
-        let variances = Vec::from_iter(BTreeSet::from_iter(
-            open.map(|channel| Parameter::Variance(channel.quantity)),
-        ));
+        let variances = self.offset_variances_to_fit();
         if variances.is_empty() {
             return vec![base.clone()];
         }
@@ -183,11 +233,8 @@ impl Problem<'_> {
         alone.values = both.values.clone();
         alone.values.retain(|own, _| *own == Parameter::Scale || base.values.contains_key(own));
         let alone = self.fit(alone, true);
-        if both.cost + margin(both.values.len() - alone.values.len()) < alone.cost {
-            both
-        } else {
-            alone
-        }
+        let is_needed = both.cost + margin(both.values.len() - alone.values.len()) < alone.cost;
+        if is_needed || alone.cost + margin(1) >= best.cost { both } else { alone }
     }
 
     /// Takes the errors off the sensors that are better without. It takes two other sensors to tell that.
@@ -252,7 +299,9 @@ impl Problem<'_> {
         });
         let all = Vec::from_iter(located.iter().copied().chain(reference.map(Parameter::Lag)));
         let tests = if reference.is_some() { located.len() * all.len() / 2 } else { located.len() };
-        let doubt = 1.0 - if hypothesis.has_offsets() { WEAK_CONFIDENCE } else { CONFIDENCE };
+
+        let doubt = 1.0
+            - if self.time_constant(&hypothesis).is_some() { WEAK_CONFIDENCE } else { CONFIDENCE };
         let threshold = chi_square_quantile(1.0 - doubt / tests as f64, 1);
 
         let least = quickest.map_or(0.0, |sensor| hypothesis.lag(sensor));
@@ -285,6 +334,7 @@ impl Problem<'_> {
             hypothesis,
             located: kept,
             quickest,
+            may_be_offsets: false,
         }
     }
 }
