@@ -39,6 +39,10 @@ impl NodeStore {
         Ok((this, saved))
     }
 
+    pub fn close(self) {
+        self.store.close();
+    }
+
     pub fn commit(&mut self, commit: &Commit) -> Result<(), StorageError> {
         self.write(commit).map_err(|cause| self.store.error(cause))
     }

@@ -5,6 +5,7 @@
 mod open;
 mod retry;
 mod seal;
+mod wal;
 
 use std::path::{Path, PathBuf};
 
@@ -40,6 +41,11 @@ pub enum Cause {
     InUse,
     #[error("is damaged ({0}): restore it, or start with an empty one")]
     Damaged(String),
+    #[error(
+        "has a damaged write-ahead log, and would lose what was committed after the damage: restore it, \
+         or accept that loss with `truncate --size {0} millman.sqlite-wal`"
+    )]
+    LostCommits(usize),
     #[error(
         "has format {0} from a newer Millman, and this one reads up to format {FORMAT_VERSION}"
     )]
@@ -117,6 +123,11 @@ impl Store {
             Ok(connection) => Ok(Self { directory, connection }),
             Err(cause) => Err(StorageError { directory, cause }),
         }
+    }
+
+    /// Folds the write-ahead log into the file. If that fails, the log stays, as after a crash.
+    pub fn close(self) {
+        self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false).ok();
     }
 
     /// Names this directory in an error.

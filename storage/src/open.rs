@@ -8,7 +8,7 @@ use std::{
 
 use rusqlite::{Connection, OpenFlags, config::DbConfig};
 
-use crate::{Cause, FORMAT_VERSION, Owner};
+use crate::{Cause, FORMAT_VERSION, Owner, wal};
 
 pub(crate) const FILE: &str = "millman.sqlite";
 
@@ -55,7 +55,14 @@ pub(crate) fn open(directory: &Path, owner: Owner) -> Result<Connection, Cause> 
         (_, version) if version > FORMAT_VERSION => return Err(Cause::Newer(version)),
         _ => {}
     }
-    match connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? {
+    // The lock is held by now, so nobody writes to the log meanwhile.
+    if let Some(intact) =
+        has_log.then(|| fs::read(&log)).transpose()?.and_then(|log| wal::damage(&log))
+    {
+        return Err(Cause::LostCommits(intact));
+    }
+    // The quick check would miss a damaged name or mark, which no seal covers and only an index shows.
+    match connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
         verdict if verdict == "ok" => Ok(connection),
         verdict => Err(Cause::Damaged(verdict.replace('\n', " "))),
     }

@@ -69,10 +69,7 @@ fn a_newer_or_foreign_directory_is_refused_untouched() {
     let (directory, store) = filled();
     store.connection.pragma_update(None, "user_version", FORMAT_VERSION + 1).unwrap();
     // A copy of a live directory is what a crash leaves: the changes are in the write-ahead log.
-    let crashed = TempDir::new().unwrap();
-    contents(directory.path())
-        .iter()
-        .for_each(|(name, bytes)| fs::write(crashed.path().join(name), bytes).unwrap());
+    let crashed = copy_of(&contents(directory.path()));
     drop(store);
     for directory in [directory.path(), crashed.path()] {
         assert!(refusal(directory, Owner::Center).contains("newer"));
@@ -91,6 +88,81 @@ fn damage_is_refused_untouched() {
     for damaged in [flipped, intact[..5000].to_vec(), vec![7; 9000], Vec::new()] {
         fs::write(&path, damaged).unwrap();
         assert!(refusal(directory.path(), Owner::Center).contains("damaged"));
+    }
+}
+
+/// Thirty commits, as they are on the disk after a clean stop or after a kill.
+fn stopped(owner: Owner, is_clean: bool) -> BTreeMap<OsString, Vec<u8>> {
+    let directory = TempDir::new().unwrap();
+    let mut store = Store::open(directory.path(), owner).unwrap();
+    (1..=30).for_each(|mark| store.write(&entry(mark, 1000)).unwrap());
+    let killed = contents(directory.path());
+    store.close();
+    if is_clean { contents(directory.path()) } else { killed }
+}
+
+fn copy_of(files: &BTreeMap<OsString, Vec<u8>>) -> TempDir {
+    let directory = TempDir::new().unwrap();
+    files.iter().for_each(|(name, bytes)| fs::write(directory.path().join(name), bytes).unwrap());
+    directory
+}
+
+#[test]
+fn after_any_flipped_bit_all_but_a_killed_last_commit_is_there_or_it_is_refused() {
+    for (owner, is_clean) in
+        [Owner::Center, Owner::Node].into_iter().flat_map(|owner| [(owner, true), (owner, false)])
+    {
+        let (intact, mut refusals) = (stopped(owner, is_clean), 0);
+        assert_eq!(intact.len(), if is_clean { 1 } else { 2 });
+        for draw in 1..=200_u64 {
+            let mut files = intact.clone();
+            let bytes = files.values_mut().last().unwrap();
+            // Multiples of the golden ratio spread evenly.
+            let bit = (draw.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 11) as usize % (8 * bytes.len());
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            let directory = copy_of(&files);
+            let store = Store::open(directory.path(), owner).map_err(|error| error.cause);
+            match store.and_then(|store| Ok((marks(&store)?, store.get::<u8>("mark")?))) {
+                Ok((marks, last)) => {
+                    assert!(
+                        marks.len() >= if is_clean { 30 } else { 29 },
+                        "bit {bit} loses {marks:?}"
+                    );
+                    assert!(marks.iter().copied().eq(1..=last.unwrap()), "bit {bit}");
+                }
+                Err(_) => refusals += 1,
+            }
+        }
+        assert!(refusals > 50, "{refusals}");
+    }
+}
+
+#[test]
+fn a_damaged_log_is_refused_untouched_and_can_be_cut_as_the_refusal_says() {
+    let (intact, name) = (stopped(Owner::Node, false), OsString::from(format!("{FILE}-wal")));
+    let (frame, length) = (24 + 4096, intact[&name].len());
+    // Each byte of the log's header, and of the headers of some frames, of which one ends a commit.
+    let headers = (20..26).flat_map(|index| (0..24).map(move |byte| 32 + index * frame + byte));
+    for byte in (0..32).chain(headers) {
+        let mut files = intact.clone();
+        files.get_mut(&name).unwrap()[byte] ^= 0x10;
+        let directory = copy_of(&files);
+        let words = refusal(directory.path(), Owner::Node);
+        // SQLite itself refuses a version that it does not know.
+        let Some((_, size)) = words.split_once("--size ") else { continue };
+        let log = fs::File::options().write(true).open(directory.path().join(&name)).unwrap();
+        log.set_len(size.split(' ').next().unwrap().parse().unwrap()).unwrap();
+        assert_eq!(
+            marks(&Store::open(directory.path(), Owner::Node).unwrap()).unwrap().is_empty(),
+            byte < 32
+        );
+    }
+    for cut in [1, frame / 2, frame, 5 * frame + 7] {
+        let mut files = intact.clone();
+        files.get_mut(&name).unwrap().truncate(length - cut);
+        assert!(
+            marks(&Store::open(copy_of(&files).path(), Owner::Node).unwrap()).unwrap().len() > 25
+        );
     }
 }
 

@@ -91,3 +91,28 @@ fn on_a_full_disk_nothing_is_acknowledged_queries_work_and_it_recovers() {
     drop(center);
     assert_eq!(sandbox.reports(&sandbox.listen("center s.toml --data d")), 15);
 }
+
+#[cfg(unix)]
+#[test]
+fn a_clean_stop_leaves_one_file_and_a_killed_centers_damaged_log_is_refused() {
+    let sandbox = Sandbox::with(&walk(1));
+    let files = |folder| fs::read_dir(sandbox.path(folder)).unwrap().count();
+    let mut center = sandbox.listen("center s.toml --data c");
+    sandbox.feed(&center, "--sensor a --data n", &lines(1, 5));
+    center.signal("TERM");
+    assert!(center.ended().success());
+    assert_eq!(["c", "n"].map(files), [1, 1]);
+
+    let center = sandbox.listen("center s.toml --data c");
+    (1..4).for_each(|round| {
+        sandbox.feed(&center, "--sensor a --data n", &lines(10 * round, 10 * round + 5))
+    });
+    drop(center);
+    let mut log = fs::read(sandbox.path("c/millman.sqlite-wal")).unwrap();
+    log[1000] ^= 1;
+    sandbox.write("c/millman.sqlite-wal", log);
+    assert_says(
+        &sandbox.refusal("center s.toml --data c --listen 127.0.0.1:0"),
+        "damaged write-ahead log",
+    );
+}

@@ -26,6 +26,10 @@ impl Directory {
         Ok((Self(store), center))
     }
 
+    pub fn close(self) {
+        self.0.close();
+    }
+
     pub fn commit(&mut self, commit: &Commit) -> Result<(), StorageError> {
         changes(commit)
             .and_then(|changes| self.0.write(&changes))

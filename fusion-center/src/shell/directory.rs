@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use millman_storage::write_until_durable;
 use tokio::{
-    sync::mpsc,
+    sync::{mpsc, oneshot},
     time::{Instant, sleep_until},
 };
 
@@ -16,10 +16,19 @@ use crate::journal::Directory;
 /// The least time from one commit to the next. Each costs a sync, however little it holds.
 const SPACING: Duration = Duration::from_millis(4);
 
-pub(super) async fn write(runtime: Arc<Runtime>, directory: Directory) {
+/// `closed` is told once this has been dropped, and the directory is closed.
+pub(super) async fn write(
+    runtime: Arc<Runtime>,
+    mut directory: Directory,
+    closed: oneshot::Sender<()>,
+) {
     let ((commits, to_write), (written, mut done)) = (mpsc::channel(1), mpsc::channel(1));
     let writer = runtime.clone();
-    std::thread::spawn(move || write_commits(&writer, directory, to_write, &written));
+    std::thread::spawn(move || {
+        write_commits(&writer, &mut directory, to_write, &written);
+        directory.close();
+        closed.send(()).ok();
+    });
     loop {
         runtime.commit_due.notified().await;
         let next = Instant::now() + SPACING;
@@ -36,7 +45,7 @@ pub(super) async fn write(runtime: Arc<Runtime>, directory: Directory) {
 
 fn write_commits(
     runtime: &Runtime,
-    mut directory: Directory,
+    directory: &mut Directory,
     mut commits: mpsc::Receiver<Commit>,
     written: &mpsc::Sender<()>,
 ) {

@@ -20,7 +20,10 @@ use millman_proto::{
 };
 use millman_scenario::Scenario;
 use millman_storage::{Cause, StorageError};
-use tokio::{sync::watch, task::JoinSet};
+use tokio::{
+    sync::{oneshot, watch},
+    task::JoinSet,
+};
 use tonic::service::Routes;
 use tonic_health::{ServingStatus, server::HealthReporter};
 
@@ -31,6 +34,9 @@ use crate::{
     journal::{Directory, jetstream::JetStream},
     replica::Replica,
 };
+
+/// At shutdown, how long it waits for its data directory to become one whole file.
+const CLOSING_GRACE: Duration = Duration::from_secs(5);
 
 pub struct Options {
     /// HOST:PORT
@@ -69,6 +75,8 @@ pub struct Server {
     parent: Option<Parent>,
     /// Dropping the set ends its tasks.
     tasks: JoinSet<()>,
+    /// Ends once any data directory is closed.
+    closed: oneshot::Receiver<()>,
 }
 
 impl Server {
@@ -82,6 +90,7 @@ impl Server {
             ..options.settings
         };
         let alone = |center| Runtime::new(Replica::new(center), Partitions::ALL, None);
+        let (closing, closed) = oneshot::channel();
         let (runtime, shared) = match options.journal {
             None => (
                 alone(Center::new(
@@ -96,7 +105,7 @@ impl Server {
             Some(Journal::Directory(path)) => {
                 let (directory, center) = Directory::open(&path, &scenario, now, settings)?;
                 let runtime = alone(center);
-                tasks.spawn(directory::write(runtime.clone(), directory));
+                tasks.spawn(directory::write(runtime.clone(), directory, closing));
                 (runtime, None)
             }
             Some(Journal::JetStream(journal, partitions)) => {
@@ -107,7 +116,7 @@ impl Server {
                 (runtime, Some(shared))
             }
         };
-        Ok(Self { listener, runtime, shared, scenario, parent: options.parent, tasks })
+        Ok(Self { listener, runtime, shared, scenario, parent: options.parent, tasks, closed })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -116,7 +125,7 @@ impl Server {
 
     /// Serves gRPC, the dashboard and the metrics on the one port, until `stop` is set.
     pub async fn serve(self, stop: watch::Receiver<bool>) -> Result<(), CenterError> {
-        let Self { listener, runtime, shared, scenario, parent, mut tasks } = self;
+        let Self { listener, runtime, shared, scenario, parent, mut tasks, closed } = self;
         let api = Api::new(runtime.clone(), shared, scenario, stop.clone());
         tasks.spawn(runtime.clone().tick());
         for _ in 0..cores() {
@@ -146,7 +155,10 @@ impl Server {
             target_service_server::SERVICE_NAME,
             tracker_service_server::SERVICE_NAME,
         ];
-        Ok(listener.serve(routes, &services, stop).await?)
+        listener.serve(routes, &services, stop).await?;
+        tasks.abort_all();
+        tokio::time::timeout(CLOSING_GRACE, closed).await.ok();
+        Ok(())
     }
 }
 

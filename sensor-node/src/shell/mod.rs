@@ -158,6 +158,11 @@ pub async fn run(
             "{count} unacknowledged reports are lost, because there is no --data directory"
         ),
     }
+    // The writer closes the directory once it has no more to do, and then hangs up.
+    drop((commits.0, committed.0));
+    tokio::time::timeout(SHUTDOWN_GRACE, async { while committed.1.recv().await.is_some() {} })
+        .await
+        .ok();
     Ok(())
 }
 
@@ -171,4 +176,5 @@ fn write_commits(
             done.blocking_send(()).ok();
         }
     }
+    store.close();
 }
