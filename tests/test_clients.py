@@ -31,6 +31,16 @@ def test_reflection_alone_gets_an_estimate_of_what_the_driver_feeds(thermometer)
     assert abs(estimate.mean[0] - 21.5) < 0.5 and 0 < estimate.covariance[0] < 0.04
 
 
+def test_a_stock_driver_may_be_quiet_for_long(processes):
+    scenario = EXAMPLES / "thermometer.toml"
+    _, center = processes.listen(MILLMAN, "center", scenario, "--listen=127.0.0.1:0")
+    slowly = "import driver, time; driver.read_sensor = lambda: time.sleep(12) or [21.5]; driver.main()"
+    code = f"import sys; sys.path.insert(0, {str(EXAMPLES)!r}); {slowly}"
+    _, driver = processes.listen(sys.executable, "-c", code, center, "127.0.0.1:0")
+    processes.start(MILLMAN, "node", scenario, "--sensor=probe", f"--center={center}", f"--driver={driver}")
+    eventually(lambda: Api(center).call("ListNodes").nodes[0].reports >= 1)
+
+
 def test_the_query_example_prints_an_estimate_and_a_stream(thermometer):
     lines = subprocess.check_output([sys.executable, EXAMPLES / "query.py", thermometer], text=True, timeout=60)
     first, square, *stream = lines.splitlines()

@@ -16,6 +16,7 @@ use tonic::{
 use super::{Credentials, PING_INTERVAL, PING_TIMEOUT, TransportError};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const STOCK_PING_INTERVAL: Duration = Duration::from_secs(330);
 /// With another server to turn to, a silent one is given up on so many times sooner.
 const FAILOVER_SPEEDUP: f64 = 2.5;
 
@@ -39,6 +40,20 @@ impl Remote {
         let servers =
             addresses.split(',').map(|address| server(what, address.trim(), credentials, speedup));
         Ok(Self { servers: servers.collect::<Result<_, _>>()?, dialled: Arc::default() })
+    }
+
+    /// For a server that is not Millman's. A stock one hangs up on a client that pings it more than once in five
+    /// minutes while it is quiet, so TCP's own probes notice a host that has gone.
+    pub fn sparing_pings(mut self) -> Self {
+        for (_, endpoint) in &mut self.servers {
+            *endpoint = endpoint
+                .clone()
+                .http2_keep_alive_interval(STOCK_PING_INTERVAL)
+                .tcp_keepalive(Some(PING_INTERVAL))
+                .tcp_keepalive_interval(Some(Duration::from_secs(1)))
+                .tcp_keepalive_retries(Some(PING_TIMEOUT.as_secs() as u32));
+        }
+        self
     }
 
     pub fn addresses(&self) -> usize {

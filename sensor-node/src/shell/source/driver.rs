@@ -27,7 +27,9 @@ impl Source for DriverSource {
         feed.resume_clock();
         match Decoder::new(&feed.spec) {
             Ok(decoder) => {
-                Driver { remote: self.0, decoder, resume: feed.resume, feed }.follow().await
+                Driver { remote: self.0.sparing_pings(), decoder, resume: feed.resume, feed }
+                    .follow()
+                    .await
             }
             Err(error) => feed.end(Err(error.into())).await,
         }
