@@ -77,6 +77,7 @@ def test_prometheus_can_parse_the_metrics(processes, tmp_path):
     samples = {sample.name: sample for family in families for sample in family.samples}
     assert samples["millman_reports_total"].value >= 5
     assert samples["millman_reports_total"].labels == {"sensor": 'a"b\\c'}
+    assert samples["millman_losses_total"].value == 0
     assert samples["millman_node_rate_hertz"].value == pytest.approx(10)
     assert samples["millman_node_innovation"].value > 0
     assert {"millman_node_lag_seconds", "millman_node_backlog", "millman_replay_depth"} <= samples.keys()

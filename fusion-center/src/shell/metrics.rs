@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use millman_engine::center::Loss;
 use millman_proto::{json, v1};
 use prometheus_client::{
     collector::Collector,
@@ -42,9 +43,11 @@ impl Snapshot {
             nodes.iter().map(|node| (vec![label(node)], value(node))).collect()
         };
         let one = |value: f64| vec![(Vec::new(), value)];
+        // A series that began with its first loss would hide that loss from `increase()`.
         let losses = nodes.iter().flat_map(|node| {
-            node.losses.iter().map(move |(reason, &count)| {
-                (vec![label(node), ("reason", reason.clone())], count as f64)
+            Loss::ALL.map(Loss::name).map(|reason| {
+                let count = node.losses.get(&reason).copied().unwrap_or(0);
+                (vec![label(node), ("reason", reason)], count as f64)
             })
         });
         let standings = nodes.iter().flat_map(|node| {

@@ -82,6 +82,18 @@ pub enum Loss {
 }
 
 impl Loss {
+    pub const ALL: [Self; 9] = [
+        Self::Skipped,
+        Self::Outlier,
+        Self::Undefined,
+        Self::Dropped,
+        Self::Late,
+        Self::Ahead,
+        Self::Malformed,
+        Self::Flood,
+        Self::Surplus,
+    ];
+
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
     }
