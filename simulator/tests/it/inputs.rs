@@ -2,11 +2,13 @@
 
 use millman_engine::{Engine, Run, center::Moment};
 use millman_estimation::{
-    Caveat, Estimate, Fusion, Reading, Report, Rule, Target,
+    Caveat, Estimate, Reading, Report, Rule, Target,
     nalgebra::{Matrix2, RowVector2, Vector2},
 };
 use millman_simulator::{Conditions, Sample, builtin};
 use millman_testing::*;
+
+use crate::stored::assert_storage_changes_no_bit;
 
 const STATE: &str = "[state]\nnames = ['x', 'v']\nmean = [0, 1]\ncovariance = 4\ntime = 0\n";
 const SENSORS: &str = "[[sensor]]\nname = 'a'\nformulas = ['x']\nnoise = 1\nperiod = 0.5\n\
@@ -229,21 +231,9 @@ fn each_of_many_targets_has_its_own_inputs() {
 #[test]
 fn a_fusion_that_is_stored_between_any_two_readings_carries_on_to_the_bit() {
     let scenario = parse(&robot()).with("sensor.radio.gate", "0.9").unwrap();
-    let (model, request) = (&scenario.model, ask("matrix"));
-    let (mut kept, mut stored) = (Fusion::new(model), Fusion::new(model));
-    for (sensor, reading) in samples(&scenario, 6.0, 1).flat_map(|sample| sample.readings) {
-        let report = Report::relaying(reading);
-        report.check(model, sensor).unwrap();
-        stored = serde_json::from_str(&serde_json::to_string(&stored).unwrap()).unwrap();
-        [&mut kept, &mut stored]
-            .into_iter()
-            .for_each(|fusion| fusion.absorb(model, sensor, &report));
-    }
-    assert_eq!(
-        kept.estimate(model, at(9.0), &request).unwrap(),
-        stored.estimate(model, at(9.0), &request).unwrap()
-    );
-    assert_eq!(kept.tallies(), stored.tallies());
+    let readings = samples(&scenario, 6.0, 1).flat_map(|sample| sample.readings);
+    let reports = readings.map(|(sensor, reading)| (sensor, Report::relaying(reading)));
+    assert_storage_changes_no_bit(&scenario.model, reports, at(9.0), &ask("matrix"));
 }
 
 #[test]

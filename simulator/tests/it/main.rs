@@ -14,6 +14,7 @@ mod recovery;
 mod robots;
 mod sensor_errors;
 mod soak;
+mod stored;
 mod targets;
 mod trackers;
 mod vague_priors;

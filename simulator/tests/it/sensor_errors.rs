@@ -1,11 +1,13 @@
 //! Offsets, scale errors and lags as hidden states.
 
 use millman_engine::{Engine, Run};
-use millman_estimation::{Fusion, LocalFilter, Reading, Request};
+use millman_estimation::{LocalFilter, Reading, Request};
 use millman_scenario::Scenario;
 use rayon::prelude::*;
 
 use millman_testing::*;
+
+use crate::stored::assert_storage_changes_no_bit;
 
 const WANDERING: &str = "{ variance = [4, 1], time_constant = 3 }";
 
@@ -196,19 +198,10 @@ fn a_fusion_with_offsets_that_is_stored_between_any_two_readings_carries_on_to_t
     let scenario = mixed();
     let (model, request) = (&scenario.model, with_errors("matrix"));
     let mut filters = [0, 1, 2].map(|sensor| LocalFilter::new(model, sensor));
-    let (mut kept, mut stored) = (Fusion::new(model), Fusion::new(model));
-    for (sensor, reading) in samples(&scenario, 3.0, 1).flat_map(|sample| sample.readings) {
-        let report = filters[sensor].absorb(model, reading, None).unwrap();
-        report.check(model, sensor).unwrap();
-        stored = serde_json::from_str(&serde_json::to_string(&stored).unwrap()).unwrap();
-        [&mut kept, &mut stored]
-            .into_iter()
-            .for_each(|fusion| fusion.absorb(model, sensor, &report));
-    }
-    assert_eq!(
-        kept.estimate(model, at(4.0), &request).unwrap(),
-        stored.estimate(model, at(4.0), &request).unwrap()
-    );
+    let readings = samples(&scenario, 3.0, 1).flat_map(|sample| sample.readings);
+    let reports = readings
+        .map(|(sensor, reading)| (sensor, filters[sensor].absorb(model, reading, None).unwrap()));
+    assert_storage_changes_no_bit(model, reports, at(4.0), &request);
 }
 
 #[test]
