@@ -15,7 +15,43 @@ pub struct Cholesky {
     reciprocals: Vector,
 }
 
+/// Substitution with each row of the right side in registers. It does the general loops' operations in their order.
+#[inline(always)]
+fn substitute<const WIDTH: usize, const IS_UPPER: bool>(
+    lower: &[f64],
+    reciprocals: &[f64],
+    right: &mut [f64],
+) {
+    let (size, rows) = (reciprocals.len(), right.as_chunks_mut::<WIDTH>().0);
+    for step in 0..size {
+        let i = if IS_UPPER { size - 1 - step } else { step };
+        let mut sums = rows[i];
+        for earlier in 0..step {
+            let k = if IS_UPPER { size - 1 - earlier } else { earlier };
+            add_scaled(
+                &mut sums,
+                -lower[if IS_UPPER { k * size + i } else { i * size + k }],
+                &rows[k],
+            );
+        }
+        rows[i] = sums.map(|sum| sum * reciprocals[i]);
+    }
+}
+
 impl Cholesky {
+    /// Solves by L or by Lᵀ in place. False, and nothing changes, unless the width is that of a small state.
+    fn substitute<const IS_UPPER: bool>(&self, right: &mut Matrix) -> bool {
+        let (width, lower, reciprocals) =
+            (right.columns(), self.lower.as_slice(), self.reciprocals.as_slice());
+        match width {
+            2 => substitute::<2, IS_UPPER>(lower, reciprocals, right.as_mut_slice()),
+            4 => substitute::<4, IS_UPPER>(lower, reciprocals, right.as_mut_slice()),
+            6 => substitute::<6, IS_UPPER>(lower, reciprocals, right.as_mut_slice()),
+            _ => return false,
+        }
+        true
+    }
+
     /// `None` unless the matrix is positive definite.
     pub fn new(matrix: &Matrix) -> Option<Self> {
         Self::definite(&mut matrix.clone())
@@ -103,6 +139,9 @@ impl Cholesky {
             return large::solve_lower(&self.lower, right);
         }
         let width = right.columns();
+        if self.substitute::<false>(&mut right) {
+            return right;
+        }
         for (i, reciprocal) in self.reciprocals.iter().enumerate() {
             let (solved, rest) = right.as_mut_slice().split_at_mut(i * width);
             let row = &mut rest[..width];
@@ -120,6 +159,9 @@ impl Cholesky {
             return large::solve_upper(&self.lower, right);
         }
         let width = right.columns();
+        if self.substitute::<true>(&mut right) {
+            return right;
+        }
         for (i, reciprocal) in self.reciprocals.iter().enumerate().rev() {
             let (unsolved, rest) = right.as_mut_slice().split_at_mut(i * width);
             let row = &mut rest[..width];

@@ -65,7 +65,12 @@ fn weigh(stack: Stack, rule: &Rule) -> Option<(Matrix, Matrix)> {
             } else {
                 matrix_weights(stack)
             }?;
-            return Some((weights, uncertain.sandwich(&covariance)));
+            return Some((
+                weights,
+                uncertain
+                    .iter()
+                    .fold(covariance, |covariance, projection| projection.sandwich(&covariance)),
+            ));
         }
     };
     let weights = Matrix::from_fn(states, states * members, |state, column| {
@@ -104,12 +109,12 @@ fn true_covariance(stack: &Stack, weights: &Matrix) -> Matrix {
     (weights * stack.covariance() + &jittered).mul_transpose(weights).symmetrized()
 }
 
-/// A projection that restores the zero variance of a state that some node knows exactly.
-fn uncertain_states(stack: &Stack) -> Matrix {
+/// A projection that restores the zero variance of a state that some node knows exactly, if there is one.
+fn uncertain_states(stack: &Stack) -> Option<Matrix> {
     let uncertain: Vector = (0..stack.states())
         .map(|state| {
             f64::from((0..stack.members()).all(|member| stack.variance(member, state) > 0.0))
         })
         .collect();
-    Matrix::from_diagonal(&uncertain)
+    uncertain.contains(&0.0).then(|| Matrix::from_diagonal(&uncertain))
 }

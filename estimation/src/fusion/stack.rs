@@ -100,9 +100,11 @@ impl Stack {
 
     /// E = [I … I]ᵀ
     pub fn replication(&self) -> Matrix {
-        Matrix::from_fn(self.covariance.rows(), self.states, |row, state| {
-            f64::from(row % self.states == state)
-        })
+        let mut matrix = Matrix::zeros(self.covariance.rows(), self.states);
+        for identity in matrix.as_mut_slice().chunks_exact_mut((self.states * self.states).max(1)) {
+            identity.iter_mut().step_by(self.states + 1).for_each(|entry| *entry = 1.0);
+        }
+        matrix
     }
 
     /// The best-known value of each state, and all estimates less that, end to end.
