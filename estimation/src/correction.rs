@@ -13,7 +13,41 @@ pub(crate) struct Correction {
     pub gain: Option<Matrix>,
 }
 
+/// The Kalman update of a belief, within [`sized`]. It gives K unless the update would overflow, and the NIS.
+macro_rules! corrected {
+    ($belief:expr, $h:expr, $noise:expr, $innovation:expr) => {{
+        let (h, p, r) = ($h, Square::load(&$belief.covariance), Small::load($noise));
+        let hp = &h * &p;
+        let innovation_covariance = (hp.mul_transpose(&h) + &r).factor();
+        let gain = innovation_covariance.solve(hp).transpose();
+        let mean = &gain * &$innovation + &Column::load(&$belief.mean);
+        let covariance = gain.identity_minus_product(&h).sandwich(&p) + &gain.sandwich(&r);
+        let is_in_range = gain.is_in_range() & mean.is_in_range() & covariance.is_in_range();
+        if is_in_range {
+            mean.store_in(&mut $belief.mean);
+            covariance.store_in(&mut $belief.covariance);
+        }
+        let nis = innovation_covariance.squared_distance($innovation.as_slice()).min(1e200);
+        (is_in_range.then_some(gain), nis)
+    }};
+}
+
 impl Gaussian {
+    /// [`Gaussian::correct_unwrapped`] by ν = y − Hx. It gives the NIS, or `None` if ν overflows.
+    #[inline]
+    pub(crate) fn correct_by_values(
+        &mut self,
+        matrix: &Matrix,
+        noise: &Matrix,
+        values: &Vector,
+    ) -> Option<f64> {
+        sized!((self.mean.len(), values.len()) => {
+            let h = Wide::load(matrix);
+            let innovation = Values::load(values) - &(&h * &Column::load(&self.mean));
+            if innovation.is_in_range() { Some(corrected!(self, h, noise, innovation).1) } else { None }
+        })
+    }
+
     /// [`Gaussian::correct_unwrapped`], after which the model's angles are wrapped.
     #[inline]
     pub(crate) fn correct(
@@ -37,18 +71,9 @@ impl Gaussian {
         innovation: &Vector,
     ) -> Correction {
         sized!((self.mean.len(), innovation.len()) => {
-            let (h, p, r) = (Wide::load(matrix), Square::load(&self.covariance), Small::load(noise));
-            let hp = &h * &p;
-            let innovation_covariance = (hp.mul_transpose(&h) + &r).factor();
-            let gain = innovation_covariance.solve(hp).transpose();
-            let mean = &gain * &Values::load(innovation) + &Column::load(&self.mean);
-            let covariance = gain.identity_minus_product(&h).sandwich(&p) + &gain.sandwich(&r);
-            let is_in_range = gain.is_in_range() & mean.is_in_range() & covariance.is_in_range();
-            if is_in_range {
-                mean.store_in(&mut self.mean);
-                covariance.store_in(&mut self.covariance);
-            }
-            Correction { nis: innovation_covariance.squared_distance(innovation).min(1e200), gain: is_in_range.then(|| gain.store()) }
+            let innovation = Values::load(innovation);
+            let (gain, nis) = corrected!(self, Wide::load(matrix), noise, innovation);
+            Correction { nis, gain: gain.map(|gain| gain.store()) }
         })
     }
 }

@@ -305,7 +305,7 @@ impl<const R: usize, const C: usize, S: Storage> ops::Add<&Self> for Fixed<R, C,
     }
 }
 
-impl<const R: usize, const C: usize> ops::Sub<&Self> for Fixed<R, C> {
+impl<const R: usize, const C: usize, S: Storage> ops::Sub<&Self> for Fixed<R, C, S> {
     type Output = Self;
 
     #[inline(always)]

@@ -55,14 +55,6 @@ fn place(i: usize, j: usize) -> usize {
     i * (i + 1) / 2 + j
 }
 
-#[inline(always)]
-fn leading(block: &Matrix, size: usize) -> Cow<'_, Matrix> {
-    match block.shape() == (size, size) {
-        true => Cow::Borrowed(block),
-        false => Cow::Owned(block.block((0, 0), (size, size))),
-    }
-}
-
 impl JointCovariance {
     /// All nodes start with one and the same error, so every block is P₀.
     pub fn new(nodes: usize, prior: &Gaussian) -> Self {
@@ -201,7 +193,9 @@ impl JointCovariance {
             mean: node.mean.clone(),
             covariance: self.blocks[place(index, index)].clone(),
         };
-        belief.wander(&node.wanders, node.age);
+        if !node.wanders.is_empty() {
+            belief.wander(&node.wanders, node.age);
+        }
         node.pending
             .iter()
             .chain(&self.deferred)
@@ -212,22 +206,16 @@ impl JointCovariance {
     /// Node i updates to `belief`, with A = I − KH: Pᵢⱼ ← APᵢⱼ for j ≠ i.
     pub fn update(&mut self, i: usize, error_map: &Matrix, belief: Gaussian) {
         let Some(own) = self.nodes[i].take() else { return };
-        let is_plain = |other: &&Node| own.wanders.is_empty() && other.wanders.is_empty();
-        for (j, other) in self.nodes.iter().enumerate() {
-            let Some(other) = other.as_ref().filter(|other| !is_plain(other)) else { continue };
-            let stored = &mut self.blocks[place(i.max(j), i.min(j))];
-            let (later, (rows, columns)) = (
-                if own.stamp > other.stamp { &own } else { other },
-                if i > j { (&own, other) } else { (other, &own) },
-            );
-            later.pending.iter().for_each(|pending| stored.move_leading(pending));
-            stored.decay(&rows.wanders, &columns.wanders, later.age);
-            *stored = if i > j { error_map * &*stored } else { stored.mul_transpose(error_map) };
-        }
+        let is_plain = |other: &Node| own.wanders.is_empty() && other.wanders.is_empty();
+        let mut are_all_plain = true;
         sized!(error_map.rows(), {
             let map = Square::load(error_map);
             for (j, other) in self.nodes.iter().enumerate() {
-                let Some(other) = other.as_ref().filter(is_plain) else { continue };
+                let Some(other) = other else { continue };
+                if !is_plain(other) {
+                    are_all_plain = false;
+                    continue;
+                }
                 let stored = &mut self.blocks[place(i.max(j), i.min(j))];
                 let block = predicted_block!(
                     stored,
@@ -236,6 +224,15 @@ impl JointCovariance {
                 if i > j { &map * &block } else { block.mul_transpose(&map) }.store_in(stored);
             }
         });
+        for (j, other) in self.nodes.iter().enumerate().take_while(|_| !are_all_plain) {
+            let Some(other) = other.as_ref().filter(|other| !is_plain(other)) else { continue };
+            let stored = &mut self.blocks[place(i.max(j), i.min(j))];
+            let later = if own.stamp > other.stamp { &own } else { other };
+            let (rows, columns) = if i > j { (&own, other) } else { (other, &own) };
+            later.pending.iter().for_each(|pending| stored.move_leading(pending));
+            stored.decay(&rows.wanders, &columns.wanders, later.age);
+            *stored = if i > j { error_map * &*stored } else { stored.mul_transpose(error_map) };
+        }
         self.set(i, belief, own.wanders);
     }
 
@@ -264,8 +261,9 @@ impl JointCovariance {
         let mut nodes = Vec::with_capacity(members.len());
         members.retain(|&index| {
             let Some(node) = &self.nodes[index] else { return false };
-            let pending =
-                further.map(|further| node.pending_then(further)).or_else(|| node.pending.clone());
+            let pending = further
+                .map(|further| Cow::Owned(node.pending_then(further)))
+                .or(node.pending.as_ref().map(Cow::Borrowed));
             let mut belief = Gaussian {
                 mean: node.mean.clone(),
                 covariance: self.blocks[place(index, index)].clone(),
@@ -282,15 +280,22 @@ impl JointCovariance {
             }
         });
         let mut stack = Stack::independent(nodes.iter().map(|(belief, ..)| belief));
-        sized!(stack.states(), {
+        let states = stack.states();
+        let has_wanders = members.iter().any(|&node| self.size(node) > states);
+        sized!(states, {
+            let mut cut;
             for (a, (_, own, own_stamp)) in nodes.iter().enumerate() {
                 for (b, (_, other, other_stamp)) in nodes[..a].iter().enumerate() {
                     let (i, j) = (members[a], members[b]);
                     let (row, column) = if i > j { (a, b) } else { (b, a) };
-                    let stored = leading(&self.blocks[place(i.max(j), i.min(j))], stack.states());
+                    let mut stored = &self.blocks[place(i.max(j), i.min(j))];
+                    if has_wanders {
+                        cut = stored.block((0, 0), (states, states));
+                        stored = &cut;
+                    }
                     let block = predicted_block!(
-                        &stored,
-                        if own_stamp > other_stamp { own } else { other }
+                        stored,
+                        if own_stamp > other_stamp { own } else { other }.as_deref()
                     );
                     stack.set_cross(row, column, block.as_slice());
                 }

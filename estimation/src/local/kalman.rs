@@ -7,7 +7,7 @@ use super::{
     anchoring::{anchor, is_ill_conditioned, restart},
 };
 use crate::{
-    Gaussian, Model, Observation, Outcome, Reading, Report, Time, Update, Vector,
+    Gaussian, Linearization, Model, Observation, Outcome, Reading, Report, Time, Update, Vector,
     batch::Batch,
     measurement::{Measurement, Nonlinearity, Skew},
     model::HeldInputs,
@@ -91,8 +91,11 @@ impl KalmanFilter {
 
         let around = self.guide.as_ref().unwrap_or(&self.belief);
         let prior = self.prior.as_ref().unwrap_or(around);
-        let observation =
-            iterated(&Measurement { model, sensor, reading: &reading, prior, inputs: &[] }, around);
+        let measurement = Measurement { model, sensor, reading: &reading, prior, inputs: &[] };
+        let observation = match model.sensors()[sensor].nonlinear_in.is_empty() {
+            true => model.linearize(&measurement, around, Linearization::Extended),
+            false => iterated(&measurement, around),
+        };
         let (outcome, nis, update) = match observation {
             Some(observation) => self.update(model, sensor, &reading, observation),
             None => (Outcome::Undefined, 0.0, None),

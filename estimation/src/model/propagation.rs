@@ -93,6 +93,9 @@ impl Model {
         prior: &Gaussian,
         forcing: &Forcing,
     ) -> Result<Transition, Error> {
+        if let Propagator::Exponential(_) = self.propagator {
+            return self.stepwise_transition(span, around, prior, forcing);
+        }
         let (around, prior) = (&*self.without_errors(around), &*self.without_errors(prior));
         let settled = || {
             let settled = self

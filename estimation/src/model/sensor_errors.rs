@@ -140,11 +140,13 @@ impl Sensor {
 
 impl Model {
     /// The sensors' errors that are estimated along with the state.
+    #[inline]
     pub fn error_states(&self) -> &[ErrorState] {
         &self.errors.states
     }
 
     /// The part of an estimate that nodes know of, which is all but any error states.
+    #[inline]
     pub fn without_errors<'a>(&self, belief: &'a Gaussian) -> Cow<'a, Gaussian> {
         match self.errors.states.is_empty() || belief.mean.len() <= self.size() {
             true => Cow::Borrowed(belief),

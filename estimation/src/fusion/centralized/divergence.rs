@@ -63,7 +63,7 @@ pub(super) struct Divergence {
 
 impl Centralized {
     /// Call it after each update, with its NIS.
-    #[inline]
+    #[inline(always)]
     pub(super) fn watch_divergence(
         &mut self,
         model: &Model,

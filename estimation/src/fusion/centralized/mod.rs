@@ -201,7 +201,7 @@ impl Centralized {
     /// added to the model changes no bit of the past.
     #[inline]
     pub(crate) fn include_errors_of(&mut self, model: &Model, sensor: usize) {
-        if !model.wanders_of(sensor).is_empty() {
+        if !model.error_states().is_empty() && !model.wanders_of(sensor).is_empty() {
             self.pad(model, model.places_of_errors(sensor).end);
         }
     }
@@ -244,6 +244,13 @@ impl Centralized {
         gating: Gating,
     ) -> Option<f64> {
         self.advance(model, reading.time);
+        if gating == Gating::Gated
+            && let Some((matrix, noise)) = self.plain_form(model, sensor, reading)
+        {
+            let nis = self.belief.correct_by_values(matrix, noise, &reading.values)?;
+            self.watch_divergence(model, sensor, reading, nis);
+            return Some(nis);
+        }
         self.include_errors_of(model, sensor);
         self.revision = None;
         if let Some(input) = model.sensors()[sensor].input() {
@@ -262,6 +269,25 @@ impl Centralized {
         };
         self.respect_bounds(model);
         nis
+    }
+
+    /// H and R, if a reading needs no more than the plainest update, as most do.
+    #[inline(always)]
+    fn plain_form<'a>(
+        &self,
+        model: &'a Model,
+        sensor: usize,
+        reading: &Reading,
+    ) -> Option<(&'a Matrix, &'a Matrix)> {
+        let is_calm =
+            self.old_track.is_none() && self.acquisition.is_none() && self.revision.is_none();
+        let is_free = model.sensors()[sensor].gate.is_none()
+            && model.state().angles.is_empty()
+            && model.state().bounds.is_empty();
+        let form = model.constant_linear(sensor, reading, self.belief.mean.len());
+        form.filter(|(_, noise)| {
+            is_calm && is_free && !symptoms::may_lose_digits(&self.belief, noise)
+        })
     }
 
     fn hold(&mut self, model: &Model, (sensor, input): (usize, usize), reading: &Reading) {

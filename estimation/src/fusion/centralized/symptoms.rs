@@ -74,8 +74,9 @@ struct SensorSymptoms {
 /// Whether a belief is so much vaguer than a reading that [`Symptoms::check_digits`] is called for.
 #[inline]
 pub(super) fn may_lose_digits(belief: &Gaussian, noise: &Matrix) -> bool {
-    let variances = belief.covariance.as_slice().iter().step_by(belief.mean.len() + 1);
-    variances.sum::<f64>() > 1e-4 * COLLAPSE_RATIO * noise.as_slice()[0]
+    let (entries, stride) = (belief.covariance.as_slice(), belief.covariance.columns() + 1);
+    let trace: f64 = (0..belief.covariance.rows()).map(|i| entries[i * stride]).sum();
+    trace > 1e-4 * COLLAPSE_RATIO * noise.as_slice()[0]
 }
 
 impl Symptoms {
@@ -89,13 +90,17 @@ impl Symptoms {
     }
 
     /// Takes the NIS of a reading that was applied. True if its sensor misfits.
-    #[inline]
+    #[inline(always)]
     pub fn observe(&mut self, model: &Model, sensor: usize, reading: &Reading, nis: f64) -> bool {
         let values = if reading.missing == 0 { reading.values.len() } else { reading.degrees() };
         let rise = nis - ALLOWANCE - ALLOWANCE_PER_VALUE * values as f64;
-        if rise <= 0.0 && self.sensors.is_empty() && self.imprecise_until <= self.readings {
-            return false;
-        }
+        let is_quiet =
+            rise <= 0.0 && self.sensors.is_empty() && self.imprecise_until <= self.readings;
+        !is_quiet && self.count(model, sensor, rise)
+    }
+
+    /// Takes a reading by which its sensor's excess rises this much.
+    fn count(&mut self, model: &Model, sensor: usize, rise: f64) -> bool {
         self.readings += 1;
         for other in self.sensors.iter_mut().filter(|other| other.curved > 0) {
             if other.company.len() <= model.size() && !other.company.contains(&sensor) {

@@ -240,6 +240,10 @@ impl KalmanFusion {
         belief: &Gaussian,
     ) -> Vector {
         let observation = &update.observation;
+        if model.state().angles.is_empty() && angles.0.is_empty() {
+            return &observation.matrix * &(&observation.point - &belief.mean)
+                + &observation.residual;
+        }
         let (mut point, mut residual) = (observation.point.clone(), observation.residual.clone());
         let mut near = residual.clone();
         for (angle, turn) in model.state().angle_units().iter() {

@@ -334,8 +334,14 @@ impl Monitor {
     ) -> Option<(Agreement, bool)> {
         let node = nodes.node_of(sensor)?;
         let own = joint.belief(node)?;
-        let [own, best] = [&own, &centralized.belief].map(|belief| model.without_errors(belief));
-        let distance = distance_from_centralized(model, &own, &best);
+        let distance = match model.error_states().is_empty() {
+            true => distance_from_centralized(model, &own, &centralized.belief),
+            false => distance_from_centralized(
+                model,
+                &model.without_errors(&own),
+                &model.without_errors(&centralized.belief),
+            ),
+        };
         self.untested += 1;
         if distance < SCREENING_RATIO * self.threshold {
             return Some((Agreement::Agrees, false));
