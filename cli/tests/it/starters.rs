@@ -194,7 +194,8 @@ fn two_phones_give_one_track_by_their_own_accuracies() {
         }
         sandbox.write(&format!("{name}.csv"), text);
     }
-    let ([started, ..], run) = workflow(&sandbox, "pixel.csv iphone.csv");
+    let ([started, tuned, _], run) = workflow(&sandbox, "pixel.csv iphone.csv");
+    assert!(!tuned.contains("behind"), "{tuned}");
     ["`satellites` is left out", "`numSats` is left out", "`lat` ± `accuracy`"]
         .iter()
         .for_each(|phrase| assert_says(&started, phrase));

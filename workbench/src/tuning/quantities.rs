@@ -18,6 +18,8 @@ pub(super) struct Channel {
     /// The same for channels in the same unit, such as `x` and `y`, whose errors are taken to be alike.
     pub quantity: usize,
     pub is_angle: bool,
+    /// Those that it depends on.
+    states: BTreeSet<usize>,
 }
 
 #[derive(PartialEq)]
@@ -71,9 +73,33 @@ pub(super) fn channels(model: &Model, groups: &[Vec<usize>], series: &[Series]) 
             subject: index_in(&mut subjects, kind(&|state| state)),
             quantity: index_in(&mut quantities, kind(&group)),
             is_angle,
+            states: states.clone(),
         });
     }
     channels
+}
+
+/// The sensors of the largest set of channels that are linked through common states or sensors. Nothing
+/// shows how their clock stands to that of any other set.
+pub(super) fn largest_linked_set(channels: &[Channel]) -> BTreeSet<usize> {
+    let mut sets = Vec::<Vec<&Channel>>::new();
+    for channel in channels {
+        let is_linked = |other: &&Channel| {
+            other.sensor == channel.sensor || !other.states.is_disjoint(&channel.states)
+        };
+        let joined = sets
+            .extract_if(.., |set| set.iter().any(is_linked))
+            .flatten()
+            .chain([channel])
+            .collect();
+        sets.push(joined);
+    }
+    sets.into_iter()
+        .max_by_key(Vec::len)
+        .into_iter()
+        .flatten()
+        .map(|channel| channel.sensor)
+        .collect()
 }
 
 fn index_in(kinds: &mut Vec<Kind>, kind: Kind) -> usize {

@@ -8,7 +8,10 @@ use std::collections::BTreeSet;
 use millman_estimation::{Cholesky, ErrorKind, Matrix, chi_square_quantile};
 use rayon::prelude::*;
 
-use super::hypothesis::{Hypothesis, Parameter, Problem};
+use super::{
+    hypothesis::{Hypothesis, Parameter, Problem},
+    quantities::largest_linked_set,
+};
 use crate::series::mean;
 
 /// The share of white sensors that each test leaves white. There are five tests.
@@ -138,7 +141,10 @@ impl Problem<'_> {
         };
         let mut sensors: BTreeSet<_> = match model.has_inputs() {
             true => (0..model.sensors().len()).filter(is_sensed).collect(),
-            false => self.channels.iter().map(|channel| channel.sensor).collect(),
+            false if self.truth.is_some() => {
+                self.channels.iter().map(|channel| channel.sensor).collect()
+            }
+            false => largest_linked_set(self.channels),
         };
         let reference =
             if self.truth.is_some() || model.has_inputs() { None } else { sensors.pop_first() };
