@@ -51,6 +51,11 @@ const DORMAND_PRINCE: Tableau = Tableau {
 /// A span of at most so many seconds is first tried as one step of the cheaper method.
 const SHORT_SPAN: f64 = 0.05;
 
+/// After so many steps, it gives up if both the last and their mean promise this many more. One absurd value of an
+/// input would otherwise cost the whole limit at every reading.
+const TRIAL_STEPS: u64 = 100;
+const HOPELESS_STEPS: f64 = 1e3 * limits::INTEGRATION_STEPS as f64;
+
 /// ẏ = f(s, y)
 pub(super) trait Equation {
     /// Writes ẏ. False where it is undefined.
@@ -87,7 +92,7 @@ pub(super) fn integrate(
         return Err(Failure::Undefined(0.0));
     }
     let (mut time, mut step) = (0.0, equation.first_step());
-    for _ in 0..limits::INTEGRATION_STEPS {
+    for count in 0..limits::INTEGRATION_STEPS {
         let tableau = if is_cheap { &KUTTA } else { &DORMAND_PRINCE };
         memory.resize((2 + tableau.error.len()) * size, 0.0);
         let is_last = is_cheap || step >= span - time;
@@ -106,6 +111,9 @@ pub(super) fn integrate(
             return Err(Failure::Undefined(time));
         }
         step *= (0.9 * error.powf(-0.2)).clamp(0.2, 5.0);
+        if count >= TRIAL_STEPS && step.max(time / count as f64) * HOPELESS_STEPS < span - time {
+            break;
+        }
     }
     Err(Failure::TooManySteps)
 }
