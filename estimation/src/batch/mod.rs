@@ -69,9 +69,21 @@ impl Batch {
     /// `None` if no trajectory can be found on which every reading is defined. Random matrices scale
     /// their noise by `prior`.
     pub fn solve(&mut self, model: &Model, prior: &Gaussian) -> Option<Solution> {
+        self.solve_with(model, prior, false)
+    }
+
+    /// If it `is_brief`, it only follows the last solution a little further.
+    pub fn solve_with(
+        &mut self,
+        model: &Model,
+        prior: &Gaussian,
+        is_brief: bool,
+    ) -> Option<Solution> {
         let model = model.with_extended_dynamics();
+        let mut problem = Problem::new(&model, self, prior);
+        problem.is_brief = is_brief;
         let solution;
-        (solution, self.minima) = Problem::new(&model, self, prior).solve()?;
+        (solution, self.minima) = problem.solve()?;
         Some(solution)
     }
 

@@ -92,7 +92,7 @@ impl Problem<'_> {
         let mut minima: Vec<_> = guesses.filter_map(|costates| self.minimum(costates)).collect();
         // The search for others is most of the work, and an answer that stays ambiguous can do without.
         let is_enough = |(solution, _): &(Solution, _)| {
-            self.model.is_linear() || !solution.is_settled && solution.fits
+            self.is_brief || self.model.is_linear() || !solution.is_settled && solution.fits
         };
         if let Some(known) = self.choose(&mut minima).filter(is_enough) {
             return Some(known);

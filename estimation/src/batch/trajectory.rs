@@ -12,6 +12,7 @@ use crate::{
 };
 
 const ITERATIONS: usize = 30;
+const BRIEF_ITERATIONS: usize = 3;
 
 /// The shares of a Gauss–Newton step that are tried, in turn.
 const DAMPINGS: [f64; 7] = [1.0, 0.5, 0.25, 0.1, 0.03, 0.01, 0.001];
@@ -23,6 +24,8 @@ pub(super) struct Problem<'a> {
     pub model: &'a Model,
     pub batch: &'a Batch,
     prior: &'a Gaussian,
+    /// Whether to take only a few steps from the known minima, and look for no others.
+    pub is_brief: bool,
     /// Each entry's transition, if it is the same on every trajectory.
     fixed: OnceCell<Vec<Option<Arc<Transition>>>>,
 }
@@ -65,7 +68,7 @@ pub(super) struct Pass {
 
 impl<'a> Problem<'a> {
     pub fn new(model: &'a Model, batch: &'a Batch, prior: &'a Gaussian) -> Self {
-        Self { model, batch, prior, fixed: OnceCell::new() }
+        Self { model, batch, prior, is_brief: false, fixed: OnceCell::new() }
     }
 
     pub fn transition(
@@ -198,7 +201,7 @@ impl<'a> Problem<'a> {
     pub fn descend(&self, costates: Vec<Vector>) -> Option<(Trajectory, Pass)> {
         let mut trajectory = self.follow(costates)?;
         let mut pass = self.filter(&trajectory)?;
-        for _ in 0..ITERATIONS {
+        for _ in 0..if self.is_brief { BRIEF_ITERATIONS } else { ITERATIONS } {
             if pass.is_converged(&trajectory) {
                 break;
             }

@@ -51,6 +51,8 @@ pub struct ReadingBatch {
 pub struct Acquisition {
     pub batch: ReadingBatch,
     pub unsolved: usize,
+    #[serde(default)]
+    pub misses: u32,
     pub sums: (f64, f64),
 }
 

@@ -28,6 +28,13 @@ const UNSOLVED_SHARE: f64 = 0.2;
 const SURPRISED_SHARE: f64 = 0.025;
 const SURPRISE: f64 = 9.0;
 
+/// A solution misses grossly if its cost per reading is above this: five sigma.
+const GROSS_COST: f64 = 25.0;
+/// After so many such solutions in a row, a sensor is lying or the model is wrong. More searching would cost
+/// thousands of updates for each reading, so the batch is solved seldom and briefly,
+const GROSS_MISSES: u32 = 4;
+/// but for a full search once in so many times.
+const SEARCH_PERIOD: u32 = 8;
 /// Outliers that one solution may leave out.
 const OUTLIERS: usize = 4;
 
@@ -42,6 +49,8 @@ pub(super) struct Acquisition {
     unsolved: usize,
     /// The sums of the NIS and of log det S over its readings.
     sums: (f64, f64),
+    /// Solutions in a row that have missed grossly.
+    misses: u32,
 }
 
 /// What a reading would do, if its gate lets it.
@@ -239,7 +248,7 @@ impl Centralized {
 
 impl Acquisition {
     fn of(batch: Batch, sums: (f64, f64)) -> Self {
-        Self { batch, unsolved: 0, sums }
+        Self { batch, unsolved: 0, sums, misses: 0 }
     }
 
     fn push(&mut self, model: &Model, prior: &Gaussian, sensor: usize, reading: &Reading) {
@@ -253,6 +262,9 @@ impl Acquisition {
     }
 
     fn is_due(&self, model: &Model, sensor: usize, is_surprise: bool) -> bool {
+        if self.misses >= GROSS_MISSES {
+            return self.unsolved as f64 >= UNSOLVED_SHARE * self.batch.entries.len() as f64;
+        }
         let share = if is_surprise { SURPRISED_SHARE } else { UNSOLVED_SHARE };
         self.unsolved as f64 >= share * self.batch.entries.len() as f64
             || self.batch.readings(model) <= EAGER_READINGS
@@ -267,7 +279,8 @@ impl Acquisition {
         prior: &Gaussian,
         passes: impl Fn(usize, &Reading, f64) -> bool,
     ) -> Option<(Solution, f64)> {
-        let mut solution = self.batch.solve(model, prior)?;
+        let is_brief = self.misses >= GROSS_MISSES && !self.misses.is_multiple_of(SEARCH_PERIOD);
+        let mut solution = self.batch.solve_with(model, prior, is_brief)?;
         let mut nis = *solution.nis.last()?;
         for _ in 0..OUTLIERS {
             let entries = &self.batch.entries;
@@ -290,13 +303,15 @@ impl Acquisition {
                 break;
             }
             self.batch.remove(outlier);
-            solution = self.batch.solve(model, prior)?;
+            solution = self.batch.solve_with(model, prior, is_brief)?;
             // The blame may be misplaced, so another reading must bear the rest out.
             (solution.is_settled, nis) = (false, *solution.nis.last()?);
         }
+        let has_missed = solution.cost() > GROSS_COST * self.batch.readings(model) as f64;
+        self.misses = if has_missed { self.misses.saturating_add(1) } else { 0 };
         (self.unsolved, self.sums) = (0, (solution.cost(), solution.log_determinant));
         Some((solution, nis))
     }
 }
 
-stored_as!(struct Acquisition => format1::Acquisition { batch, unsolved, sums });
+stored_as!(struct Acquisition => format1::Acquisition { batch, unsolved, sums, misses });
