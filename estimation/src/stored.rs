@@ -62,10 +62,10 @@ stored_as!(struct Report => format1::Report {
 stored_as!(enum Outcome => format1::Outcome {
     Applied, Rejected, Undefined, Recovered, Uncontracted,
 });
-stored_as!(struct Health => format1::Health { standing, reason, since, isolations });
+stored_as!(struct Health => format1::Health { standing, reason, since, isolations, retracted_from });
 stored_as!(enum Standing => format1::Standing { Healthy, Suspect, Isolated });
 stored_as!(enum Reason => format1::Reason {
-    Disagrees, Frozen, Conflict, Outliers, AgreesAgain, Operator,
+    Disagrees, Frozen, Conflict, Outliers, AgreesAgain, Operator, WrongUpdates,
 });
 stored_as!(enum Action => format1::Action { Isolate, Readmit });
 

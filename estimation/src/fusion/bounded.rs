@@ -2,8 +2,14 @@
 
 use millman_records::{format1, stored_as};
 
-use super::{Action, Caveat, Estimate, Health, Predictor, Request, Rule, Stack, rules::fuse};
-use crate::{CostValue, Error, Gaussian, Matrix, Model, Outcome, Report, Time, Vector};
+use super::{
+    Action, Caveat, Estimate, Health, Predictor, Reason, Request, Rule, Stack, Standing,
+    audit::is_close, rules::fuse,
+};
+use crate::{
+    CostValue, Error, Gaussian, Matrix, Model, Outcome, Report, Time, Update, Vector,
+    measurement::Measurement,
+};
 
 /// The paper's weights are the matrix rule with S = A_F A_Fᵀ + B_F B_Fᵀ in place of P.
 ///
@@ -116,6 +122,14 @@ impl BoundedFusion {
     pub fn absorb(&mut self, model: &Model, i: usize, report: &Report) {
         self.advance(model, report.reading.time);
         let Some(update) = &report.update else { return };
+        let (health, time) = (&mut self.nodes[i].health, report.reading.time);
+        match (follows_from_reading(model, i, report, update), health.is_isolated()) {
+            (false, false) => health.set(time, Standing::Isolated, Some(Reason::WrongUpdates)),
+            (true, true) if health.reason == Some(Reason::WrongUpdates) => {
+                health.set(time, Standing::Healthy, None)
+            }
+            _ => {}
+        }
         if self.nodes[i].fresh {
             self.reset(i, model.size());
         }
@@ -188,6 +202,17 @@ impl BoundedFusion {
         }
         Some(stack)
     }
+}
+
+/// Whether the update is the reading's, and the report's estimate is point + K·residual.
+fn follows_from_reading(model: &Model, sensor: usize, report: &Report, update: &Update) -> bool {
+    let point = Gaussian {
+        mean: update.observation.point.clone(),
+        covariance: Matrix::zeros(model.size(), model.size()),
+    };
+    Measurement { model, sensor, reading: &report.reading, prior: &point, inputs: &[] }
+        .bears_out(&update.observation, Some(&point))
+        && is_close(&report.mean, &update.apply(model, &point).mean)
 }
 
 stored_as!(struct BoundedFusion => format1::BoundedFusion { time, nodes });

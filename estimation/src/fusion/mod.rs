@@ -1,5 +1,6 @@
 //! The center's mathematics: reports in, estimates out.
 
+mod audit;
 mod bounded;
 mod centralized;
 mod intersection;

@@ -30,6 +30,8 @@ pub struct KalmanFusion {
 pub struct RelayedFilter {
     pub gate: Gate,
     pub tally: Tally,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub wrong_updates: Option<(Time, Time)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -181,6 +183,8 @@ pub struct Health {
     pub reason: Option<Reason>,
     pub since: Time,
     pub isolations: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retracted_from: Option<Time>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -198,6 +202,7 @@ pub enum Reason {
     Outliers,
     AgreesAgain,
     Operator,
+    WrongUpdates,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -16,7 +16,7 @@ use millman_records::{Stored, format1, stored_as};
 use self::relayed::RelayedFilter;
 pub use self::relayed::Tally;
 use super::{
-    Action, Health,
+    Action,
     centralized::Centralized,
     joint::JointCovariance,
     monitor::{Evidence, Monitor},
@@ -105,10 +105,6 @@ impl KalmanFusion {
         self.monitor.subfilter().unwrap_or(&self.centralized)
     }
 
-    pub fn health(&self, sensor: usize) -> Health {
-        self.monitor.health(sensor).clone()
-    }
-
     pub fn absorb(&mut self, model: &Model, sensor: usize, report: &Report) {
         let reading = &report.reading;
         let outside = model.sensors()[sensor].outside;
@@ -122,13 +118,7 @@ impl KalmanFusion {
         if !outside && self.nodes.insert(sensor) {
             self.add_node(model, sensor);
         }
-        if report
-            .update
-            .as_ref()
-            .is_some_and(|update| self.is_astray(model, sensor, reading, update))
-        {
-            self.take_over();
-        }
+        self.audit(model, sensor, report);
         if let Some(anchor) = report.anchor.as_ref().filter(|_| !self.has_taken_over) {
             self.repeat_update(model, sensor, anchor, Angles::NONE);
         }

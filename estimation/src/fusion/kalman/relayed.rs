@@ -7,14 +7,16 @@
 //! A sensor with error states is relayed too, so that the other nodes need not know of those states.
 //!
 //! The center also takes over once a node has linearised far from the state, since that node's
-//! covariance, and so every later gain of it, is then wrong.
+//! covariance, and so every later gain of it, is then wrong. It does the same if an update fails its
+//! [audit](crate::fusion::audit).
 
 use millman_records::{format1, stored_as};
 
 use super::{JointCovariance, KalmanFusion, PRIOR_NODE};
 use crate::{
-    Model, Observation, Outcome, Reading, Time, Update,
+    Health, Model, Observation, Outcome, Reading, Reason, Report, Standing, Time, Update,
     angle::Angles,
+    fusion::audit::is_sound_anchor,
     local::{Gate, anchor, is_ill_conditioned},
 };
 
@@ -22,6 +24,8 @@ use crate::{
 const NIS_WEIGHT: f64 = 0.05;
 /// NIS per component above this counts as this, so that one wild reading fades from the mean.
 const NIS_CAP: f64 = 1e6;
+/// Seconds for which a node stays suspect after a wrong update.
+const SUSPECT_SECONDS: f64 = 10.0;
 
 /// What has become of one sensor's readings, where the center runs its filter.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -56,6 +60,8 @@ impl Tally {
 pub(super) struct RelayedFilter {
     gate: Gate,
     pub tally: Tally,
+    /// The first and the last of the node's recent updates that did not follow from its readings.
+    wrong_updates: Option<(Time, Time)>,
 }
 
 impl KalmanFusion {
@@ -67,26 +73,54 @@ impl KalmanFusion {
         model.is_relayed(sensor) || self.has_taken_over && !model.sensors()[sensor].outside
     }
 
-    /// Whether a node has linearised a reading so far from the reference that its update is wrong.
-    pub(super) fn is_astray(
-        &self,
-        model: &Model,
-        sensor: usize,
-        reading: &Reading,
-        update: &Update,
-    ) -> bool {
-        let (reference, estimator) = (self.reference(), model.estimator());
-        !self.has_taken_over
-            && estimator.recovery
-            && estimator.guidance
-            && reference
-                .measurement(model, sensor, reading)
-                .is_astray(&update.observation, &model.without_errors(&reference.belief))
+    /// Takes over the local filters if repeating this report's updates would make the joint estimates wrong.
+    pub(super) fn audit(&mut self, model: &Model, sensor: usize, report: &Report) {
+        if report.update.is_none() && report.anchor.is_none() {
+            return;
+        }
+        let (reference, estimator, time) =
+            (self.reference(), model.estimator(), report.reading.time);
+        let (measurement, belief) = (
+            reference.measurement(model, sensor, &report.reading),
+            model.without_errors(&reference.belief),
+        );
+        let recovers = estimator.recovery && estimator.guidance;
+        let observation = report.update.as_ref().map(|update| &update.observation);
+        let is_astray = !self.has_taken_over
+            && (recovers && observation.is_some_and(|own| measurement.is_astray(own, &belief))
+                || estimator.recovery
+                    && report
+                        .anchor
+                        .as_ref()
+                        .is_some_and(|own| !is_sound_anchor(model, own, &belief)));
+        // A statistical linearisation can be judged only by a reference that was near the node's guide.
+        let judge = Some(&*belief)
+            .filter(|_| recovers && !reference.is_ambiguous() && !self.has_taken_over);
+        let is_wrong = observation.is_some_and(|own| !measurement.bears_out(own, judge));
+        if (is_astray || is_wrong) && !std::mem::replace(&mut self.has_taken_over, true) {
+            self.copy_gates();
+        }
+        if is_wrong {
+            let first = self.wrong_since(sensor).unwrap_or(time);
+            self.relayed.resize(self.relayed.len().max(sensor + 1), RelayedFilter::default());
+            self.relayed[sensor].wrong_updates = Some((first, time));
+        }
     }
 
-    pub(super) fn take_over(&mut self) {
-        self.has_taken_over = true;
-        self.copy_gates();
+    /// Since when a node's updates have been wrong, if one was of late.
+    fn wrong_since(&self, sensor: usize) -> Option<Time> {
+        let (first, last) = self.relayed.get(sensor)?.wrong_updates?;
+        (self.time().seconds_since(last) <= SUSPECT_SECONDS).then_some(first)
+    }
+
+    pub fn health(&self, sensor: usize) -> Health {
+        let mut health = self.monitor.health(sensor).clone();
+        if let Some(since) =
+            self.wrong_since(sensor).filter(|_| health.standing == Standing::Healthy)
+        {
+            health.set(since, Standing::Suspect, Some(Reason::WrongUpdates));
+        }
+        health
     }
 
     fn copy_gates(&mut self) {
@@ -115,7 +149,8 @@ impl KalmanFusion {
 
     /// Goes on counting from where an earlier life of the target stopped.
     pub fn carry_tallies(&mut self, earlier: &Self) {
-        let carry = |old: &RelayedFilter| RelayedFilter { gate: Gate::default(), tally: old.tally };
+        let carry =
+            |old: &RelayedFilter| RelayedFilter { tally: old.tally, ..RelayedFilter::default() };
         self.relayed = earlier.relayed.iter().map(carry).collect();
     }
 
@@ -149,7 +184,7 @@ impl KalmanFusion {
             return false;
         };
         let nis = observation.correct(model, &mut reference.belief.clone()).nis;
-        let RelayedFilter { gate, tally } = &mut self.relayed[sensor];
+        let RelayedFilter { gate, tally, .. } = &mut self.relayed[sensor];
         let outcome = gate.test(settings, reading, nis);
         // After a takeover, a node's own reports still tell what became of its readings.
         if model.is_relayed(sensor) {
@@ -200,5 +235,5 @@ impl KalmanFusion {
     }
 }
 
-stored_as!(struct RelayedFilter => format1::RelayedFilter { gate, tally });
+stored_as!(struct RelayedFilter => format1::RelayedFilter { gate, tally, wrong_updates });
 stored_as!(struct Tally => format1::Tally { rejected, undefined, recovered, nis });

@@ -14,6 +14,9 @@ pub struct Health {
     pub since: Time,
     /// How often the node has been isolated.
     pub isolations: u64,
+    /// From when its last isolation took its readings back out of the centralized filter, if it did.
+    #[serde(default)]
+    pub retracted_from: Option<Time>,
 }
 
 /// Whether a node is fused.
@@ -50,6 +53,9 @@ pub enum Reason {
     /// It was isolated or readmitted by hand.
     #[error("an operator said so")]
     Operator,
+    /// Its node is faulty, whatever its sensor is. The center filters a Kalman node's readings itself.
+    #[error("its node's updates do not follow from its readings")]
+    WrongUpdates,
 }
 
 /// An operator's decision about a node.
@@ -64,7 +70,13 @@ pub enum Action {
 
 impl Health {
     pub(crate) fn new(since: Time) -> Self {
-        Self { standing: Standing::Healthy, reason: None, since, isolations: 0 }
+        Self {
+            standing: Standing::Healthy,
+            reason: None,
+            since,
+            isolations: 0,
+            retracted_from: None,
+        }
     }
 
     /// Whether it is left out of the fusion.
@@ -72,7 +84,7 @@ impl Health {
         self.standing == Standing::Isolated
     }
 
-    pub(super) fn set(&mut self, time: Time, standing: Standing, reason: Option<Reason>) {
+    pub(crate) fn set(&mut self, time: Time, standing: Standing, reason: Option<Reason>) {
         if standing != self.standing {
             self.since = time;
             self.isolations += u64::from(standing == Standing::Isolated);

@@ -378,6 +378,7 @@ impl Monitor {
     ) {
         if let Some(filter) = self.log.retract(model, sensor, onset) {
             (*centralized, self.subfilter) = (filter, None);
+            self.sensors[sensor].health.retracted_from = Some(onset);
         }
     }
 
