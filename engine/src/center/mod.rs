@@ -129,7 +129,7 @@ impl Center {
             if self.tracks.get(target).is_none_or(|track| event.time < track.cut()) {
                 return;
             }
-            self.admission.restore_target(target, event.time, event.serial);
+            self.admission.restore_report(event.sensor, target, event.time, event.serial);
         }
         self.tracks.add(self.admission.model(), self.admission.settings(), event);
     }
@@ -426,6 +426,10 @@ impl Center {
     /// The start, the newest report, the revision and each sensor's counts, durable or not.
     pub fn ledger(&self) -> &Ledger {
         self.admission.ledger()
+    }
+
+    pub fn settings(&self) -> &Settings {
+        self.admission.settings()
     }
 
     /// The revision up to which everything is durable.

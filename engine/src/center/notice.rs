@@ -5,6 +5,10 @@ use millman_estimation::{Health, Standing, Target, Time};
 pub enum Notice {
     #[error("the first readings fix the time of the prior at {0}")]
     Started(Time),
+    #[error(
+        "the readings are {0:.0} s ahead of the center's own clock, and are believed: one of the two is wrong"
+    )]
+    HostClockBehind(f64),
     #[error("node `{0}` connected")]
     Connected(String),
     #[error("node `{0}` has no more readings")]
@@ -30,7 +34,9 @@ impl Notice {
     /// Whether it is part of normal running.
     pub fn is_routine(&self) -> bool {
         match self {
-            Self::Silent(..) | Self::Lost { .. } | Self::GaveWay(..) => false,
+            Self::HostClockBehind(_) | Self::Silent(..) | Self::Lost { .. } | Self::GaveWay(..) => {
+                false
+            }
             Self::Health(_, health) => health.standing == Standing::Healthy,
             Self::OfTarget(_, notice, _) => notice.is_routine(),
             _ => true,

@@ -15,6 +15,17 @@ pub struct Settings {
     pub silence: Duration,
     /// Whether reports must be committed to a journal before they are acknowledged.
     pub durable: bool,
+    /// Which edition of the rules of admission holds. A shared log is replayed under the rules that it was
+    /// written under, since others would take other reports.
+    pub edition: u32,
+}
+
+impl Settings {
+    /// Whether nodes outvote the host's clock, a sensor's new process may finish the instant that its last
+    /// one began, and a gap in a center's messages ends its sessions.
+    pub fn has_second_edition(&self) -> bool {
+        self.edition >= 1
+    }
 }
 
 impl Default for Settings {
@@ -24,6 +35,7 @@ impl Default for Settings {
             max_reports: 1_000_000,
             silence: Duration::from_secs(5),
             durable: false,
+            edition: 1,
         }
     }
 }
@@ -36,4 +48,4 @@ pub struct Now {
     pub unix: Time,
 }
 
-stored_as!(struct Settings => format1::Settings { window, max_reports, silence, durable });
+stored_as!(struct Settings => format1::Settings { window, max_reports, silence, durable, edition });

@@ -34,6 +34,9 @@ pub struct Manifest {
 pub struct Configuration {
     pub scenario: String,
     pub settings: Settings,
+    /// The sensors to retire. `None` for all that the scenario lacks.
+    #[serde(default)]
+    pub retire: Option<Vec<String>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,6 +45,9 @@ pub struct Settings {
     pub max_reports: usize,
     pub silence: Duration,
     pub durable: bool,
+    /// Of the rules of admission, from zero.
+    #[serde(default)]
+    pub edition: u32,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -106,6 +112,14 @@ pub struct Peer {
     pub runs_ahead: bool,
     pub trouble: Option<String>,
     pub vitals: Vitals,
+    #[serde(default)]
+    pub last_instant: LastInstant,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct LastInstant {
+    pub reports: u32,
+    pub reporters: BTreeMap<Target, Option<u64>>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -15,7 +15,7 @@ use crate::center::settings::{Now, Settings};
 const MAX_SKEW: Duration = Duration::from_secs(2);
 /// How much faster than the center's clock a node's may run: ten times a poor crystal's error.
 const MAX_DRIFT: f64 = 1.001;
-/// A real-time node may not report later than this after the center's own Unix time.
+/// A real-time node that no other bears out may not jump to later than this after the host's Unix time.
 const MAX_FUTURE: Duration = Duration::from_secs(60);
 /// How long the first live node waits for the others, before the clock is set without them.
 const STARTUP_WAIT: Duration = Duration::from_secs(1);
@@ -65,8 +65,20 @@ impl Nodes<'_> {
         speeds[(speeds.len() - 1) / 2]
     }
 
-    /// The latest time that most of the active ones have reached.
-    fn quorum(self, now: Now) -> Option<Time> {
+    /// Whether the host's clock speaks against a time that so many nodes have had a vote on.
+    ///
+    /// Two nodes outvote the host. So does one that only carries on from the newest report, or any if the
+    /// host's clock has gone back since that arrived.
+    fn is_vetoed(self, now: Now, time: Time, votes: usize) -> bool {
+        let carries_on = self.ledger.newest.is_some_and(|newest| {
+            time <= newest + MAX_FUTURE || now.unix + MAX_SKEW < self.ledger.newest_arrival
+        });
+        time > now.unix + MAX_FUTURE
+            && !(self.settings.has_second_edition() && (votes > 1 || carries_on))
+    }
+
+    /// The latest time that most of the active ones have reached, and how many are active.
+    fn quorum(self, now: Now) -> Option<(Time, usize)> {
         let vote = |sensor: usize| {
             let peer = &self.sessions[sensor];
             let (time, at) = peer.claim.filter(|_| peer.stream.is_some())?;
@@ -76,8 +88,13 @@ impl Nodes<'_> {
         let known =
             self.unfinished().filter(|&sensor| self.ledger.accounts[sensor].progress.is_some());
         // A wrong clock does not become right because the others fall silent.
-        lower_median(&mut votes).filter(|_| 2 * votes.len() > known.count())
+        Some((lower_median(&mut votes)?, votes.len())).filter(|_| 2 * votes.len() > known.count())
     }
+}
+
+/// Whether a real-time report is from further ahead of the host's clock than sound clocks differ by.
+pub(super) fn leads_host(time: Time, arrival: Time) -> bool {
+    time > arrival + MAX_FUTURE
 }
 
 /// It sorts them too.
@@ -157,9 +174,10 @@ impl Clock {
         if claims.clone().count() < nodes.unfinished().count() && now.steady < first + wait {
             return None;
         }
+        let votes = claims.clone().count();
         let mut times: Vec<_> = claims
             .map(|(time, _)| time)
-            .filter(|&time| replays || time <= now.unix + MAX_FUTURE)
+            .filter(|&time| replays || !nodes.is_vetoed(now, time, votes))
             .collect();
         let median = lower_median(&mut times)?;
         let earliest =
@@ -174,6 +192,18 @@ impl Clock {
         self.newest = Some(SyncPoint::new(now, time));
         self.gap = (GAP_DECAY * self.gap)
             .max(previous.map_or(0.0, |previous| time.seconds_since(previous)));
+    }
+
+    /// Goes back to a new report's time if that is the present by the host's clock, and this one is far ahead.
+    ///
+    /// A shared log's steady time jumps with its server's clock. That would let a wrong node through for good.
+    pub fn correct(&mut self, now: Now, time: Time) {
+        let is_present = time.seconds_since(now.unix).abs() <= MAX_SKEW.as_secs_f64();
+        if is_present
+            && self.agreed.is_some_and(|agreed| agreed.extrapolate(now, 1.0) > time + MAX_FUTURE)
+        {
+            self.agreed = Some(SyncPoint::new(now, time));
+        }
     }
 
     /// The newest report's time, plus what has passed since it arrived.
@@ -203,20 +233,21 @@ impl Clock {
         }
         let speed = nodes.speed();
         let (expected, skew) = (agreed.extrapolate(now, speed), MAX_SKEW.mul_f64(speed.max(1.0)));
-        if speed > 1.0 || time <= now.unix + MAX_FUTURE {
-            if time <= expected + skew {
-                if time > expected && agreed.age(now) > MAX_SKEW {
-                    self.agreed = Some(SyncPoint::new(
-                        now,
-                        time.min(agreed.extrapolate(now, speed * MAX_DRIFT)),
-                    ));
-                }
-                return Timing::Plausible;
+        let is_allowed = |votes| speed > 1.0 || !nodes.is_vetoed(now, time, votes);
+        // This clock runs on the host's steady time, which nobody sets, so it is a second vote.
+        if time <= expected + skew && is_allowed(2) {
+            if time > expected && agreed.age(now) > MAX_SKEW {
+                self.agreed =
+                    Some(SyncPoint::new(now, time.min(agreed.extrapolate(now, speed * MAX_DRIFT))));
             }
-            if let Some(quorum) = nodes.quorum(now).filter(|&quorum| time <= quorum + skew) {
-                self.agreed = Some(SyncPoint::new(now, quorum));
-                return Timing::Plausible;
-            }
+            return Timing::Plausible;
+        }
+        if let Some((quorum, votes)) = nodes.quorum(now)
+            && time <= quorum + skew
+            && is_allowed(votes)
+        {
+            self.agreed = Some(SyncPoint::new(now, quorum));
+            return Timing::Plausible;
         }
         // By then a silent node that held the quorum back has lost its vote, so waiting cannot help.
         let has_waited = peer
@@ -319,6 +350,17 @@ mod tests {
         assert_eq!(
             with_claims(after(2), [0.0; 3], |nodes| clock.present(after(2), nodes)),
             at(82.0)
+        );
+    }
+
+    #[test]
+    fn a_jump_of_its_steady_time_is_undone_by_a_report_that_agrees_with_the_host() {
+        let (mut clock, _) = set_by([1e6; 3]);
+        let (now, wrong) = (after(86_400), at(1e6 + 3600.0));
+        clock.correct(now, at(1e6));
+        assert_eq!(
+            with_claims(now, [1e6; 3], |nodes| clock.check(now, nodes, 0, wrong)),
+            Timing::Early
         );
     }
 }

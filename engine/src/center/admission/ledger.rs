@@ -181,10 +181,23 @@ impl Account {
         replaced.map_or(0, |(old, newest)| newest.saturating_sub(self.cursor(old)))
     }
 
+    /// Its incarnation, if it has only ever had one.
+    pub fn only_incarnation(&self) -> Option<u64> {
+        self.cursors
+            .first()
+            .filter(|_| self.cursors.len() == 1)
+            .map(|(incarnation, _)| *incarnation)
+    }
+
     /// The limit of [`Account::earliest_for`] becomes the sensor's progress, so that it still holds
     /// once the successor is the current incarnation.
     pub fn move_cursor(&mut self, incarnation: u64, sequence: u64) {
         self.progress = self.earliest_for(incarnation);
+        self.move_cursor_alone(incarnation, sequence);
+    }
+
+    /// For when repeats are told by their targets, so that a successor need not begin later.
+    pub fn move_cursor_alone(&mut self, incarnation: u64, sequence: u64) {
         self.cursors.retain(|(other, _)| *other != incarnation);
         if self.cursors.len() == INCARNATIONS {
             self.cursors.remove(0);

@@ -5,6 +5,7 @@
 
 mod activity;
 mod clock;
+mod last_instant;
 mod ledger;
 mod registry;
 mod rules;
@@ -18,6 +19,7 @@ use millman_records::{Stored, format1};
 
 use self::{
     clock::{Clock, Nodes, Timing},
+    last_instant::LastInstant,
     ledger::Decision,
     registry::Registry,
     rules::Rejection,
@@ -151,9 +153,18 @@ impl Admission {
         }
     }
 
-    /// Notes a target of which the journal has a base or a report.
+    /// Notes a target of which the journal has a base.
     pub fn restore_target(&mut self, target: &Target, time: Time, revision: u64) {
         self.registry.note(target, time, revision);
+    }
+
+    /// Notes a report that the journal has.
+    pub fn restore_report(&mut self, sensor: usize, target: &Target, time: Time, revision: u64) {
+        self.restore_target(target, time, revision);
+        let account = &self.ledger.accounts[sensor];
+        if account.reports_at(time) > 0 {
+            self.sessions[sensor].last_instant.note(target, account.only_incarnation());
+        }
     }
 
     pub fn reconfigure(&mut self, model: &Model, settings: Settings) {
@@ -391,7 +402,7 @@ impl Admission {
             self.move_cursor(sensor, incarnation, next.sequence);
             self.sessions[sensor].runs_ahead = matches!(decision, Err((Loss::Ahead, _)));
             match decision {
-                Ok(()) => self.accept(now, sensor, next),
+                Ok(()) => self.accept(now, sensor, incarnation, next),
                 Err(rejection) => self.reject(sensor, rejection),
             }
         }
@@ -408,7 +419,13 @@ impl Admission {
         let reading = &next.report.reading;
         let timing = self.timing(now, sensor, reading.time);
         self.ledger.start?;
-        if let Err(rejection) = rules::check(&self.model, &self.ledger, sensor, incarnation, next) {
+        if let Err(rejection) = rules::check(
+            &self.model,
+            &self.ledger,
+            (sensor, incarnation),
+            self.last_instant(sensor),
+            next,
+        ) {
             return Some(Err(rejection));
         }
         match timing {
@@ -432,6 +449,13 @@ impl Admission {
         self.clock.check(now, nodes!(self), sensor, time)
     }
 
+    /// `None` if the targets of a sensor's last instant cannot be told apart.
+    fn last_instant(&self, sensor: usize) -> Option<&LastInstant> {
+        Some(&self.sessions[sensor].last_instant).filter(|last| {
+            self.settings.has_second_edition() && last.is_complete(&self.ledger.accounts[sensor])
+        })
+    }
+
     fn move_cursor(&mut self, sensor: usize, incarnation: u64, sequence: u64) {
         let gap = sequence - self.ledger.accounts[sensor].cursor(incarnation) - 1;
         if gap > 0 {
@@ -441,7 +465,10 @@ impl Admission {
                 format!("the {gap} before number {sequence} never came"),
             );
         }
-        self.ledger.accounts[sensor].move_cursor(incarnation, sequence);
+        match self.last_instant(sensor) {
+            Some(_) => self.ledger.accounts[sensor].move_cursor_alone(incarnation, sequence),
+            None => self.ledger.accounts[sensor].move_cursor(incarnation, sequence),
+        }
     }
 
     fn count_dropped(&mut self, sensor: usize, count: u64, why: String) {
@@ -449,10 +476,21 @@ impl Admission {
         self.notices.push_back(Notice::Lost { sensor: self.name(sensor), why, total });
     }
 
-    fn accept(&mut self, now: Now, sensor: usize, Numbered { report, .. }: Numbered) {
+    fn accept(
+        &mut self,
+        now: Now,
+        sensor: usize,
+        incarnation: u64,
+        Numbered { report, .. }: Numbered,
+    ) {
         let (time, account) = (report.reading.time, &mut self.ledger.accounts[sensor]);
         self.sessions[sensor].activity.observe(&report, account.last_report);
         self.sessions[sensor].trouble = None;
+        let last_instant = &mut self.sessions[sensor].last_instant;
+        if account.reports_at(time) == 0 {
+            last_instant.clear();
+        }
+        last_instant.note(&report.reading.target, Some(incarnation));
         account.last_report = Some((time, account.reports_at(time) + 1));
         (account.progress, account.reports) = (Some(time), account.reports + 1);
         match report.outcome {
@@ -461,10 +499,24 @@ impl Admission {
             _ => {}
         }
         if self.ledger.newest < Some(time) {
+            if account.speed == Some(1.0) {
+                self.compare_with_host_clock(now, time);
+            }
             self.clock.observe(now, time, self.ledger.newest);
             (self.ledger.newest, self.ledger.newest_arrival) = (Some(time), now.unix);
         }
         self.record(time, sensor, EventKind::Report(report));
+    }
+
+    /// Takes the time of a real-time report that is newer than all before it.
+    fn compare_with_host_clock(&mut self, now: Now, time: Time) {
+        if self.settings.has_second_edition() {
+            self.clock.correct(now, time);
+        }
+        let led = |newest| clock::leads_host(newest, self.ledger.newest_arrival);
+        if clock::leads_host(time, now.unix) && !self.ledger.newest.is_some_and(led) {
+            self.notices.push_back(Notice::HostClockBehind(time.seconds_since(now.unix)));
+        }
     }
 
     fn record(&mut self, time: Time, sensor: usize, kind: EventKind) {

@@ -3,22 +3,30 @@
 use millman_estimation::{Model, Target, Time};
 use millman_link::Numbered;
 
-use super::ledger::{Ledger, Loss};
+use super::{
+    last_instant::LastInstant,
+    ledger::{Ledger, Loss},
+};
 use crate::center::limits;
 
 /// What a report is counted as, and why.
 pub(super) type Rejection = (Loss, String);
 
-/// Rejects a report that is malformed, late, or one of too many with one time.
+/// Rejects a report that is malformed, late, or one of too many with one time. Without `last_instant`, a
+/// sensor's new process must begin after that instant.
 pub(super) fn check(
     model: &Model,
     ledger: &Ledger,
-    sensor: usize,
-    incarnation: u64,
+    (sensor, incarnation): (usize, u64),
+    last_instant: Option<&LastInstant>,
     Numbered { sequence, report }: &Numbered,
 ) -> Result<(), Rejection> {
     let (time, account) = (report.reading.time, &ledger.accounts[sensor]);
     let simultaneous = account.reports_at(time);
+    let is_repeat = match last_instant {
+        Some(last) => simultaneous > 0 && last.is_repeat(&report.reading.target, incarnation),
+        None => Some(time) < account.earliest_for(incarnation),
+    };
     if let Err(why) = report.check(model, sensor) {
         Err((Loss::Malformed, format!("report {sequence} is malformed: {why}")))
     } else if let Some(progress) = account.progress.filter(|&progress| time < progress) {
@@ -26,7 +34,7 @@ pub(super) fn check(
             "its clock is behind: a report for {time} came after it had reached {progress}"
         );
         Err((Loss::Late, why))
-    } else if Some(time) < account.earliest_for(incarnation) {
+    } else if is_repeat {
         Err((Loss::Late, format!("an earlier process has reported for {time} already")))
     } else if time < ledger.watermark {
         let settled = ledger.watermark;
@@ -68,7 +76,7 @@ mod tests {
         ledger.extend(1);
         change(&mut ledger);
         let report = reports(&model, 0, [Reading::new(at(5.0), [1.0])]).remove(0);
-        check(&model, &ledger, 0, 1, &report).err().map(|(loss, _)| loss)
+        check(&model, &ledger, (0, 1), None, &report).err().map(|(loss, _)| loss)
     }
 
     #[test]

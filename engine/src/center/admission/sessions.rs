@@ -8,6 +8,7 @@ use millman_records::{Stored, format1, stored_as};
 
 use super::{
     activity::Activity,
+    last_instant::LastInstant,
     ledger::{Account, Ledger},
 };
 use crate::center::{limits, settings::Now};
@@ -71,6 +72,7 @@ pub struct Peer {
     /// Why its last report was rejected, if it was.
     pub trouble: Option<String>,
     pub activity: Activity,
+    pub last_instant: LastInstant,
 }
 
 #[derive(Clone)]
@@ -140,7 +142,7 @@ impl Peer {
             Some(_)
                 if self.held_since.is_some_and(|since| now.steady > since + NOTICEABLE_HOLD) =>
             {
-                "its clock runs ahead of the others', so its reports are held"
+                "its clock runs ahead of the others' or of the center's, so its reports are held"
             }
             Some(_) if quiet > usual.max(silence.as_secs_f64()) => {
                 "it is connected, but its readings have stopped"
@@ -342,7 +344,7 @@ impl Stored for Sessions {
 
 stored_as!(struct Session => format1::Session { sensor, number });
 stored_as!(struct Peer => format1::Peer {
-    stream, heard, claim, held_since, runs_ahead, trouble, activity as vitals,
+    stream, heard, claim, held_since, runs_ahead, trouble, activity as vitals, last_instant,
 });
 stored_as!(struct Stream => format1::Stream {
     session, incarnation, replay, welcomed, held, unacknowledged, progress, finished,
