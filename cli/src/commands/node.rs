@@ -1,4 +1,4 @@
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
 use millman_engine::node::Settings;
@@ -39,9 +39,12 @@ pub struct Node {
     /// Keep the outbox and the filter here, and resume from them after a crash
     #[arg(long, value_name = "FOLDER")]
     data: Option<PathBuf>,
-    /// Reports to keep while the center is out of reach
-    #[arg(long, value_name = "COUNT", default_value_t = Settings::default().outbox as u64, value_parser = clap::value_parser!(u64).range(1..))]
-    outbox: u64,
+    /// Keep all the reports of an outage of the center that is this long, and at least 100,000 [default: 120]
+    #[arg(long, value_name = "SECONDS", value_parser = arguments::period)]
+    outage: Option<Duration>,
+    /// Keep at most this many reports; alone, keep them for any time [default: 1,000,000 without --outage]
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..))]
+    outbox: Option<u64>,
     /// Stop when standard input closes
     #[arg(long, hide = true)]
     tied: bool,
@@ -65,13 +68,14 @@ impl Node {
         let sensor = scenario.model.find_sensor(&self.sensor)?;
         start_logging();
         let source = self.source(&scenario, sensor)?;
-        let options = Options {
-            sensor,
-            source,
-            center: self.center.remote()?,
-            data: self.data,
-            outbox: self.outbox as usize,
+        let outbox = match (self.outbox, self.outage) {
+            (None, None) => (Settings::default().outbox, Settings::default().outage),
+            (count, outage) => {
+                (count.map_or(usize::MAX, |count| count as usize), outage.unwrap_or(Duration::MAX))
+            }
         };
+        let options =
+            Options { sensor, source, center: self.center.remote()?, data: self.data, outbox };
         block_on(async {
             match millman_node::run(&scenario, options, stop_signal(self.tied)?).await {
                 // The parent has notes of its own on the log, and goes on with the other sensors.

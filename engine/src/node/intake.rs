@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use millman_estimation::{Outcome, Reading, Report, Skip, Time};
 use millman_link::Numbered;
 
-use super::{Node, Notice};
+use super::{LEAST_OUTBOX, Node, Notice};
 
 /// So many readings in a row from before the filter's time mean that the clock has jumped.
 const BACKWARD_READINGS: u32 = 3;
@@ -63,7 +63,7 @@ impl Node {
                 self.link.wants_guidance = Some(reading.target.clone());
                 return self.pending.push_front(reading);
             } else {
-                self.filter(reading);
+                self.filter(now, reading);
             }
             self.state.position = Some(advanced(self.state.position, time));
         }
@@ -75,7 +75,7 @@ impl Node {
             self.state.sequence == 0 && !self.link.is_welcomed() && !self.link.has_timed_out(now);
         self.state.start.is_none()
             || early
-            || self.settings.replay && self.outbox.len() >= self.settings.outbox
+            || self.settings.replay && self.outbox.len() >= self.settings.outbox.min(LEAST_OUTBOX)
     }
 
     /// Checks a reading, and restarts the filters for it if that is due.
@@ -112,7 +112,7 @@ impl Node {
         })
     }
 
-    fn filter(&mut self, reading: Reading) {
+    fn filter(&mut self, now: Duration, reading: Reading) {
         let start = self.model.birth(reading.time);
         if self.state.sequence == 0 && reading.time.seconds_since(start) > DISTANT_START {
             self.notices.push(Notice::DistantStart { start, first: reading.time });
@@ -127,12 +127,13 @@ impl Node {
         self.state.sequence += 1;
         self.has_used = true;
         self.outbox.push(
+            now,
             Numbered { sequence: self.state.sequence, report: Arc::new(report) },
             !self.settings.durable,
         );
-        if let Some(oldest) =
-            self.outbox.oldest().filter(|_| self.outbox.len() > self.settings.outbox)
-        {
+        let is_full = self.outbox.len() > self.settings.outbox
+            || self.outbox.len() > LEAST_OUTBOX && self.outbox.age(now) > self.settings.outage;
+        if let Some(oldest) = self.outbox.oldest().filter(|_| is_full) {
             self.release(oldest);
             self.notices.push(Notice::Dropped);
             self.link.dropped = true;

@@ -21,6 +21,8 @@ use self::{filters::Filters, outbox::Outbox, uplink::Link};
 
 /// Readings that may wait for the filter.
 const PENDING: usize = 1024;
+/// So many reports take so little room that they are kept for any time.
+pub const LEAST_OUTBOX: usize = 100_000;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -29,13 +31,15 @@ pub struct Settings {
     pub replay: bool,
     /// Whether a report must be committed to a disk before it is sent.
     pub durable: bool,
-    /// Reports kept while the center is out of reach. A live node then drops the oldest.
+    /// The most reports that are kept while the center is out of reach. A live node then drops the oldest.
     pub outbox: usize,
+    /// How long an outage to ride out. Older reports are dropped too, but for the newest [`LEAST_OUTBOX`].
+    pub outage: Duration,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { replay: false, durable: false, outbox: 100_000 }
+        Self { replay: false, durable: false, outbox: 1_000_000, outage: Duration::from_secs(120) }
     }
 }
 
@@ -145,7 +149,7 @@ pub struct Node {
     ended: bool,
     /// While the source repeats itself: the position up to which to drop readings.
     repeats: Option<(Time, u64)>,
-    /// The last report of an earlier incarnation, if this one had made none when it was welcomed.
+    /// The last report that the center had, if this node had made none, or fewer, when it was welcomed.
     inherited: Option<Time>,
     /// Whether the source has ever started over.
     rewinds: bool,

@@ -1,6 +1,9 @@
-use std::collections::VecDeque;
+use std::{collections::VecDeque, time::Duration};
 
 use millman_link::Numbered;
+
+/// The ages of reports are known to within this.
+const RESOLUTION: Duration = Duration::from_secs(1);
 
 /// The reports that the center has not acknowledged, in order.
 ///
@@ -9,6 +12,8 @@ use millman_link::Numbered;
 #[derive(Clone)]
 pub(super) struct Outbox {
     reports: VecDeque<Numbered>,
+    /// Sequence numbers, each with a moment before which it and all up to the next were made.
+    made: VecDeque<(u64, Duration)>,
     /// The last report that is durable.
     durable: u64,
     /// The last report of the commit that is under way.
@@ -17,7 +22,7 @@ pub(super) struct Outbox {
 
 impl Outbox {
     pub fn new(reports: VecDeque<Numbered>, durable: u64) -> Self {
-        Self { reports, durable, committing: None }
+        Self { reports, made: VecDeque::new(), durable, committing: None }
     }
 
     pub fn len(&self) -> usize {
@@ -25,7 +30,10 @@ impl Outbox {
     }
 
     /// Without a disk, a report is as `durable` as it will ever be.
-    pub fn push(&mut self, numbered: Numbered, durable: bool) {
+    pub fn push(&mut self, now: Duration, numbered: Numbered, durable: bool) {
+        if self.made.back().is_none_or(|(_, before)| now >= *before) {
+            self.made.push_back((numbered.sequence, now + RESOLUTION));
+        }
         if durable {
             self.durable = numbered.sequence;
         }
@@ -36,8 +44,16 @@ impl Outbox {
         self.reports.front().map(|numbered| numbered.sequence)
     }
 
+    /// How long the oldest report has waited, at least. One from the disk counts as made with the first new one.
+    pub fn age(&self, now: Duration) -> Duration {
+        self.made.front().map_or(Duration::ZERO, |(_, before)| now.saturating_sub(*before))
+    }
+
     pub fn release(&mut self, through: u64) {
         self.reports.drain(..self.index_after(through));
+        let oldest = self.oldest().unwrap_or(u64::MAX);
+        let begun = self.made.partition_point(|(first, _)| *first <= oldest);
+        self.made.drain(..begun.saturating_sub(self.reports.len().min(1)));
     }
 
     fn index_after(&self, sequence: u64) -> usize {

@@ -94,13 +94,14 @@ impl Node {
             self.state.reached = None;
             self.begin(welcome.start);
         }
-        if self.state.sequence == 0 {
+        let is_restored = self.state.sequence < welcome.acknowledged;
+        if self.state.sequence == 0 || is_restored {
             self.inherited = welcome.last_report;
         }
         // A center that has less than was released has missed updates of this filter.
         let missed = std::mem::take(&mut self.link.dropped)
             || welcome.acknowledged < self.state.acknowledged;
-        self.rejoin |= welcome.rejoin || missed;
+        self.rejoin |= welcome.rejoin || missed || is_restored;
         // A disk restored from a backup must not reuse numbers that the center has seen.
         self.state.sequence = self.state.sequence.max(welcome.acknowledged.min(u64::MAX / 2));
         self.release(welcome.acknowledged);

@@ -127,7 +127,8 @@ fn two_old_readings_are_skipped_and_a_third_means_that_the_clock_went_back() {
 #[test]
 fn a_full_outbox_makes_a_replay_wait_and_a_live_node_drop_its_oldest() {
     for (replay, kept) in [(true, [1, 2]), (false, [4, 5])] {
-        let mut node = welcomed(Settings { replay, outbox: 2, durable: false }, Saved::empty(1), 0);
+        let mut node =
+            welcomed(Settings { replay, outbox: 2, ..Settings::default() }, Saved::empty(1), 0);
         read(&mut node, 1..=5);
         assert_eq!((sent(&mut node), node.is_waiting()), (kept.into(), replay));
     }
@@ -142,4 +143,19 @@ fn a_target_that_was_stored_in_decomposed_form_keeps_its_name() {
     reconnect(&mut node, 0);
     node.handle_input(NOW, Input::Reading(sighting("Ren\u{e9}", 2.0, 0.0)));
     assert_eq!(next_batch(&mut node).reports[0].report.reading.target, stored);
+}
+
+#[test]
+fn an_outbox_rides_out_its_outage_at_any_rate() {
+    let settings = Settings { outage: Duration::from_secs(30), ..Settings::default() };
+    let mut node = welcomed(settings, Saved::empty(1), 0);
+    // 5,000 reports a second, and no acknowledgement.
+    for count in 1..=200_000_u32 {
+        let now = Duration::from_micros(200) * count;
+        node.handle_input(now, Input::Reading(Reading::new(at(now.as_secs_f64()), [1.0])));
+        if count == 150_000 {
+            assert_eq!(node.backlog(), 150_000);
+        }
+    }
+    assert!((150_000..=160_000).contains(&node.backlog()), "{}", node.backlog());
 }

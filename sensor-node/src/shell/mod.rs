@@ -37,7 +37,8 @@ pub struct Options {
     pub center: Remote,
     /// Without it, reports that are not acknowledged die with the process.
     pub data: Option<PathBuf>,
-    pub outbox: usize,
+    /// The most reports to keep, and the outage to ride out, as in [`Settings`].
+    pub outbox: (usize, Duration),
 }
 
 /// Runs a node until its source ends and the center has everything, or until `stop` is set.
@@ -46,7 +47,7 @@ pub async fn run(
     options: Options,
     mut stop: watch::Receiver<bool>,
 ) -> Result<(), NodeError> {
-    let Options { sensor, source, center, data, outbox } = options;
+    let Options { sensor, source, center, data, outbox: (outbox, outage) } = options;
     let mut saved = Saved::empty(rand::random());
     let (commits, mut committed) = (mpsc::channel(1), mpsc::channel(1));
     if let Some(directory) = &data {
@@ -56,7 +57,7 @@ pub async fn run(
         let done = committed.0.clone();
         std::thread::spawn(move || write_commits(store, commits.1, &done));
     }
-    let settings = Settings { replay: source.is_replay(), durable: data.is_some(), outbox };
+    let settings = Settings { replay: source.is_replay(), durable: data.is_some(), outbox, outage };
     let mut node =
         Node::new(Arc::new(scenario.model.clone()), sensor, scenario.start, settings, saved);
 
