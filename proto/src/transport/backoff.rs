@@ -10,11 +10,17 @@ pub struct Backoff {
     delay: Duration,
     attempted: Instant,
     reason: String,
+    has_succeeded: bool,
 }
 
 impl Default for Backoff {
     fn default() -> Self {
-        Self { delay: SHORTEST, attempted: Instant::now(), reason: String::new() }
+        Self {
+            delay: SHORTEST,
+            attempted: Instant::now(),
+            reason: String::new(),
+            has_succeeded: false,
+        }
     }
 }
 
@@ -22,6 +28,12 @@ impl Backoff {
     /// The last attempt got through, so the next failure is news.
     pub fn succeeded(&mut self) {
         self.reason.clear();
+        self.has_succeeded = true;
+    }
+
+    /// Whether any attempt has ever got through.
+    pub fn has_succeeded(&self) -> bool {
+        self.has_succeeded
     }
 
     pub async fn wait(&mut self, reason: String) {

@@ -27,6 +27,7 @@ pub struct Remote {
     /// Each with what to call it.
     servers: Vec<(String, Endpoint)>,
     dialled: Arc<AtomicUsize>,
+    credentials: Option<Credentials>,
 }
 
 impl Remote {
@@ -39,7 +40,11 @@ impl Remote {
         let speedup = if addresses.contains(',') { FAILOVER_SPEEDUP } else { 1.0 };
         let servers =
             addresses.split(',').map(|address| server(what, address.trim(), credentials, speedup));
-        Ok(Self { servers: servers.collect::<Result<_, _>>()?, dialled: Arc::default() })
+        Ok(Self {
+            servers: servers.collect::<Result<_, _>>()?,
+            dialled: Arc::default(),
+            credentials: credentials.cloned(),
+        })
     }
 
     /// For a server that is not Millman's. A stock one hangs up on a client that pings it more than once in five
@@ -66,6 +71,10 @@ impl Remote {
         for _ in &self.servers {
             let (name, endpoint) =
                 &self.servers[self.dialled.fetch_add(1, Ordering::Relaxed) % self.servers.len()];
+            let endpoint = match &self.credentials {
+                Some(credentials) => with_tls(endpoint.clone(), credentials)?,
+                None => endpoint.clone(),
+            };
             match endpoint.connect().await {
                 Ok(channel) => return Ok(channel),
                 Err(error) => failures.push(format!("cannot reach {name}: {}", root_cause(&error))),
@@ -88,18 +97,14 @@ fn server(
     let endpoint = Endpoint::from_shared(format!("{scheme}://{bare}"))
         .ok()
         .filter(|endpoint| endpoint.uri().port().is_some());
-    let mut endpoint = endpoint
+    let endpoint = endpoint
         .ok_or_else(|| {
             TransportError(format!("the {what}'s address `{address}` is not of the form HOST:PORT"))
         })?
         .connect_timeout(CONNECT_TIMEOUT.div_f64(speedup))
         .http2_keep_alive_interval(PING_INTERVAL.div_f64(speedup))
         .keep_alive_timeout(PING_TIMEOUT.div_f64(speedup));
-    if let Some(credentials) = credentials {
-        let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let tls = credentials.client().domain_name(host).timeout(CONNECT_TIMEOUT);
-        endpoint = endpoint.tls_config(tls).map_err(|error| TransportError(root_cause(&error)))?;
-    } else if address.starts_with("https://") {
+    if credentials.is_none() && address.starts_with("https://") {
         return Err(TransportError(format!(
             "the address `{address}` needs certificates: pass --tls FOLDER"
         )));
@@ -107,11 +112,24 @@ fn server(
     Ok((format!("the {what} at {bare}"), endpoint))
 }
 
+/// It is done for each connection, since the certificate may have been renewed.
+fn with_tls(endpoint: Endpoint, credentials: &Credentials) -> Result<Endpoint, TransportError> {
+    let host = endpoint.uri().host().unwrap_or_default().trim_matches(['[', ']']).to_owned();
+    let tls = credentials.client().domain_name(host).timeout(CONNECT_TIMEOUT);
+    endpoint.tls_config(tls).map_err(|error| TransportError(root_cause(&error)))
+}
+
 impl fmt::Display for Remote {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let last = self.dialled.load(Ordering::Relaxed).saturating_sub(1);
         formatter.write_str(&self.servers[last % self.servers.len()].0)
     }
+}
+
+/// Whether a status stands for a plain HTTP answer, such as a proxy's 404, and so is not the server's word.
+pub fn is_from_proxy(status: &Status) -> bool {
+    // tonic tells it in no other way.
+    status.message().contains("mapped from HTTP status code")
 }
 
 /// One sentence on a failed call.

@@ -2,7 +2,7 @@
 
 use millman_link::Downlink;
 use millman_proto::{
-    transport::{Backoff, Remote, explain},
+    transport::{Backoff, Remote, explain, is_from_proxy},
     wire::{self, ingest_service_client::IngestServiceClient},
 };
 use tokio::sync::mpsc;
@@ -18,12 +18,16 @@ pub(super) enum Event {
 }
 
 /// Whether trying again cannot help. A cut stream can end with almost any other code.
-pub(super) fn is_final(status: &Status) -> bool {
+///
+/// A proxy that has no route for a moment says 404 or `UNIMPLEMENTED`. So the one is never final, and the other
+/// only from a server that has never `served`.
+pub(super) fn is_final(status: &Status, served: bool) -> bool {
     use Code::{FailedPrecondition, NotFound, PermissionDenied, Unauthenticated, Unimplemented};
-    matches!(
-        status.code(),
-        FailedPrecondition | NotFound | PermissionDenied | Unauthenticated | Unimplemented
-    )
+    match status.code() {
+        _ if is_from_proxy(status) => false,
+        Unimplemented => !served,
+        code => matches!(code, FailedPrecondition | NotFound | PermissionDenied | Unauthenticated),
+    }
 }
 
 pub(super) async fn maintain(center: Remote, events: mpsc::Sender<Event>) {
@@ -32,7 +36,7 @@ pub(super) async fn maintain(center: Remote, events: mpsc::Sender<Event>) {
         let reason = match center.connect().await {
             Ok(channel) => match run_stream(&center, channel, &events, &mut backoff).await {
                 Ok(()) => format!("{center} closed the stream"),
-                Err(status) if is_final(&status) => {
+                Err(status) if is_final(&status, backoff.has_succeeded()) => {
                     events.send(Event::Refused(explain(&center, &status))).await.ok();
                     return;
                 }

@@ -51,7 +51,7 @@ impl Driver {
             let reason = match self.remote.connect().await {
                 Ok(channel) => match self.read(channel, &mut backoff).await {
                     Ok(()) => break Ok(()),
-                    Err(status) if is_final(&status) => {
+                    Err(status) if is_final(&status, backoff.has_succeeded()) => {
                         break Err(NodeError::Refused(explain(&self.remote, &status)));
                     }
                     Err(status) => explain(&self.remote, &status),
