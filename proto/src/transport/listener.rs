@@ -1,29 +1,26 @@
 use std::{
     io,
     net::SocketAddr,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll},
+    sync::{Arc, OnceLock},
     time::Duration,
 };
 
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpListener, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
-    time::{Sleep, sleep, timeout},
+    sync::{Semaphore, mpsc, watch},
+    time::{sleep, timeout},
 };
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{
-    service::Routes,
-    transport::{Server, server::Connected},
-};
+use tonic::{service::Routes, transport::Server};
 use tonic_health::{
     pb::health_server::HealthServer,
     server::{HealthReporter, HealthService},
 };
 
-use super::{CONNECTIONS, Credentials, PING_INTERVAL, PING_TIMEOUT, Peer, Role, TransportError};
+use super::{
+    CONNECTIONS, Credentials, LIVENESS, PING_INTERVAL, PING_TIMEOUT, TransportError,
+    connection::Connection,
+};
 
 /// Connections beyond the limit that are kept just long enough to be told so.
 const SURPLUS: usize = 64;
@@ -32,6 +29,24 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long open calls may take to end at shutdown.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(1);
 const CALLS_PER_CONNECTION: u32 = 256;
+/// Files that are left for all but the connections to a port.
+const OTHER_FILES: usize = 64;
+/// How often a server looks for new TLS files, so that a revoked key loses its open connections.
+const REFRESH_PERIOD: Duration = Duration::from_millis(500);
+
+/// How many connections a port takes. The first call raises the process's limit of open files, as far as it may.
+pub fn connection_limit() -> usize {
+    static LIMIT: OnceLock<usize> = OnceLock::new();
+    *LIMIT.get_or_init(|| {
+        let wanted = (CONNECTIONS + SURPLUS + OTHER_FILES) as u64;
+        let files = rlimit::increase_nofile_limit(wanted).unwrap_or(wanted).min(wanted) as usize;
+        let limit = files.saturating_sub(SURPLUS + OTHER_FILES).max(files / 4);
+        if limit < CONNECTIONS {
+            tracing::warn!("this process may open only {files} files, so it takes {limit} connections, not {CONNECTIONS}: `ulimit -n {wanted}` allows them all");
+        }
+        limit
+    })
+}
 
 /// How a port is guarded.
 #[derive(Clone, Default)]
@@ -71,6 +86,7 @@ impl Listener {
             }
             _ => fail(error.to_string()),
         })?;
+        connection_limit();
         Ok(Self {
             address: socket.local_addr().unwrap_or(resolved),
             socket,
@@ -112,7 +128,7 @@ impl Listener {
         let fail =
             |error: &dyn std::error::Error| TransportError(format!("the server failed: {error}"));
         let health = HealthServer::new(HealthService::from_health_reporter(self.health.clone()));
-        for service in services {
+        for service in services.iter().chain(&[LIVENESS]) {
             self.health.set_service_status(service, tonic_health::ServingStatus::Serving).await;
         }
         let reflection = || {
@@ -147,13 +163,24 @@ impl Listener {
         tokio::select! {
             result = server => result.map_err(|error| fail(&error)),
             () = self.accept_all(accepted) => Ok(()),
+            () = self.refresh_credentials() => Ok(()),
             () = deadline => Ok(()),
+        }
+    }
+
+    async fn refresh_credentials(&self) {
+        let Security::Tls(credentials) = &self.security else {
+            return std::future::pending().await;
+        };
+        loop {
+            sleep(REFRESH_PERIOD).await;
+            credentials.refresh();
         }
     }
 
     /// Each handshake has a task of its own, so that a slow one holds up nobody.
     async fn accept_all(&self, accepted: mpsc::Sender<io::Result<Connection>>) {
-        let places = Arc::new(Semaphore::new(CONNECTIONS + SURPLUS));
+        let places = Arc::new(Semaphore::new(connection_limit() + SURPLUS));
         loop {
             let stream = self.accept().await;
             let Ok(place) = places.clone().try_acquire_owned() else { continue };
@@ -162,83 +189,17 @@ impl Listener {
             tokio::spawn(async move {
                 let from =
                     stream.peer_addr().map(|address| address.ip().to_string()).unwrap_or_default();
-                match timeout(HANDSHAKE_TIMEOUT, handshake(stream, &security)).await {
-                    Ok(Ok((stream, peer))) => {
-                        let (peer, deadline) = if surplus {
-                            (Peer::Surplus, Some(Box::pin(sleep(SHUTDOWN_GRACE))))
-                        } else {
-                            (peer, None)
-                        };
-                        accepted
-                            .send(Ok(Connection { stream, peer, deadline, _place: place }))
-                            .await
-                            .ok();
+                match timeout(HANDSHAKE_TIMEOUT, Connection::accept(stream, security, place)).await
+                {
+                    Ok(Ok(connection)) => {
+                        let connection =
+                            if surplus { connection.into_surplus() } else { connection };
+                        accepted.send(Ok(connection)).await.ok();
                     }
                     Ok(Err(error)) => tracing::warn!("refused a connection from {from}: {error}"),
                     Err(_) => tracing::debug!("a connection from {from} said nothing"),
                 }
             });
         }
-    }
-}
-
-trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
-async fn handshake(stream: TcpStream, security: &Security) -> io::Result<(Box<dyn Stream>, Peer)> {
-    let Security::Tls(credentials) = security else {
-        stream.readable().await?;
-        return Ok((Box::new(stream), Peer::Plain));
-    };
-    let stream = credentials.acceptor().accept(stream).await?;
-    let role = stream.get_ref().1.peer_certificates().and_then(|chain| Role::of(chain.first()?));
-    Ok((Box::new(stream), Peer::Certified(role)))
-}
-
-struct Connection {
-    stream: Box<dyn Stream>,
-    peer: Peer,
-    /// When a surplus connection is cut.
-    deadline: Option<Pin<Box<Sleep>>>,
-    _place: OwnedSemaphorePermit,
-}
-
-impl Connected for Connection {
-    type ConnectInfo = Peer;
-
-    fn connect_info(&self) -> Peer {
-        self.peer.clone()
-    }
-}
-
-impl AsyncRead for Connection {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context,
-        buffer: &mut ReadBuf,
-    ) -> Poll<io::Result<()>> {
-        if self.deadline.as_mut().is_some_and(|deadline| deadline.as_mut().poll(context).is_ready())
-        {
-            return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
-        }
-        Pin::new(&mut self.stream).poll_read(context, buffer)
-    }
-}
-
-impl AsyncWrite for Connection {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }

@@ -2,23 +2,29 @@
 
 mod backoff;
 mod client;
+mod connection;
 mod credentials;
 mod listener;
 mod rights;
 
-use std::time::{Duration, SystemTime};
+use std::{
+    net::IpAddr,
+    time::{Duration, SystemTime},
+};
 
 use millman_estimation::Time;
 
 pub use backoff::Backoff;
-pub use client::{Remote, explain};
-pub use credentials::Credentials;
-pub use listener::{Listener, Security};
+pub use client::{Remote, explain, is_from_proxy};
+pub use credentials::{Credentials, crypto_provider};
+pub use listener::{Listener, Security, connection_limit};
 pub use rights::{Peer, Right, Role};
 
 /// Bytes in one message.
 pub const MESSAGE_SIZE: usize = 4 << 20;
-/// Open connections to one port.
+/// The health service that is serving for as long as the process answers at all.
+pub const LIVENESS: &str = "liveness";
+/// Open connections to one port, if the process may open so many files.
 pub const CONNECTIONS: usize = 2048;
 
 /// HTTP/2 pings notice a peer that has vanished without closing its connection.
@@ -29,6 +35,12 @@ const PING_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct TransportError(pub String);
+
+/// Whether the host in a URL can only be this one.
+pub fn is_loopback_name(host: &str) -> bool {
+    let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
+    host == "localhost" || address.is_ok_and(|address| address.is_loopback())
+}
 
 /// The system's clock, for the shells around the state machines.
 pub fn unix_now() -> Time {

@@ -4,7 +4,7 @@
 use tonic::{Request, Status};
 use x509_parser::{certificate::X509Certificate, prelude::FromDer};
 
-use super::CONNECTIONS;
+use super::connection_limit;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -70,7 +70,8 @@ impl Peer {
             Self::Plain => return Ok(()),
             Self::Surplus => {
                 return Err(Status::resource_exhausted(format!(
-                    "past the limit of {CONNECTIONS} connections"
+                    "past the limit of {} connections",
+                    connection_limit()
                 )));
             }
             Self::Certified(None) => {
