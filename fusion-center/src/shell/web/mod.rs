@@ -2,8 +2,6 @@
 
 mod dashboard;
 
-use std::net::IpAddr;
-
 use axum::{
     Router,
     extract::{Request, State},
@@ -12,7 +10,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-use millman_proto::transport::{Peer, Right, Security};
+use millman_proto::transport::{Peer, Right, Security, is_loopback_name};
 use tonic::Status;
 
 use super::{api::Api, metrics};
@@ -40,13 +38,7 @@ async fn guard(State(loopback): State<bool>, request: Request, next: Next) -> Re
 fn names_loopback(request: &Request) -> bool {
     let header =
         request.headers().get(header::HOST).and_then(|host| Uri::try_from(host.as_bytes()).ok());
-    let host = header
-        .as_ref()
-        .unwrap_or(request.uri())
-        .host()
-        .unwrap_or_default()
-        .trim_matches(['[', ']']);
-    host == "localhost" || host.parse::<IpAddr>().is_ok_and(|address| address.is_loopback())
+    header.as_ref().unwrap_or(request.uri()).host().is_some_and(is_loopback_name)
 }
 
 async fn unknown(request: Request) -> Response {
