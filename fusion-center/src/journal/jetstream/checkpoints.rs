@@ -8,7 +8,7 @@ use millman_records::{Stored, format1, stored_as};
 use millman_storage::{Cause, decode, encode};
 use prost::bytes::Bytes;
 
-use super::{JetStream, unusable};
+use super::{JetStream, stored, unusable};
 
 #[derive(Clone, Default)]
 pub(crate) struct Manifest {
@@ -85,8 +85,7 @@ impl JetStream {
         message: PublishMessage,
     ) -> Result<u64, Cause> {
         let subject = self.subject(format_args!("checkpoint.{partition}.{kind}"));
-        let sent = self.context.send_publish(subject, message).await;
-        Ok(sent.map_err(unusable)?.await.map_err(unusable)?.sequence)
+        stored(&self.context, subject, message).await
     }
 }
 

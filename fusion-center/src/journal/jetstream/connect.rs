@@ -1,26 +1,25 @@
-//! Reaching the servers, and making or checking the streams.
+//! Reaching the servers.
 
 use std::time::Duration;
 
 use async_nats::{
-    Client, ConnectOptions, ServerAddr,
-    jetstream::{
-        self, Context, ErrorCode,
-        context::CreateStreamErrorKind,
-        stream::{Config, DiscardPolicy, Republish, RetentionPolicy, StorageType, Stream},
-    },
+    Client, ConnectOptions, ServerAddr, jetstream,
+    rustls::{ClientConfig, RootCertStore, pki_types::CertificateDer},
 };
+use millman_proto::transport::crypto_provider;
 use millman_storage::Cause;
 use percent_encoding::percent_decode_str;
-use tokio::time::{Instant, sleep};
 
-use super::{JetStream, JetStreamOptions, subject, unusable};
+use super::{
+    JetStream, JetStreamOptions,
+    streams::{self, Missing},
+    unusable,
+};
 
-/// The version of what the streams hold, and its key in their metadata.
-const FORMAT: (&str, i32) = ("millman_format", 1);
+/// Earlier servers drop the metadata that gives a stream's format.
+const OLDEST_SERVER: (i64, i64) = (2, 10);
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// How long the servers may take to elect a leader.
-const ELECTION_TIMEOUT: Duration = Duration::from_secs(30);
+
 /// Messages that may wait in a subscription. The log's are fetched again if they are dropped.
 const SUBSCRIPTION: usize = 512;
 
@@ -78,94 +77,64 @@ impl JetStreamOptions {
             if certificate.exists() {
                 options = options.add_client_certificate(certificate, key);
             }
+        } else {
+            let roots = public_roots(rustls_native_certs::load_native_certs().certs);
+            let builder = ClientConfig::builder_with_provider(crypto_provider())
+                .with_safe_default_protocol_versions()
+                .map_err(unusable)?;
+            options = options
+                .tls_client_config(builder.with_root_certificates(roots).with_no_client_auth())
+                .tls_optional();
         }
         options.connect(servers).await.map_err(unusable)
-    }
-
-    fn stream(&self, suffix: &str, subjects: &str) -> Config {
-        Config {
-            name: format!("millman-{}-{suffix}", self.name),
-            subjects: vec![subject(&self.name, subjects)],
-            num_replicas: self.replicas,
-            storage: StorageType::File,
-            // A full stream must refuse what is new, and not drop what is old.
-            discard: DiscardPolicy::New,
-            allow_direct: true,
-            metadata: [(FORMAT.0.into(), FORMAT.1.to_string())].into(),
-            ..Config::default()
-        }
     }
 }
 
 impl JetStream {
+    /// Makes the streams if they are not there.
     pub async fn connect(options: &JetStreamOptions) -> Result<Self, Cause> {
+        Self::open(options, Missing::Make).await
+    }
+
+    pub async fn connect_to_existing(options: &JetStreamOptions) -> Result<Self, Cause> {
+        Self::open(options, Missing::Refuse).await
+    }
+
+    async fn open(options: &JetStreamOptions, missing: Missing) -> Result<Self, Cause> {
         let (client, name) = (options.client().await?, options.name.clone());
+        let (major, minor) = OLDEST_SERVER;
+        if !client.is_server_compatible(major, minor, 0) {
+            return Err(unusable(format_args!(
+                "NATS {} is too old, and {major}.{minor} or later is needed",
+                client.server_info().version
+            )));
+        }
         let mut context = jetstream::new(client.clone());
         context.set_timeout(TIMEOUT);
-        let republish = Republish {
-            source: subject(&name, "log"),
-            destination: subject(&name, "stored"),
-            headers_only: false,
-        };
-        let log =
-            open(&context, Config { republish: Some(republish), ..options.stream("log", "log") })
-                .await?;
-        let checkpoints = open(&context, options.stream("checkpoints", "checkpoint.>")).await?;
+        let log = streams::open(&context, options.log_stream(), missing).await?;
+        let checkpoints = streams::open(&context, options.checkpoint_stream(), missing).await?;
         Ok(Self { client, context, name, log, checkpoints })
     }
 }
 
-async fn open(context: &Context, wanted: Config) -> Result<Stream<()>, Cause> {
-    let deadline = Instant::now() + ELECTION_TIMEOUT;
-    let stream = loop {
-        let error = match context.get_or_create_stream(wanted.clone()).await {
-            Ok(stream) => break stream,
-            Err(error) => error,
-        };
-        if matches!(error.kind(), CreateStreamErrorKind::JetStream(error) if error.error_code() == ErrorCode::STREAM_REPLICAS_NOT_SUPPORTED)
-        {
-            return Err(unusable("it is one server, and no cluster: pass --journal-replicas 1"));
-        }
-        if Instant::now() > deadline {
-            return Err(unusable(format_args!("JetStream is off, or has no quorum ({error})")));
-        }
-        sleep(Duration::from_millis(250)).await;
-    };
-    check(&stream.cached_info().config, &wanted)?;
-    context.get_stream_no_info(&wanted.name).await.map_err(unusable)
+/// The host's authorities, or Mozilla's if it has none, as a bare container does not.
+fn public_roots(native: Vec<CertificateDer>) -> RootCertStore {
+    let mut roots = RootCertStore::empty();
+    if roots.add_parsable_certificates(native).0 == 0 {
+        roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
+    }
+    roots
 }
 
-/// Refuses a stream that is someone else's, or that would drop messages by itself.
-fn check(found: &Config, wanted: &Config) -> Result<(), Cause> {
-    let name = &found.name;
-    match found.metadata.get(FORMAT.0).and_then(|format| format.parse::<i32>().ok()) {
-        None => {
-            return Err(unusable(format_args!(
-                "the stream {name} is not Millman's: pass another --journal-name"
-            )));
-        }
-        Some(format) if format > FORMAT.1 => {
-            return Err(unusable(format_args!(
-                "it has format {format} from a newer Millman, and this one reads up to format {}",
-                FORMAT.1
-            )));
-        }
-        Some(_) => {}
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_without_authorities_still_knows_the_public_ones() {
+        let roots = public_roots(Vec::new()).roots;
+        let is_lets_encrypt =
+            |subject: &[u8]| subject.windows(12).any(|part| part == b"ISRG Root X1");
+        assert!(roots.iter().any(|root| is_lets_encrypt(&root.subject)));
     }
-    let keeps_all = found.max_age.is_zero()
-        && found.max_messages_per_subject <= 0
-        && (found.retention, found.discard) == (RetentionPolicy::Limits, DiscardPolicy::New);
-    if !(keeps_all && found.allow_direct && found.republish == wanted.republish) {
-        return Err(unusable(format_args!(
-            "the stream {name} has been changed, so that it may drop or hide messages"
-        )));
-    }
-    if found.num_replicas != wanted.num_replicas {
-        tracing::warn!(
-            "the stream {name} has {} replicas, not {}",
-            found.num_replicas,
-            wanted.num_replicas
-        );
-    }
-    Ok(())
 }

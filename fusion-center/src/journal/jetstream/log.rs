@@ -15,22 +15,14 @@ use millman_storage::Cause;
 use prost::bytes::Bytes;
 use tokio::time::{sleep, timeout};
 
-use super::{JetStream, unusable};
+use super::{JetStream, stored, unusable};
+use crate::replica::LogMessage;
 
 /// Messages that are fetched at once.
 const WINDOW: u64 = 32;
 /// After so long without a message, the next is asked for in case it was missed.
 const SILENCE: Duration = Duration::from_millis(400);
 const RETRY: Duration = Duration::from_millis(20);
-
-/// A message of the log.
-pub(crate) struct LogMessage {
-    /// From one, with no gaps.
-    pub position: u64,
-    /// The Unix time at which JetStream took it.
-    pub time: Time,
-    pub bytes: Bytes,
-}
 
 impl From<StreamMessage> for LogMessage {
     fn from(message: StreamMessage) -> Self {
@@ -40,12 +32,12 @@ impl From<StreamMessage> for LogMessage {
 }
 
 impl JetStream {
-    /// Returns once a quorum has the message. It may have been stored in spite of an error.
-    pub async fn append(&self, id: &str, bytes: Bytes) -> Result<(), Cause> {
-        let message = PublishMessage::build().message_id(id).payload(bytes);
-        let sent =
-            self.context.send_publish(self.subject("log"), message).await.map_err(unusable)?;
-        sent.await.map(drop).map_err(unusable)
+    /// Gives the message's position once a quorum has it. It may have been stored in spite of an error.
+    ///
+    /// It has no `Nats-Msg-Id`. A repeat is harmless, and NATS 2.10 would take the retry of a message that it
+    /// had refused for one.
+    pub async fn append(&self, bytes: Bytes) -> Result<u64, Cause> {
+        stored(&self.context, self.subject("log"), PublishMessage::build().payload(bytes)).await
     }
 
     /// The positions of the first and the last message.

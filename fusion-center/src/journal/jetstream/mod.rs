@@ -5,19 +5,17 @@
 mod checkpoints;
 mod connect;
 mod log;
+mod streams;
 
 use std::{fmt::Display, path::PathBuf};
 
 use async_nats::{
     Client,
-    jetstream::{Context, stream::Stream},
+    jetstream::{Context, message::PublishMessage, stream::Stream},
 };
 use millman_storage::Cause;
 
-pub(crate) use self::{
-    checkpoints::Manifest,
-    log::{Follower, LogMessage},
-};
+pub(crate) use self::{checkpoints::Manifest, log::Follower};
 
 /// Room for a message's headers.
 const HEADERS: usize = 1024;
@@ -32,6 +30,8 @@ pub struct JetStreamOptions {
     pub name: String,
     /// Copies of each stream, if they have to be made.
     pub replicas: usize,
+    /// The size of each, if they have to be made.
+    pub max_bytes: Option<i64>,
     /// A `.creds` file.
     pub credentials: Option<PathBuf>,
     /// A folder with `ca.pem`, and with `cert.pem` and `key.pem` if the servers ask for them.
@@ -63,6 +63,14 @@ impl JetStream {
 
 fn subject(name: &str, rest: impl Display) -> String {
     format!("millman.{name}.{rest}")
+}
+
+/// Waits until a message is stored, and gives its number.
+async fn stored(context: &Context, subject: String, message: PublishMessage) -> Result<u64, Cause> {
+    let sent = context.send_publish(subject, message).await.map_err(unusable)?;
+    let number = sent.await.map_err(unusable)?.sequence;
+    // NATS 2.10 can acknowledge a message that it has not stored, with this number.
+    if number == 0 { Err(unusable("the server did not store a message")) } else { Ok(number) }
 }
 
 /// A failure that trying again may mend.
