@@ -18,6 +18,10 @@ use super::{Api, Question, question, range};
 /// How long another center has for one moment, and for one page.
 const TIMEOUTS: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(30));
 
+/// After so long without an answer, every center of the partition is asked. NATS goes on giving turns to one
+/// that hangs, until its pings have failed minutes later.
+const PATIENCE: Duration = Duration::from_millis(200);
+
 #[derive(Message)]
 struct ForwardedQuestion {
     #[prost(message, repeated, tag = "1")]
@@ -46,6 +50,16 @@ struct ForwardedAnswer {
 impl From<Status> for ForwardedAnswer {
     fn from(status: Status) -> Self {
         Self { code: status.code().into(), message: status.message().into(), ..Self::default() }
+    }
+}
+
+impl ForwardedAnswer {
+    /// Leaves the later estimates of a range for the next page, until it takes at most so many bytes.
+    fn shorten(&mut self, lead: u64, capacity: usize) {
+        while self.estimates.len() > 1 && self.encoded_len() > capacity {
+            let rest = self.estimates.split_off(self.estimates.len() / 2);
+            self.next_ns = Some(rest[0].time_ns.saturating_sub_unsigned(lead));
+        }
     }
 }
 
@@ -105,9 +119,21 @@ impl Api {
         if ask.encoded_len() > journal.capacity() {
             return Err(too_large());
         }
-        let request = Request::new().payload(ask.encode_to_vec().into()).timeout(Some(timeout));
-        let sent =
-            journal.client.send_request(journal.subject(format_args!("ask.{partition}")), request);
+        let send = |whom: &'static str| async move {
+            let subject = journal.subject(format_args!("{whom}.{partition}"));
+            let request = Request::new().payload(ask.encode_to_vec().into()).timeout(Some(timeout));
+            journal.client.send_request(subject, request).await
+        };
+        let from_any = async {
+            tokio::time::sleep(PATIENCE).await;
+            send("ask-all").await
+        };
+        let sent = async {
+            tokio::select! {
+                reply = send("ask") => reply,
+                Ok(reply) = from_any => Ok(reply),
+            }
+        };
         let reply = match tokio::time::timeout(timeout, sent).await {
             Ok(Ok(reply)) => reply,
             Ok(Err(error)) if error.kind() == RequestErrorKind::NoResponders => {
@@ -130,14 +156,19 @@ impl Api {
         for partition in self.runtime.partitions.iter() {
             let subject = journal.subject(format_args!("ask.{partition}"));
             subscriptions.extend(journal.client.queue_subscribe(subject, "centers".into()).await);
+            let subject = journal.subject(format_args!("ask-all.{partition}"));
+            subscriptions.extend(journal.client.subscribe(subject).await);
         }
         let reply = async |message: async_nats::Message| {
             let Some(subject) = message.reply else { return };
-            let answer = self.answer_forwarded(&message.payload).await.and_then(|answer| {
-                Some(answer)
-                    .filter(|answer| answer.encoded_len() <= journal.capacity())
-                    .ok_or_else(too_large)
-            });
+            let answer = self
+                .answer_forwarded(&message.payload, journal.capacity())
+                .await
+                .and_then(|answer| {
+                    Some(answer)
+                        .filter(|answer| answer.encoded_len() <= journal.capacity())
+                        .ok_or_else(too_large)
+                });
             journal
                 .client
                 .publish(
@@ -150,7 +181,11 @@ impl Api {
         select_all(subscriptions).for_each_concurrent(limits::WAITING_QUERIES, reply).await;
     }
 
-    async fn answer_forwarded(&self, bytes: &[u8]) -> Result<ForwardedAnswer, Status> {
+    async fn answer_forwarded(
+        &self,
+        bytes: &[u8],
+        capacity: usize,
+    ) -> Result<ForwardedAnswer, Status> {
         let ask = ForwardedQuestion::decode(bytes)
             .map_err(|error| Status::invalid_argument(error.to_string()))?;
         question::within(ask.queries.len(), limits::PREDICTIONS + 1, "queries")?;
@@ -165,13 +200,17 @@ impl Api {
                 ..ForwardedAnswer::default()
             });
         };
+        // A range has one query.
+        let lead = question.queries.first().map_or(0, |query| query.lead_ns);
         let mut pages =
             self.pages(question, Range { most: range.most.min(self.page_size() + 1), ..range })?;
         let estimates = pages.next(self).await?.unwrap_or_default();
-        Ok(ForwardedAnswer {
+        let mut answer = ForwardedAnswer {
             estimates,
             next_ns: pages.next_time().map(Time::nanos),
             ..ForwardedAnswer::default()
-        })
+        };
+        answer.shorten(lead, capacity);
+        Ok(answer)
     }
 }

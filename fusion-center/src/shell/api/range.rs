@@ -92,15 +92,16 @@ impl Pages {
             Some(Rest::Elsewhere(range, answered)) => {
                 within(answered, limits::HISTORY, "estimates")?;
                 let (estimates, next) = api.forward_page(&self.question, range).await?;
+                let count = estimates.len();
                 let rest = |from| Range {
                     from: Some(from),
-                    most: range.most.saturating_sub(self.size),
+                    most: range.most.saturating_sub(count),
                     ..range
                 };
                 self.rest = next
                     .map(rest)
                     .filter(|rest| rest.most > 0)
-                    .map(|rest| Rest::Elsewhere(rest, answered + self.size));
+                    .map(|rest| Rest::Elsewhere(rest, answered + count.max(1)));
                 Ok(Some(estimates))
             }
         }
