@@ -24,7 +24,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Request, Status};
 
-pub(super) use self::{describe::node, question::Question};
+pub(super) use self::{describe::node, question::Question, tracker::reveal_cancellation};
 use super::{cores, runtime::Runtime};
 use crate::journal::jetstream::JetStream;
 

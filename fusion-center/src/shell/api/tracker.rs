@@ -3,12 +3,18 @@
 
 use std::{collections::VecDeque, time::Duration};
 
+use axum::body::Body;
+use futures_util::TryStreamExt;
+
 use millman_engine::center::Refusal;
 use millman_estimation::Time;
 use millman_link::{Batch, Downlink, HEARTBEAT, Hello, IN_FLIGHT, Numbered};
 use millman_proto::{
     transport::{Peer, Right, unix_now},
-    v1::{self, tracker_service_server::TrackerService},
+    v1::{
+        self,
+        tracker_service_server::{self, TrackerService},
+    },
 };
 use tokio::{sync::mpsc, time::timeout};
 use tonic::{Request, Response, Status, Streaming};
@@ -20,8 +26,20 @@ use super::{
 };
 use crate::replica::Input;
 
-/// How long after its requests a cancelled call may close its responses.
+/// Some clients end their requests on the way to cancelling a call, which then follows within this.
 const CANCELLATION_WAIT: Duration = Duration::from_millis(100);
+
+/// tonic ends the requests of a cancelled call as it does those of a finished one. For a tracker the two
+/// differ, so this turns the cancellation into an error that tonic passes on.
+pub(in crate::shell) async fn reveal_cancellation(
+    request: axum::extract::Request,
+) -> axum::extract::Request {
+    if !request.uri().path().contains(tracker_service_server::SERVICE_NAME) {
+        return request;
+    }
+    let broken = |error| Status::aborted(format!("the call broke off: {error}"));
+    request.map(|body| Body::from_stream(body.into_data_stream().map_err(broken)))
+}
 
 #[tonic::async_trait]
 impl TrackerService for Api {
@@ -124,7 +142,6 @@ async fn serve_stream(
             request = requests.message(), if backlog.reports.is_empty() && !backlog.ended => {
                 match request? {
                     Some(request) => backlog.take(request)?,
-                    // A call that is cancelled ends alike, and then loses its responses too.
                     None if timeout(CANCELLATION_WAIT, responses.closed()).await.is_ok() => return Ok(()),
                     None => backlog.ended = true,
                 }
@@ -158,5 +175,32 @@ impl Api {
             fingerprint: model.fingerprint(sensor),
             replay: false,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::stream;
+    use tonic::{Code, codec::Codec};
+
+    use super::*;
+
+    /// How the requests of a cancelled call end for a service at this path.
+    async fn end_of_cancelled(path: &str) -> Result<Option<v1::TrackRequest>, Code> {
+        let body = Body::from_stream(stream::iter([Err::<Vec<u8>, _>(Status::cancelled("reset"))]));
+        let request =
+            reveal_cancellation(axum::http::Request::post(path).body(body).unwrap()).await;
+        let decoder =
+            tonic_prost::ProstCodec::<v1::TrackResponse, v1::TrackRequest>::default().decoder();
+        Streaming::new_request(decoder, request.into_body(), None, None)
+            .message()
+            .await
+            .map_err(|status| status.code())
+    }
+
+    #[tokio::test]
+    async fn a_cancelled_call_does_not_look_finished() {
+        assert_eq!(end_of_cancelled("/millman.v1.IngestService/Report").await, Ok(None));
+        assert_eq!(end_of_cancelled("/millman.v1.TrackerService/Track").await, Err(Code::Aborted));
     }
 }
