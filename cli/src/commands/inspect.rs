@@ -142,14 +142,20 @@ pub struct Health {
     /// Also require that this sensor's node is connected to the center
     #[arg(long, value_name = "NAME")]
     sensor: Option<String>,
+    /// Require only that it answers, even if its journal cannot be written
+    #[arg(long, conflicts_with = "sensor")]
+    live: bool,
 }
 
 impl Health {
     pub fn run(self) -> Outcome {
         block_on(async {
             let center = self.center.connect().await?;
-            let service =
-                self.sensor.as_ref().map_or(String::new(), |sensor| format!("sensor/{sensor}"));
+            let service = match (&self.sensor, self.live) {
+                (Some(sensor), _) => format!("sensor/{sensor}"),
+                (None, true) => millman_proto::transport::LIVENESS.into(),
+                (None, false) => String::new(),
+            };
             let response = center
                 .call(
                     HealthClient::new(center.channel.clone()).check(HealthCheckRequest { service }),
@@ -157,8 +163,11 @@ impl Health {
                 .await?;
             match (response.status(), self.sensor) {
                 (ServingStatus::Serving, _) => Ok(show("serving")?),
-                (_, Some(sensor)) => Err(format!("node `{sensor}` is not connected").into()),
-                (_, None) => Err("it is not serving".into()),
+                (_, Some(sensor)) => Err(format!(
+                    "node `{sensor}` is not connected, or the journal cannot be written"
+                )
+                .into()),
+                (_, None) => Err("it is not serving: its journal cannot be written".into()),
             }
         })
     }
