@@ -4,8 +4,8 @@
 //! socket and disk. This crate is internal to Millman: its interface may change in any release.
 
 mod journal;
-mod replica;
+pub mod replica;
 mod shell;
 
 pub use journal::JetStreamOptions;
-pub use shell::{CenterError, Journal, Options, Parent, Server};
+pub use shell::{CenterError, Journal, Options, Parent, Server, backup};

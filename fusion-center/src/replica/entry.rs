@@ -2,16 +2,15 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use millman_engine::center::{Now, Outgoing, Partitions, Refusal};
+use millman_engine::center::{Now, Partitions};
 use millman_estimation::{Action, Reading, Report, Time};
 use millman_link::{Batch, Numbered, Uplink};
 use millman_proto::{v1, wire::Request};
 use millman_records::{Stored, format1, stored_as};
 use millman_storage::{decode, encode};
-use prost::Message;
+use prost::{Message, bytes::Bytes};
 
-use super::{Caller, Configuration, Input, Replica, Reply};
-use crate::journal::jetstream::LogMessage;
+use super::{Caller, Configuration, Input, Replica};
 
 /// Processes whose last entries are remembered.
 const ORIGINS: usize = 1024;
@@ -28,8 +27,25 @@ const FIELD_OVERHEAD: usize = 4;
 type Entry = format1::Entry<Request>;
 type StoredInput = format1::Input<Request>;
 
+/// A message of the log.
+#[derive(Clone)]
+pub struct LogMessage {
+    /// From one, with no gaps.
+    pub position: u64,
+    /// The Unix time at which the log took it.
+    pub time: Time,
+    pub bytes: Bytes,
+}
+
+/// Whose message a replica has applied.
+pub struct Followed {
+    pub origin: u64,
+    /// How many of that process's messages before it never reached the log.
+    pub missed: u64,
+}
+
 /// An input on its way to the log.
-pub(crate) struct PendingInput {
+pub struct PendingInput {
     pub ticket: u64,
     /// On the log's steady clock.
     pub at: Duration,
@@ -53,14 +69,14 @@ fn decode_input(stored: StoredInput) -> Option<Input> {
 
 /// How far along the log a replica is.
 #[derive(Clone, Default)]
-pub(crate) struct Progress {
+pub struct Progress {
     pub position: u64,
     /// Bytes so far.
     pub weight: u64,
     /// The time of the last message, and a clock that follows those times but never goes back.
     unix: Option<Time>,
     steady: Duration,
-    /// Each origin's last number, the most recent last. JetStream tells a repeat only for a while.
+    /// Each origin's last number, the most recent last. They tell repeats and gaps.
     numbers: VecDeque<(u64, u64)>,
 }
 
@@ -74,20 +90,20 @@ impl Progress {
         Now { steady: self.steady, unix: self.unix.unwrap_or_default() }
     }
 
-    fn is_new(&mut self, entry: &Entry) -> bool {
+    /// How many of its origin's messages are missing before it. `None` for a repeat.
+    fn gap_before(&mut self, entry: &Entry) -> Option<u64> {
         let known = self.numbers.iter().rposition(|(origin, _)| *origin == entry.origin);
         let last =
             known.and_then(|index| self.numbers.remove(index)).map_or(0, |(_, number)| number);
         self.numbers.push_back((entry.origin, last.max(entry.number)));
         self.numbers.drain(..self.numbers.len().saturating_sub(ORIGINS));
-        entry.number > last
+        (entry.number > last).then(|| known.map_or(0, |_| entry.number - last - 1))
     }
 }
 
 impl Replica {
-    /// Applies the log's next message, and gives its origin. Every replica passes over the same
-    /// repeats and the same nonsense.
-    pub fn follow(&mut self, stored: &LogMessage) -> Option<u64> {
+    /// Applies the log's next message. Every replica passes over the same repeats and the same nonsense.
+    pub fn follow(&mut self, stored: &LogMessage) -> Option<Followed> {
         let progress = &mut self.shared.progress;
         progress.position = stored.position;
         progress.weight += stored.bytes.len().max(LEAST_WEIGHT) as u64;
@@ -96,9 +112,16 @@ impl Replica {
             .replace(stored.time)
             .map_or(Duration::ZERO, |before| stored.time.since(before));
 
-        let entry = Entry::decode(&stored.bytes[..]).ok().filter(|entry| progress.is_new(entry))?;
+        let entry = Entry::decode(&stored.bytes[..]).ok()?;
+        let missed = progress.gap_before(&entry)?;
         let (now, origin, partitions) =
             (progress.now(), entry.origin, Partitions::from_record(entry.partitions));
+        // The missing messages may have held reports, which later ones must not overtake.
+        if missed > 0 && self.center.settings().has_second_edition() {
+            let callers = self.shared.callers.iter().map(|(_, caller)| *caller);
+            let own: Vec<_> = callers.filter(|caller| caller.origin == origin).collect();
+            own.into_iter().for_each(|caller| self.hang_up(caller));
+        }
         for stored in entry.inputs {
             let caller = Caller { origin, partitions, ticket: stored.ticket };
             let is_fresh =
@@ -108,20 +131,16 @@ impl Replica {
                     self.apply(now, caller, input)
                 }
                 // What follows on that stream would leave a gap.
-                _ => {
-                    self.apply(now, caller, Input::Disconnect);
-                    self.replies
-                        .push_back((caller, Reply::Stream(Outgoing::Close(Refusal::Silent))));
-                }
+                _ => self.hang_up(caller),
             }
         }
         self.center.handle_tick(now);
-        Some(origin)
+        Some(Followed { origin, missed })
     }
 }
 
 /// Puts one process's inputs into messages of bounded size, in order.
-pub(crate) struct EntryBuilder {
+pub struct EntryBuilder {
     origin: u64,
     partitions: Partitions,
     number: u64,
@@ -142,6 +161,11 @@ impl EntryBuilder {
             waiting: VecDeque::new(),
             waiting_bytes: 0,
         }
+    }
+
+    /// It holds for the inputs that come from now on.
+    pub fn set_capacity(&mut self, capacity: usize) {
+        self.room = capacity - FRAME;
     }
 
     pub fn is_empty(&self) -> bool {
@@ -211,8 +235,8 @@ impl EntryBuilder {
         self.waiting.push_back((size, input));
     }
 
-    /// The next message and its identity. One without inputs only marks the time.
-    pub fn next(&mut self) -> (String, Vec<u8>) {
+    /// The next message. One without inputs only marks the time.
+    pub fn build(&mut self) -> Bytes {
         let (mut inputs, mut total) = (Vec::new(), 0);
         while let Some((size, input)) =
             self.waiting.pop_front_if(|(size, _)| total == 0 || total + *size <= self.room)
@@ -228,7 +252,7 @@ impl EntryBuilder {
             partitions: self.partitions.to_record(),
             inputs,
         };
-        (format!("{:x}-{}", self.origin, self.number), entry.encode_to_vec())
+        entry.encode_to_vec().into()
     }
 }
 
@@ -251,7 +275,7 @@ mod tests {
 
         let mut parts = Vec::new();
         while !builder.is_empty() {
-            let (_, bytes) = builder.next();
+            let bytes = builder.build();
             assert!(bytes.len() <= 4096);
             for input in Entry::decode(&bytes[..]).unwrap().inputs {
                 let Some(Input::Batch(part)) = decode_input(input) else { panic!("not a batch") };
@@ -265,5 +289,57 @@ mod tests {
         let changed =
             received.iter().zip(&sent).filter(|(ours, theirs)| ours.report != theirs.report);
         assert!(changed.map(|(ours, _)| (ours.sequence, ours.report.mean.len())).eq([(71, 0)]));
+    }
+
+    /// A replica of a log in which a node sends three reports, one to a message, under an edition of the rules.
+    /// The message with the second is lost.
+    fn after_a_lost_message(edition: u32) -> Replica {
+        let (scenario, mut replica) = (parse(&plane(1)), Replica::unconfigured().unwrap());
+        let sent = reports(
+            &scenario.model,
+            0,
+            (0..3).map(|second| Reading::new(at(second.into()), [1.0, 2.0])),
+        );
+        let settings = millman_engine::center::Settings { edition, ..Default::default() };
+        let opening = [
+            Input::Configure(Configuration {
+                scenario: scenario.text.clone(),
+                settings,
+                retire: None,
+            }),
+            Input::Hello(millman_testing::hello(&scenario.model, 0, 1)),
+        ];
+        let mut builder = EntryBuilder::new(1, Partitions::ALL, 4096);
+        for (index, input) in
+            opening.into_iter().chain(sent.chunks(1).map(batch).map(Input::Batch)).enumerate()
+        {
+            builder.push(PendingInput { ticket: 1, at: Duration::ZERO, input });
+            let stored = LogMessage {
+                position: replica.progress().position + 1,
+                time: at(0.0),
+                bytes: builder.build(),
+            };
+            if index != 3 {
+                assert_eq!(replica.follow(&stored).unwrap().missed, u64::from(index == 4));
+                assert!(replica.follow(&stored).is_none());
+            }
+        }
+        replica
+    }
+
+    #[test]
+    fn after_a_gap_no_report_overtakes_the_lost_ones() {
+        let replica = after_a_lost_message(1);
+        let account = &replica.center.ledger().accounts[0];
+        assert!(
+            account.cursor(1) == 1
+                && account.losses.is_empty()
+                && !replica.center.nodes()[0].connected
+        );
+    }
+
+    #[test]
+    fn a_log_of_the_first_edition_gives_the_reports_that_it_always_did() {
+        assert_eq!(after_a_lost_message(0).center.ledger().accounts[0].reports, 2);
     }
 }

@@ -23,7 +23,7 @@ const PREFIX: usize = 5;
 const EVENTS_PER_RECORD: usize = 256;
 
 /// It shares little with the replica, and can be read out on any thread.
-pub(crate) struct ImageWriter {
+pub struct ImageWriter {
     model: Arc<Model>,
     header: Option<format1::CheckpointHeader>,
     targets: Vec<(Target, Time, Replay)>,
@@ -78,14 +78,14 @@ impl ImageWriter {
     }
 }
 
-pub(crate) struct Image {
+pub struct Image {
     /// It fuses no partition yet.
     pub replica: Replica,
     pub tracks: Vec<(Target, Track)>,
 }
 
 #[derive(Default)]
-pub(crate) struct ImageReader {
+pub struct ImageReader {
     bytes: Vec<u8>,
     image: Option<Image>,
 }
@@ -135,8 +135,8 @@ impl ImageReader {
 
 fn header(body: &[u8]) -> Result<Replica, Cause> {
     let (shared, admissions): format1::CheckpointHeader = decode("checkpoint", body)?;
-    let mut shared = Shared::from_record(shared);
-    let model = shared.roster.reconcile(&parse_stored(&shared.scenario)?, Time::MIN)?;
+    let shared = Shared::from_record(shared);
+    let model = shared.roster.model(&parse_stored(&shared.scenario)?)?;
 
     let center = Center::from_admissions(model.into(), admissions).ok_or_else(disordered)?;
     Ok(Replica { shared, ..Replica::new(center) })

@@ -12,18 +12,22 @@ use millman_estimation::{Action, Time};
 use millman_link::{Batch, Hello};
 
 use millman_engine::center::{
-    Center, Now, Outgoing, Partitions, QueryError, Saved, Session, Settings,
+    Center, Now, Outgoing, Partitions, QueryError, Refusal, Saved, Session, Settings,
 };
 use millman_records::{format1, stored_as};
 use millman_storage::Cause;
 
-pub(crate) use self::{
-    entry::{EntryBuilder, PendingInput, Progress},
-    image::{Image, ImageReader},
+pub use self::{
+    entry::{EntryBuilder, Followed, LogMessage, PendingInput, Progress},
+    image::{Image, ImageReader, ImageWriter},
 };
 use crate::journal::{Roster, parse_stored};
 
-pub(crate) enum Input {
+/// A center needs some model, even before a log has given it one.
+const PLACEHOLDER: &str = "[state]\nnames = ['x']\nmean = 0\ncovariance = 1\n[dynamics]\nmodel = 'random-walk'\nnoise = 1\n\
+                           [[sensor]]\nname = 'none'\nmodel = 'position'\nnoise = 1\n";
+
+pub enum Input {
     Hello(Hello),
     Batch(Batch),
     /// The caller's stream has ended.
@@ -34,14 +38,16 @@ pub(crate) enum Input {
 }
 
 #[derive(Clone)]
-pub(crate) struct Configuration {
+pub struct Configuration {
     pub scenario: String,
     pub settings: Settings,
+    /// The sensors to retire. `None`, in an older log, for all that the scenario lacks.
+    pub retire: Option<Vec<String>>,
 }
 
 /// One call to one center's process.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) struct Caller {
+pub struct Caller {
     /// Random, and new with each process.
     pub origin: u64,
     /// The partitions that the process fuses.
@@ -49,14 +55,14 @@ pub(crate) struct Caller {
     pub ticket: u64,
 }
 
-pub(crate) enum Reply {
+pub enum Reply {
     Stream(Outgoing),
     /// From when the action holds, and the revision that has it.
     Acted(Result<(Time, u64), QueryError>),
     Configured(Result<(), Cause>),
 }
 
-pub(crate) struct Replica {
+pub struct Replica {
     pub center: Center,
     shared: Shared,
     replies: VecDeque<(Caller, Reply)>,
@@ -76,6 +82,26 @@ struct Shared {
 impl Replica {
     pub fn new(center: Center) -> Self {
         Self { center, shared: Shared::default(), replies: VecDeque::new() }
+    }
+
+    /// One at the start of a shared log, whose first configuration will give it a model. It fuses no partition yet.
+    pub fn unconfigured() -> Result<Self, Cause> {
+        let model = parse_stored(PLACEHOLDER)?.model;
+        let mut center =
+            Center::new(Now::default(), model.into(), None, Settings::default(), Saved::default());
+        center.restrict(Partitions::NONE);
+        Ok(Self::new(center))
+    }
+
+    /// One that stands for the first message of a new log, with all that a center had from another journal.
+    pub(crate) fn restored(roster: Roster, center: Center) -> Result<Self, Cause> {
+        let mut shared = Shared { scenario: roster.latest()?.text, roster, ..Shared::default() };
+        shared.progress.position = 1;
+        Ok(Self { shared, ..Self::new(center) })
+    }
+
+    pub(crate) fn into_parts(self) -> (Roster, Center) {
+        (self.shared.roster, self.center)
     }
 
     pub fn progress(&self) -> &Progress {
@@ -98,7 +124,9 @@ impl Replica {
             (Input::Disconnect, Some(index)) => {
                 self.center.handle_disconnected(callers.swap_remove(index).0)
             }
-            (Input::Batch(_) | Input::Disconnect, None) => {}
+            // Its hello may have been lost, and then it would wait for good.
+            (Input::Batch(_), None) => self.hang_up(caller),
+            (Input::Disconnect, None) => {}
             (Input::Act(sensor, action), _) => {
                 let acted = self
                     .center
@@ -113,13 +141,22 @@ impl Replica {
         }
     }
 
+    /// Ends a caller's stream, so that its node calls again and resumes from what was acknowledged.
+    fn hang_up(&mut self, caller: Caller) {
+        if let Some(index) = self.shared.callers.iter().position(|(_, other)| *other == caller) {
+            self.center.handle_disconnected(self.shared.callers.swap_remove(index).0);
+        }
+        self.replies.push_back((caller, Reply::Stream(Outgoing::Close(Refusal::Silent))));
+    }
+
     fn configure(
         &mut self,
         now: Now,
-        Configuration { scenario: text, settings }: Configuration,
+        Configuration { scenario: text, settings, retire }: Configuration,
     ) -> Result<(), Cause> {
         let (scenario, mut roster) = (parse_stored(&text)?, self.shared.roster.clone());
-        let model = roster.reconcile(&scenario, self.center.ledger().retirement())?;
+        let model =
+            roster.reconcile(&scenario, retire.as_deref(), self.center.ledger().retirement())?;
         if self.shared.roster.is_empty() {
             let partitions = self.center.partitions();
             self.center =
@@ -149,6 +186,6 @@ impl Replica {
     }
 }
 
-stored_as!(struct Configuration => format1::Configuration { scenario, settings });
+stored_as!(struct Configuration => format1::Configuration { scenario, settings, retire });
 stored_as!(struct Caller => format1::Caller { origin, partitions, ticket });
 stored_as!(struct Shared => format1::Shared { progress, callers as lines, roster, scenario });

@@ -177,7 +177,7 @@ impl Runtime {
             std::future::pending::<()>().await;
         }
         Status::unavailable(
-            "the journal has no quorum or is out of reach, so nothing is acknowledged",
+            "the journal is full, has no quorum or is out of reach, so nothing is acknowledged",
         )
     }
 

@@ -2,16 +2,16 @@
 
 use std::{sync::Arc, time::Duration};
 
-use millman_engine::center::{Center, Partitions, Saved, Settings};
+use millman_engine::center::Partitions;
 use millman_estimation::Model;
-use millman_scenario::Scenario;
+
 use millman_storage::Cause;
 use tokio::{task::spawn_blocking, time::sleep};
 
 use super::Runtime;
 use crate::{
     journal::jetstream::{Follower, JetStream, Manifest, unusable},
-    replica::{Image, ImageReader, Progress, Replica},
+    replica::{Image, ImageReader, ImageWriter, Replica},
 };
 
 const PERIOD: Duration = Duration::from_millis(500);
@@ -19,7 +19,7 @@ const PERIOD: Duration = Duration::from_millis(500);
 const LEAST_LOG_BYTES: u64 = 16 << 20;
 
 /// The partitions that can hold a target.
-fn in_use(model: &Model) -> Partitions {
+pub(in crate::shell) fn in_use(model: &Model) -> Partitions {
     model.targets().map_or(Partitions::NONE.with(0), |_| Partitions::ALL)
 }
 
@@ -29,17 +29,8 @@ fn in_use(model: &Model) -> Partitions {
 /// of the others as it gets there.
 pub(super) async fn catch_up(
     journal: &JetStream,
-    scenario: &Scenario,
     partitions: Partitions,
 ) -> Result<(Replica, Follower), Cause> {
-    let mut center = Center::new(
-        Progress::default().now(),
-        scenario.model.clone().into(),
-        None,
-        Settings::default(),
-        Saved::default(),
-    );
-    center.restrict(Partitions::NONE);
     let (mut earliest, mut waiting) = (None::<Replica>, Vec::new());
     for partition in partitions.iter() {
         let (position, tracks) = match read(journal, partition).await? {
@@ -59,7 +50,7 @@ pub(super) async fn catch_up(
     let from_start = waiting.iter().any(|(position, partition, _)| {
         *position == 0 && used.iter().any(|other| other == *partition)
     });
-    let mut replica = earliest.filter(|_| !from_start).unwrap_or_else(|| Replica::new(center));
+    let mut replica = earliest.filter(|_| !from_start).map_or_else(Replica::unconfigured, Ok)?;
 
     let mut adopt = |replica: &mut Replica| {
         let reached = replica.progress().position;
@@ -147,12 +138,22 @@ async fn write(
     partition: u32,
     last: &Manifest,
 ) -> Result<Manifest, Cause> {
-    let (mut manifest, mut image) = runtime.with_replica(|replica| {
+    let (manifest, image) = runtime.with_replica(|replica| {
         (
             last.successor(replica.progress().position, replica.progress().weight),
             replica.image(partition),
         )
     });
+    store(journal, partition, manifest, image).await
+}
+
+/// Makes an image a partition's checkpoint.
+pub(in crate::shell) async fn store(
+    journal: &JetStream,
+    partition: u32,
+    mut manifest: Manifest,
+    mut image: ImageWriter,
+) -> Result<Manifest, Cause> {
     loop {
         let most = journal.capacity();
         let chunk;

@@ -1,12 +1,11 @@
 //! A center as one of several that share a journal on JetStream.
 
-mod checkpoint;
+pub(super) mod checkpoint;
 mod relay;
 
 use std::{sync::Arc, time::Duration};
 
-use millman_engine::center::{Partitions, Settings};
-use millman_scenario::Scenario;
+use millman_engine::center::Partitions;
 use millman_storage::Cause;
 use tokio::{
     sync::{Notify, mpsc},
@@ -18,7 +17,7 @@ use super::runtime::{ClusterChannels, Runtime};
 use crate::{
     JetStreamOptions,
     journal::jetstream::{Follower, JetStream, unusable},
-    replica::{Configuration, EntryBuilder, Input, PendingInput, Reply},
+    replica::{Configuration, EntryBuilder, Input, PendingInput, Replica, Reply},
 };
 
 /// Each center appends a message at least this often.
@@ -32,32 +31,21 @@ const STARTUP_TIMEOUT: Duration = Duration::from_secs(30);
 const INPUTS: usize = 1024;
 const GUIDANCE: usize = 16_384;
 
-/// Catches up with the journal, and has it take on this scenario and these settings.
+/// Catches up with the journal, and has it take on this configuration.
 pub(super) async fn join(
     options: &JetStreamOptions,
-    scenario: &Arc<Scenario>,
-    settings: Settings,
+    configuration: Configuration,
     partitions: Partitions,
     tasks: &mut JoinSet<()>,
 ) -> Result<(Arc<Runtime>, JetStream), Cause> {
     let journal = JetStream::connect(options).await?;
-    if scenario.text.len() > journal.capacity() / 2 {
+    if configuration.scenario.len() > journal.capacity() / 2 {
         return Err(unusable(format_args!(
             "the scenario is past its limit of {} bytes",
             journal.capacity() / 2
         )));
     }
-    let mut failed = None;
-    let (replica, follower) = loop {
-        match checkpoint::catch_up(&journal, scenario, partitions).await {
-            Err(Cause::Unusable(_))
-                if failed.get_or_insert_with(Instant::now).elapsed() < STARTUP_TIMEOUT =>
-            {
-                sleep(RETRY).await
-            }
-            caught_up => break caught_up?,
-        }
-    };
+    let (replica, follower) = catch_up_patiently(&journal, partitions).await?;
 
     let ((inputs, to_append), (guidance, to_relay)) =
         (mpsc::channel(INPUTS), mpsc::channel(GUIDANCE));
@@ -66,14 +54,32 @@ pub(super) async fn join(
         Arc::new(Notify::new()),
     );
     tasks.spawn(append(runtime.clone(), journal.clone(), to_append));
-    tasks.spawn(follow(runtime.clone(), journal.clone(), scenario.clone(), follower, echo.clone()));
-    configure(&runtime, Configuration { scenario: scenario.text.clone(), settings }).await?;
+    tasks.spawn(follow(runtime.clone(), journal.clone(), follower, echo.clone()));
+    configure(&runtime, configuration).await?;
 
     tasks.spawn(watch(runtime.clone(), echo));
     tasks.spawn(relay::send(journal.clone(), to_relay));
     tasks.spawn(relay::receive(runtime.clone(), &journal).await?);
     tasks.spawn(checkpoint::keep(runtime.clone(), journal.clone(), options.checkpoint_after));
     Ok((runtime, journal))
+}
+
+/// Checkpoints may be replaced while they are read, and a leader may be missing for a while.
+pub(super) async fn catch_up_patiently(
+    journal: &JetStream,
+    partitions: Partitions,
+) -> Result<(Replica, Follower), Cause> {
+    let mut failed = None;
+    loop {
+        match checkpoint::catch_up(journal, partitions).await {
+            Err(Cause::Unusable(_))
+                if failed.get_or_insert_with(Instant::now).elapsed() < STARTUP_TIMEOUT =>
+            {
+                sleep(RETRY).await
+            }
+            caught_up => return caught_up,
+        }
+    }
 }
 
 async fn configure(runtime: &Arc<Runtime>, configuration: Configuration) -> Result<(), Cause> {
@@ -103,19 +109,29 @@ async fn append(
     let mut builder = EntryBuilder::new(runtime.origin, runtime.partitions, journal.capacity());
     let mut last_error = String::new();
     loop {
-        if builder.is_empty()
-            && let Ok(Some(pending)) = timeout(TICK, inputs.recv()).await
-        {
-            builder.push(pending);
-        }
+        let first = if builder.is_empty() {
+            timeout(TICK, inputs.recv()).await.ok().flatten()
+        } else {
+            None
+        };
+        builder.set_capacity(journal.capacity());
+        first.into_iter().for_each(|pending| builder.push(pending));
         while !builder.is_full()
             && let Ok(pending) = inputs.try_recv()
         {
             builder.push(pending);
         }
-        let (id, bytes) = builder.next();
-        let bytes = prost::bytes::Bytes::from(bytes);
-        while let Err(cause) = journal.append(&id, bytes.clone()).await {
+        let bytes = builder.build();
+        while let Err(cause) = journal.append(bytes.clone()).await {
+            // The gap that this leaves ends the sessions, and their nodes then send the reports again.
+            if bytes.len() > journal.capacity() {
+                tracing::warn!(
+                    "the journal now takes only {} bytes in a message, so the nodes must call again",
+                    journal.capacity()
+                );
+                runtime.end_calls();
+                break;
+            }
             if std::mem::replace(&mut last_error, cause.to_string()) != last_error {
                 tracing::warn!("the journal {cause}; trying again");
             }
@@ -129,7 +145,6 @@ async fn append(
 async fn follow(
     runtime: Arc<Runtime>,
     journal: JetStream,
-    scenario: Arc<Scenario>,
     mut follower: Follower,
     echo: Arc<Notify>,
 ) {
@@ -137,10 +152,18 @@ async fn follow(
         let mut cause = match follower.next().await {
             Ok(messages) => {
                 for stored in messages {
-                    if runtime.with_replica(|replica| replica.follow(&stored))
-                        == Some(runtime.origin)
-                        && !follower.is_behind()
-                    {
+                    let followed = runtime.with_replica(|replica| replica.follow(&stored));
+                    let Some(own) = followed.filter(|followed| followed.origin == runtime.origin)
+                    else {
+                        continue;
+                    };
+                    if own.missed > 0 {
+                        tracing::warn!(
+                            "the journal lacks {} of this center's messages, so its nodes must call again",
+                            own.missed
+                        );
+                    }
+                    if !follower.is_behind() {
                         echo.notify_one();
                     }
                 }
@@ -150,7 +173,7 @@ async fn follow(
         };
         loop {
             tracing::warn!("the journal {cause}; starting again from its checkpoints");
-            match checkpoint::catch_up(&journal, &scenario, runtime.partitions).await {
+            match checkpoint::catch_up(&journal, runtime.partitions).await {
                 Ok((mut fresh, onward)) => {
                     fresh.center.set_stalled(*runtime.journal_failing.borrow());
                     runtime.with_replica(|replica| std::mem::swap(replica, &mut fresh));
@@ -176,7 +199,7 @@ async fn watch(runtime: Arc<Runtime>, echo: Arc<Notify>) {
             runtime.with(|center, _| center.set_stalled(is_stalled));
             if is_stalled {
                 tracing::error!(
-                    "the journal has no quorum or is out of reach; nothing is acknowledged until it is back"
+                    "the journal is full, has no quorum or is out of reach; nothing is acknowledged until it is back"
                 );
             } else {
                 tracing::info!("the journal can be written again");

@@ -17,7 +17,7 @@ use crate::{
     replica::Caller,
 };
 
-/// Pieces of guidance in one message. With the largest state they still fit into a megabyte.
+/// The most pieces of guidance in one message.
 const PIECES: usize = 24;
 
 #[derive(Message)]
@@ -38,10 +38,24 @@ pub(super) async fn send(journal: JetStream, mut guidance: mpsc::Receiver<(Calle
     while guidance.recv_many(&mut pieces, PIECES).await > 0 {
         pieces.sort_by_key(|(caller, _)| caller.origin);
         for group in pieces.chunk_by(|(a, _), (b, _)| a.origin == b.origin) {
-            let (tickets, responses) =
-                group.iter().map(|(caller, piece)| (caller.ticket, piece.clone().into())).unzip();
-            let bytes = Relayed { tickets, responses }.encode_to_vec();
-            journal.client.publish(subject(&journal, group[0].0.origin), bytes.into()).await.ok();
+            let mut parts = vec![group];
+            while let Some(part) = parts.pop() {
+                let (tickets, responses) = part
+                    .iter()
+                    .map(|(caller, piece)| (caller.ticket, piece.clone().into()))
+                    .unzip();
+                let bytes = Relayed { tickets, responses }.encode_to_vec();
+                if bytes.len() > journal.capacity() && part.len() > 1 {
+                    let (earlier, later) = part.split_at(part.len() / 2);
+                    parts.extend([later, earlier]);
+                } else {
+                    journal
+                        .client
+                        .publish(subject(&journal, part[0].0.origin), bytes.into())
+                        .await
+                        .ok();
+                }
+            }
         }
         pieces.clear();
     }
