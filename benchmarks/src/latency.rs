@@ -128,6 +128,7 @@ async fn start_millman(
 ) -> Outcome<Estimates> {
     let scenario = scenario(NODES, 2)?;
     let options = millman_center::Options {
+        retire: Vec::new(),
         listen: "127.0.0.1:0".into(),
         security: Security::Loopback,
         journal: Some(millman_center::Journal::Directory(data.into())),
@@ -144,7 +145,7 @@ async fn start_millman(
             source,
             center: Remote::new("center", &address, None)?,
             data: None,
-            outbox: READINGS,
+            outbox: (READINGS, Duration::MAX),
         };
         let (scenario, stop) = (scenario.clone(), stop.clone());
         tokio::spawn(async move { millman_node::run(&scenario, options, stop).await });

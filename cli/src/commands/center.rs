@@ -10,6 +10,7 @@ use millman_scenario::Scenario;
 use crate::{
     Outcome,
     arguments::{CENTER_ADDRESS, GuardArgs, ScenarioArgs, period},
+    journal::JournalArgs,
     lifetime::{block_on, return_large_blocks_when_freed, start_logging, stop_signal},
     terminal::show,
 };
@@ -38,6 +39,9 @@ pub struct Center {
     /// Real time without a word after which a node counts as gone; at least 2
     #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = silence)]
     silence: Duration,
+    /// Retire for good a sensor that the journal has and the scenario no longer does; repeat it for more
+    #[arg(long, value_name = "SENSOR")]
+    retire: Vec<String>,
     /// Stop when standard input closes
     #[arg(long, hide = true)]
     tied: bool,
@@ -59,18 +63,8 @@ struct SharedJournal {
         conflicts_with = "data"
     )]
     journal: Option<String>,
-    /// Centers with the same name share their streams
-    #[arg(long, value_name = "NAME", default_value = "default", value_parser = journal_name, requires = "journal")]
-    journal_name: String,
-    /// Copies of the streams, if they have to be made
-    #[arg(long, value_name = "COUNT", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=5), requires = "journal")]
-    journal_replicas: u8,
-    /// Log in to NATS with this .creds file
-    #[arg(long, value_name = "FILE", requires = "journal")]
-    journal_credentials: Option<PathBuf>,
-    /// Reach NATS by TLS, with the ca.pem in this folder, and its cert.pem and key.pem if it has them
-    #[arg(long, value_name = "FOLDER", requires = "journal")]
-    journal_tls: Option<PathBuf>,
+    #[command(flatten)]
+    access: JournalArgs,
     /// Write checkpoints and shorten the log whenever it has grown by this much
     /// [default: their size, and at least 16 MiB]
     #[arg(long, value_name = "BYTES", requires = "journal")]
@@ -100,24 +94,14 @@ struct ParentArgs {
     parent_tls: Option<PathBuf>,
 }
 
-fn journal_name(text: &str) -> Result<String, String> {
-    let is_plain = (1..=64).contains(&text.len())
-        && text.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_".contains(letter));
-    is_plain.then(|| text.into()).ok_or_else(|| "expected up to 64 letters, digits, - and _".into())
-}
-
 impl SharedJournal {
     fn journal(self, scenario: &Scenario) -> Outcome<Option<Journal>> {
         if self.partitions != Partitions::ALL && scenario.model.targets().is_none() {
             return Err("--partitions shares out targets, and the scenario has no [targets]".into());
         }
         let options = |servers| JetStreamOptions {
-            servers,
-            name: self.journal_name,
-            replicas: self.journal_replicas.into(),
-            credentials: self.journal_credentials,
-            tls: self.journal_tls,
             checkpoint_after: self.checkpoint_after,
+            ..self.access.options(servers)
         };
         Ok(self.journal.map(options).map(|options| Journal::JetStream(options, self.partitions)))
     }
@@ -152,6 +136,11 @@ fn silence(text: &str) -> Result<Duration, String> {
 impl Center {
     pub fn run(self) -> Outcome {
         let (scenario, security) = (self.scenario.load()?, self.guard.security()?);
+        if let Some(name) =
+            self.retire.iter().find(|name| scenario.model.sensor_index(name).is_some())
+        {
+            return Err(format!("to retire `{name}`, remove it from the scenario too").into());
+        }
         let scheme = if matches!(security, Security::Tls(_)) { "https" } else { "http" };
         let settings = Settings {
             window: self.window,
@@ -169,7 +158,7 @@ impl Center {
             let mut stop = stop_signal(self.tied)?;
             let server = tokio::select! {
                 biased;
-                server = Server::open(scenario, Options { listen: self.listen, security, journal, settings, parent }) => server?,
+                server = Server::open(scenario, Options { listen: self.listen, security, journal, settings, retire: self.retire, parent }) => server?,
                 _ = stop.wait_for(|&stop| stop) => return Ok(()),
             };
             show(format_args!("listening on {}", server.address()))?;

@@ -1,5 +1,8 @@
 //! One suite for both journals: a data directory, and JetStream on a real NATS server.
 
+use millman_proto::v1::{self, tracker_service_client::TrackerServiceClient};
+use tokio_stream::StreamExt;
+
 use crate::support::*;
 
 enum Journal {
@@ -56,6 +59,8 @@ on_both_journals!(
     another_model_is_refused_and_changes_nothing,
     sensors_can_be_added_and_retired_without_losing_the_history,
     a_sensor_with_an_offset_can_be_added_too,
+    an_older_scenario_retires_nobody,
+    a_tracker_may_finish_an_instant_on_another_connection,
     retention_is_bounded_by_the_window,
     many_targets_of_any_name_outlive_the_center_and_their_node,
     a_forgotten_target_stays_forgotten,
@@ -109,7 +114,7 @@ fn add_and_retire(journal: &Journal, offset: Option<&str>, weight: (f64, f64)) {
         offset.map_or(later.clone(), |own| later.with("sensor.c.offset", own).unwrap()).text,
     );
     for _ in 0..2 {
-        let center = journal.center(&sandbox, "");
+        let center = journal.center(&sandbox, "--retire a");
         if sandbox.json(&format!("nodes {}", center.flag()))[0][2]["reports"] == 0 {
             let mut nodes = ["b", "c"].map(|name| {
                 sandbox.start(&format!(
@@ -131,6 +136,69 @@ fn add_and_retire(journal: &Journal, offset: Option<&str>, weight: (f64, f64)) {
         );
         assert_within(now["nodes"][2]["weight"].as_f64().unwrap(), weight.0, weight.1);
     }
+}
+
+fn an_older_scenario_retires_nobody(journal: &Journal) {
+    let sandbox = Sandbox::with(&walk(2));
+    sandbox.write("old.toml", walk(1));
+    journal.kill(journal.center(&sandbox, ""));
+    let center = sandbox.listen(&format!("center old.toml {}", journal.flags()));
+    sandbox.feed(&center, "--sensor b", &lines(1, 5));
+    assert_says(&center.log(), "--retire b");
+    journal.kill(center);
+    assert_eq!(sandbox.node(&journal.center(&sandbox, ""), 1)["reports"], 5);
+    for (name, says) in [("a", "remove it from the scenario"), ("z", "no sensor `z` to retire")] {
+        assert_says(
+            &sandbox.refusal(&format!(
+                "center old.toml --listen 127.0.0.1:0 {} --retire {name}",
+                journal.flags()
+            )),
+            says,
+        );
+    }
+}
+
+fn a_tracker_may_finish_an_instant_on_another_connection(journal: &Journal) {
+    let (sandbox, runtime) = (
+        Sandbox::with(&(walk(0) + TRACKER + "[targets]\n")),
+        tokio::runtime::Runtime::new().unwrap(),
+    );
+    // It breaks off once its tracks are acknowledged, so it never says that it has finished.
+    let send = |center: &Running, targets: &[&str]| {
+        let track = |target: &&str| v1::Track {
+            time_ns: Some(1_000_000_000),
+            mean: vec![1.0],
+            covariance: vec![1.0],
+            target: (*target).into(),
+        };
+        let request = v1::TrackRequest {
+            sensor: "vendor".into(),
+            tracks: targets.iter().map(track).collect(),
+            ..Default::default()
+        };
+        let proxy =
+            runtime.block_on(millman_simulator::fleet::Proxy::new(&center.address)).unwrap();
+        let _open = runtime.block_on(async {
+            let mut client =
+                TrackerServiceClient::connect(format!("http://{}", proxy.address)).await.unwrap();
+            let mut responses = client
+                .track(tokio_stream::iter([request]).chain(tokio_stream::pending()))
+                .await
+                .unwrap()
+                .into_inner();
+            while responses.message().await.unwrap().unwrap().acknowledged < targets.len() as u64 {}
+            responses
+        });
+        proxy.state.send_modify(|link| link.resets += 1);
+        eventually(|| (sandbox.node(center, 0)["connected"] == false).then_some(()));
+        let node = sandbox.node(center, 0);
+        (node["reports"].as_u64().unwrap(), node["losses"]["late"].as_u64())
+    };
+    let center = journal.center(&sandbox, "");
+    assert_eq!(send(&center, &["a", "b"]), (2, None));
+    assert_eq!(send(&center, &["c", "d", "e"]), (5, None));
+    journal.kill(center);
+    assert_eq!(send(&journal.center(&sandbox, ""), &["a", "e", "f"]), (6, Some(2)));
 }
 
 fn retention_is_bounded_by_the_window(journal: &Journal) {

@@ -30,22 +30,25 @@ impl Roster {
         self.members.is_empty()
     }
 
-    /// Takes on the scenario's new sensors, retires those that it lacks from `time` on, and gives
-    /// the model of all the members.
-    pub fn reconcile(&mut self, scenario: &Scenario, time: Time) -> Result<Model, Cause> {
-        let earlier: Vec<_> =
-            self.scenarios.iter().map(|text| parse_stored(text)).collect::<Result<_, _>>()?;
+    /// Takes on the scenario's new sensors, retires the named ones from `time` on, and gives the model of all
+    /// the members. Any other that the scenario lacks stays, since the file may only be an old one.
+    ///
+    /// A shared log may have no list, which stands for all that the scenario lacks.
+    pub fn reconcile(
+        &mut self,
+        scenario: &Scenario,
+        retire: Option<&[String]>,
+        time: Time,
+    ) -> Result<Model, Cause> {
+        let earlier = self.parsed()?;
         if let Some(first) = earlier.first() {
             check_system(first, scenario)?;
         }
-        let mut sensors = Vec::new();
+        if let Some(name) = retire.into_iter().flatten().find(|name| !self.has(name)) {
+            return Err(Cause::Unusable(format!("it has no sensor `{name}` to retire")));
+        }
         for member in &mut self.members {
-            let old = earlier
-                .get(member.scenario)
-                .and_then(|old| Some((&old.model, old.model.sensor_index(&member.name)?)));
-            let (old, place) = old.ok_or_else(|| {
-                Cause::Damaged(format!("it does not describe sensor `{}`", member.name))
-            })?;
+            let (old, place) = member.find(&earlier)?;
             match scenario.model.sensor_index(&member.name) {
                 Some(_) if member.retired.is_some() => {
                     return Err(Cause::Foreign(format!(
@@ -59,29 +62,64 @@ impl Roster {
                         member.name
                     )));
                 }
-                Some(_) => {}
-                None => drop(member.retired.get_or_insert(time)),
+                None if retire.is_none_or(|names| names.contains(&member.name)) => {
+                    member.retired = member.retired.or(Some(time))
+                }
+                _ => {}
             }
-            let mut sensor: Sensor = old.sensors()[place].clone();
-            sensor.retired = member.retired;
-            sensors.push(sensor);
         }
-        let known = sensors.len();
+        let known = self.members.len();
         for sensor in scenario.model.sensors() {
-            if self.members.iter().all(|member| member.name != sensor.name) {
+            if !self.has(&sensor.name) {
                 self.members.push(Member {
                     name: sensor.name.clone(),
                     scenario: self.scenarios.len(),
                     retired: None,
                 });
-                sensors.push(sensor.clone());
             }
         }
-        self.scenarios.extend((sensors.len() > known).then(|| scenario.text.clone()));
+        self.scenarios.extend((self.members.len() > known).then(|| scenario.text.clone()));
+        self.model(scenario)
+    }
+
+    /// The scenario's model, with the members as its sensors.
+    pub fn model(&self, scenario: &Scenario) -> Result<Model, Cause> {
+        let earlier = self.parsed()?;
+        let sensor = |member: &Member| {
+            let (old, place) = member.find(&earlier)?;
+            let mut sensor: Sensor = old.sensors()[place].clone();
+            sensor.retired = member.retired;
+            Ok(sensor)
+        };
         scenario
             .model
-            .with_sensors(sensors)
+            .with_sensors(self.members.iter().map(sensor).collect::<Result<_, Cause>>()?)
             .map_err(|error| Cause::Unusable(format!("with its retired sensors, {error}")))
+    }
+
+    /// The last scenario that added a sensor.
+    pub fn latest(&self) -> Result<Scenario, Cause> {
+        parse_stored(
+            self.scenarios.last().ok_or_else(|| Cause::Unusable("it holds nothing".into()))?,
+        )
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.members.iter().any(|member| member.name == name)
+    }
+
+    fn parsed(&self) -> Result<Vec<Scenario>, Cause> {
+        self.scenarios.iter().map(|text| parse_stored(text)).collect()
+    }
+}
+
+impl Member {
+    /// The model that describes it, and its place there.
+    fn find<'a>(&self, scenarios: &'a [Scenario]) -> Result<(&'a Model, usize), Cause> {
+        let found = scenarios
+            .get(self.scenario)
+            .and_then(|own| Some((&own.model, own.model.sensor_index(&self.name)?)));
+        found.ok_or_else(|| Cause::Damaged(format!("it does not describe sensor `{}`", self.name)))
     }
 }
 
