@@ -3,6 +3,7 @@
 mod arguments;
 mod commands;
 mod connection;
+mod journal;
 mod lifetime;
 mod page;
 mod terminal;

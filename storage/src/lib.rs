@@ -2,12 +2,16 @@
 //!
 //! This crate is internal to Millman. The format on disk is stable; this interface is not.
 
+mod copy;
 mod open;
 mod retry;
 mod seal;
 mod wal;
 
-use std::path::{Path, PathBuf};
+use std::{
+    fs::{File, TryLockError},
+    path::{Path, PathBuf},
+};
 
 use rusqlite::{Connection, OptionalExtension, config::DbConfig};
 use serde::{Serialize, de::DeserializeOwned};
@@ -78,6 +82,9 @@ impl From<std::io::Error> for Cause {
 pub struct Store {
     directory: PathBuf,
     connection: Connection,
+    /// The folder itself, which a process locks while it copies the files.
+    folder: File,
+    is_being_copied: bool,
 }
 
 /// Changes that become durable together or not at all.
@@ -119,8 +126,12 @@ impl Store {
     /// Opens the directory, or creates it.
     pub fn open(directory: &Path, owner: Owner) -> Result<Self, StorageError> {
         let directory = directory.to_owned();
-        match open::open(&directory, owner) {
-            Ok(connection) => Ok(Self { directory, connection }),
+        let opened = open::open(&directory, owner)
+            .and_then(|connection| Ok((connection, File::open(&directory)?)));
+        match opened {
+            Ok((connection, folder)) => {
+                Ok(Self { directory, connection, folder, is_being_copied: false })
+            }
             Err(cause) => Err(StorageError { directory, cause }),
         }
     }
@@ -163,8 +174,21 @@ impl Store {
         Ok(())
     }
 
+    /// Lets the write-ahead log grow for as long as [`Store::copy`] runs in another process.
+    fn make_way_for_copy(&mut self) -> Result<(), Cause> {
+        let is_being_copied = matches!(self.folder.try_lock(), Err(TryLockError::WouldBlock));
+        self.folder.unlock().ok();
+        if is_being_copied != self.is_being_copied {
+            let pages = if is_being_copied { 0 } else { open::CHECKPOINT_PAGES };
+            self.connection.pragma_update(None, "wal_autocheckpoint", pages)?;
+            self.is_being_copied = is_being_copied;
+        }
+        Ok(())
+    }
+
     /// Returns once the changes are on the disk itself. After an error nothing has changed.
     pub fn write(&mut self, changes: &Changes) -> Result<(), Cause> {
+        self.make_way_for_copy()?;
         let transaction = self.connection.transaction()?;
         if let Some(before) = changes.expired_before {
             transaction.prepare_cached("DELETE FROM log WHERE mark < ?")?.execute([before])?;

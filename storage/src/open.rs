@@ -11,6 +11,9 @@ use rusqlite::{Connection, OpenFlags, config::DbConfig};
 use crate::{Cause, FORMAT_VERSION, Owner, wal};
 
 pub(crate) const FILE: &str = "millman.sqlite";
+pub(crate) const LOG: &str = "millman.sqlite-wal";
+/// The write-ahead log is folded into the file once it has so many pages.
+pub(crate) const CHECKPOINT_PAGES: u32 = 2000;
 
 const SCHEMA: &str = "
     CREATE TABLE value (name TEXT PRIMARY KEY, body BLOB NOT NULL);
@@ -24,7 +27,7 @@ impl Owner {
 }
 
 pub(crate) fn open(directory: &Path, owner: Owner) -> Result<Connection, Cause> {
-    let (path, log) = (directory.join(FILE), directory.join(format!("{FILE}-wal")));
+    let (path, log) = (directory.join(FILE), directory.join(LOG));
     let has_log = log.try_exists()?;
     if !path.try_exists()? {
         if has_log {
@@ -41,8 +44,8 @@ pub(crate) fn open(directory: &Path, owner: Owner) -> Result<Connection, Cause> 
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, has_log)?;
     // A process that was just killed may hold its lock for a moment longer.
     connection.busy_timeout(Duration::from_millis(500))?;
-    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216; \
-         PRAGMA wal_autocheckpoint = 2000;")?;
+    connection.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 16777216;")?;
+    connection.pragma_update(None, "wal_autocheckpoint", CHECKPOINT_PAGES)?;
     let number = |pragma| connection.pragma_query_value(None, pragma, |row| row.get::<_, i32>(0));
     let other = if owner == Owner::Center { Owner::Node } else { Owner::Center };
     match (number("application_id")?, number("user_version")?) {

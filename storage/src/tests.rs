@@ -176,3 +176,42 @@ fn a_write_to_a_full_disk_changes_nothing_and_succeeds_once_there_is_room() {
     store.write(&entry(4, 100_000)).unwrap();
     assert_eq!(marks(&store).unwrap(), [1, 2, 3, 4]);
 }
+
+#[test]
+fn a_copy_of_a_directory_that_is_being_written_is_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let (source, written) = (folder.path().join("source"), std::sync::atomic::AtomicI64::new(0));
+    let mut store = Store::open(&source, Owner::Center).unwrap();
+    let count = || written.load(std::sync::atomic::Ordering::SeqCst);
+    std::thread::scope(|scope| {
+        // The write-ahead log begins anew every fifty commits or so, unless a copy holds that off.
+        let writer = scope.spawn(|| {
+            for number in 1..=600_i64 {
+                let mut changes = Changes::default();
+                changes.set("last", &number).unwrap();
+                changes.append(number, number.to_le_bytes().repeat(40_000));
+                changes.expire(number - 19);
+                store.write(&changes).unwrap();
+                written.store(number, std::sync::atomic::Ordering::SeqCst);
+            }
+        });
+        for attempt in (0..).take_while(|&attempt| attempt < 3 || !writer.is_finished()) {
+            let (before, copy) = (count(), folder.path().join(format!("copy-{attempt}")));
+            Store::build(&copy, |draft| Store::copy(&source, draft)).unwrap();
+            let (store, mut numbers) = (Store::open(&copy, Owner::Center).unwrap(), Vec::new());
+            store
+                .read_log(|entry| {
+                    numbers.push(i64::from_le_bytes(entry[..8].try_into().unwrap()));
+                    Ok(())
+                })
+                .unwrap();
+            let last: i64 = store.get("last").unwrap().unwrap_or(0);
+            assert!(last >= before && numbers.into_iter().eq((last - 19).max(1)..=last));
+            std::fs::remove_dir_all(copy).unwrap();
+            let copied = count();
+            while count() < copied + 30 && !writer.is_finished() {
+                std::thread::yield_now();
+            }
+        }
+    });
+}

@@ -1,5 +1,6 @@
 //! One module per command.
 
+mod backup;
 mod center;
 mod certs;
 mod compose;
@@ -54,8 +55,12 @@ pub enum Command {
     Isolate(inspect::Decision),
     /// Take a sensor back into the fusion
     Readmit(inspect::Decision),
-    /// Exit with 0 if a center or a simulator is serving
+    /// Exit with 0 if a center or a simulator is ready for reports
     Health(inspect::Health),
+    /// Copy a data directory or a shared journal, even while it is in use
+    Backup(backup::Backup),
+    /// Make a data directory or a shared journal from a backup of either
+    Restore(backup::Restore),
     /// Make Monte Carlo runs under a fault plan, and write a report
     Experiment(experiment::Experiment),
     /// Rerun the experiments of the five papers behind Millman
@@ -93,6 +98,8 @@ impl Command {
             Self::Readmit(command) => command.run(Action::Readmit),
             Self::Health(command) => command.run(),
             Self::Experiment(command) => command.run(),
+            Self::Backup(command) => command.run(),
+            Self::Restore(command) => command.run(),
             Self::Certs(command) => command.run(),
             Self::Tunnel(command) => command.run(),
             Self::Scenarios { name } => scenarios(name.as_deref()),

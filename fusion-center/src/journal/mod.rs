@@ -3,7 +3,7 @@
 pub(crate) mod events;
 pub(crate) mod jetstream;
 mod roster;
-mod sqlite;
+pub(crate) mod sqlite;
 
 pub use self::jetstream::JetStreamOptions;
 pub(crate) use self::{

@@ -2,13 +2,18 @@
 
 use std::{collections::BTreeMap, path::Path};
 
-use millman_engine::center::{Base, Center, Commit, Ledger, Now, Saved, Settings};
-use millman_estimation::{Target, Time};
+use millman_engine::center::{
+    Base, Center, Commit, Event, Ledger, Now, Partitions, Saved, Settings,
+};
+use millman_estimation::{Model, Target, Time};
 use millman_records::{Stored, format1::key};
 use millman_scenario::Scenario;
 use millman_storage::{Cause, Changes, Owner, StorageError, Store};
 
 use super::{Roster, events};
+
+/// Bytes in one row of an imported log.
+const IMPORTED_ROW: usize = 1 << 20;
 
 pub(crate) struct Directory(Store);
 
@@ -17,12 +22,13 @@ impl Directory {
     pub fn open(
         directory: &Path,
         scenario: &Scenario,
+        retire: &[String],
         now: Now,
         settings: Settings,
     ) -> Result<(Self, Center), StorageError> {
         let mut store = Store::open(directory, Owner::Center)?;
-        let center =
-            load(&mut store, scenario, now, settings).map_err(|cause| store.error(cause))?;
+        let center = resume(&mut store, scenario, retire, now, settings)
+            .map_err(|cause| store.error(cause))?;
         Ok((Self(store), center))
     }
 
@@ -52,18 +58,96 @@ fn changes(commit: &Commit) -> Result<Changes, Cause> {
     Ok(changes)
 }
 
-fn load(
+/// Takes on a scenario, and carries on from what a directory holds.
+fn resume(
     store: &mut Store,
     scenario: &Scenario,
+    retire: &[String],
+    now: Now,
+    settings: Settings,
+) -> Result<Center, Cause> {
+    let (stored, ledger) = (roster(store)?, store.get(key::LEDGER)?.map(Ledger::from_record));
+    let mut roster = stored.clone();
+    let model = roster.reconcile(
+        scenario,
+        Some(retire),
+        ledger.as_ref().map_or(Time::MIN, Ledger::retirement),
+    )?;
+    let center = load(store, model, scenario.start, now, settings)?;
+    if roster != stored {
+        let mut changes = Changes::default();
+        changes.set(key::ROSTER, &roster.to_record())?;
+        store.write(&changes)?;
+    }
+    Ok(center)
+}
+
+/// What a directory holds, under the scenarios that it has itself.
+pub(crate) fn export(
+    store: &Store,
+    now: Now,
+    settings: Settings,
+) -> Result<(Roster, Center), Cause> {
+    let roster = roster(store)?;
+    let scenario = roster.latest()?;
+    let center = load(store, roster.model(&scenario)?, scenario.start, now, settings)?;
+    Ok((roster, center))
+}
+
+/// Fills an empty directory with all that a center has.
+pub(crate) fn import(store: &mut Store, roster: &Roster, center: &mut Center) -> Result<(), Cause> {
+    let (model, mut ledger) = (center.model().clone(), center.ledger().clone());
+    let (mut changes, mut actions) = (Changes::default(), BTreeMap::<Time, Vec<Event>>::new());
+    let (mut bytes, mut latest) = (Vec::new(), Time::MIN);
+    ledger.cut = ledger.watermark;
+    for (target, cut, mut replay) in
+        Partitions::ALL.iter().flat_map(|partition| center.histories(partition))
+    {
+        ledger.cut = ledger.cut.min(cut);
+        changes.set(
+            &format!("{}{target}", key::TARGET),
+            &Base { cut, fusion: replay.fusion().clone() }.to_record(),
+        )?;
+        let mut own = BTreeMap::<Time, Vec<Event>>::new();
+        while let Some(event) = replay.skip(&model) {
+            let event = Event { serial: ledger.revision, ..event };
+            if event.target().is_none() {
+                own.entry(event.time).or_default().push(event);
+                continue;
+            }
+            latest = latest.max(event.time);
+            bytes.extend(events::encode(&[event], Some(&target)));
+            if bytes.len() >= IMPORTED_ROW {
+                changes.append(
+                    std::mem::replace(&mut latest, Time::MIN).nanos(),
+                    std::mem::take(&mut bytes),
+                );
+                store.write(&std::mem::take(&mut changes))?;
+            }
+        }
+        // Every target has each action from its cut on, and a directory keeps it once for all.
+        actions.extend(own);
+    }
+    let actions: Vec<_> = actions.into_values().flatten().collect();
+    bytes.extend(events::encode(&actions, None));
+    changes.append(actions.last().map_or(latest, |last| last.time.max(latest)).nanos(), bytes);
+    changes.set(key::LEDGER, &ledger.to_record())?;
+    changes.set(key::ROSTER, &roster.to_record())?;
+    store.write(&changes)
+}
+
+fn roster(store: &Store) -> Result<Roster, Cause> {
+    Ok(store.get(key::ROSTER)?.map(Roster::from_record).unwrap_or_default())
+}
+
+fn load(
+    store: &Store,
+    mut model: Model,
+    start: Option<Time>,
     now: Now,
     settings: Settings,
 ) -> Result<Center, Cause> {
     let ledger = store.get(key::LEDGER)?.map(Ledger::from_record);
-    let stored: Roster = store.get(key::ROSTER)?.map(Roster::from_record).unwrap_or_default();
-    let mut roster = stored.clone();
-    let mut model =
-        roster.reconcile(scenario, ledger.as_ref().map_or(Time::MIN, Ledger::retirement))?;
-
     let cut = ledger.as_ref().map_or(Time::MIN, |ledger| ledger.cut);
     let mut bases = bases(store, cut)?;
     if let Some(start) = ledger.as_ref().and_then(|ledger| ledger.start) {
@@ -77,7 +161,7 @@ fn load(
     let mut center = Center::new(
         now,
         model.into(),
-        scenario.start,
+        start,
         settings,
         Saved { ledger, bases, events: Vec::new() },
     );
@@ -89,12 +173,6 @@ fn load(
         Ok(())
     })?;
     center.restored();
-
-    if roster != stored {
-        let mut changes = Changes::default();
-        changes.set(key::ROSTER, &roster.to_record())?;
-        store.write(&changes)?;
-    }
     Ok(center)
 }
 

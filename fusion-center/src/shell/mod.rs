@@ -1,8 +1,10 @@
 //! The center with a real clock, socket and disk.
 
 mod api;
+pub mod backup;
 mod cluster;
 mod directory;
+mod health;
 mod metrics;
 mod parent;
 mod runtime;
@@ -10,6 +12,7 @@ mod web;
 
 use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
+use axum::middleware::map_request;
 use millman_engine::center::{Center, Now, Partitions, Saved, Settings};
 use millman_proto::{
     transport::{Listener, MESSAGE_SIZE, Security, TransportError, unix_now},
@@ -25,14 +28,13 @@ use tokio::{
     task::JoinSet,
 };
 use tonic::service::Routes;
-use tonic_health::{ServingStatus, server::HealthReporter};
 
 pub use self::parent::Parent;
 use self::{api::Api, runtime::Runtime};
 use crate::{
     JetStreamOptions,
     journal::{Directory, jetstream::JetStream},
-    replica::Replica,
+    replica::{Configuration, Replica},
 };
 
 /// At shutdown, how long it waits for its data directory to become one whole file.
@@ -45,6 +47,8 @@ pub struct Options {
     /// Without it, everything dies with the process.
     pub journal: Option<Journal>,
     pub settings: Settings,
+    /// Sensors that the journal has, and that have left the scenario for good.
+    pub retire: Vec<String>,
     pub parent: Option<Parent>,
 }
 
@@ -103,19 +107,33 @@ impl Server {
                 None,
             ),
             Some(Journal::Directory(path)) => {
-                let (directory, center) = Directory::open(&path, &scenario, now, settings)?;
+                let (directory, center) =
+                    Directory::open(&path, &scenario, &options.retire, now, settings)?;
                 let runtime = alone(center);
                 tasks.spawn(directory::write(runtime.clone(), directory, closing));
                 (runtime, None)
             }
             Some(Journal::JetStream(journal, partitions)) => {
-                let joined =
-                    cluster::join(&journal, &scenario, settings, partitions, &mut tasks).await;
+                let configuration = Configuration {
+                    scenario: scenario.text.clone(),
+                    settings,
+                    retire: Some(options.retire),
+                };
+                let joined = cluster::join(&journal, configuration, partitions, &mut tasks).await;
                 let (runtime, shared) =
                     joined.map_err(|cause| CenterError::JetStream(journal.place(), cause))?;
                 (runtime, Some(shared))
             }
         };
+        for sensor in runtime.with(|center, _| center.model().clone()).sensors() {
+            if let (name, None, None) =
+                (&sensor.name, sensor.retired, scenario.model.sensor_index(&sensor.name))
+            {
+                tracing::warn!(
+                    "the journal has a sensor `{name}` that the scenario lacks. It stays, and estimates wait for it: pass `--retire {name}` if it is gone for good"
+                );
+            }
+        }
         Ok(Self { listener, runtime, shared, scenario, parent: options.parent, tasks, closed })
     }
 
@@ -131,7 +149,7 @@ impl Server {
         for _ in 0..cores() {
             tasks.spawn(runtime.clone().work());
         }
-        tasks.spawn(report_health(runtime, listener.health.clone()));
+        tasks.spawn(health::report(runtime, listener.health.clone()));
         tasks.spawn(api.clone().answer_other_centers());
         if let Some(parent) = parent {
             tasks.spawn(parent.report(api.clone()));
@@ -148,6 +166,8 @@ impl Server {
             .add_service(limited!(admin_service_server::AdminServiceServer<Api>))
             .add_service(limited!(target_service_server::TargetServiceServer<Api>))
             .add_service(limited!(tracker_service_server::TrackerServiceServer<Api>));
+        let routes =
+            Routes::from(routes.into_axum_router().layer(map_request(api::reveal_cancellation)));
         let services = [
             fusion_service_server::SERVICE_NAME,
             ingest_service_server::SERVICE_NAME,
@@ -165,24 +185,4 @@ impl Server {
 /// At least two, so that one long replay holds up no other.
 fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from).max(2)
-}
-
-/// The health service `sensor/NAME` is serving while that node is connected. A node opens no
-/// port, so this is what its container's health check asks.
-async fn report_health(runtime: Arc<Runtime>, health: HealthReporter) {
-    let mut known = Vec::new();
-    loop {
-        let nodes = runtime.with(|center, _| center.nodes());
-        for (_, node) in nodes
-            .iter()
-            .enumerate()
-            .filter(|(index, node)| known.get(*index) != Some(&node.connected))
-        {
-            let status =
-                if node.connected { ServingStatus::Serving } else { ServingStatus::NotServing };
-            health.set_service_status(format!("sensor/{}", node.name), status).await;
-        }
-        known = nodes.iter().map(|node| node.connected).collect();
-        tokio::time::sleep(Duration::from_millis(250)).await;
-    }
 }
