@@ -2,7 +2,11 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
+mod backups;
+mod certificates;
 mod cluster;
+mod nats_limits;
+mod service_faults;
 
 mod durability;
 mod experiments;
