@@ -84,7 +84,7 @@ pub(crate) fn sensor_clock(faults: &[Fault], start: Time, sensor: usize, time: T
     })
 }
 
-fn shifted(time: Time, seconds: f64) -> Time {
+pub(crate) fn shifted(time: Time, seconds: f64) -> Time {
     let size = Duration::from_secs_f64(seconds.abs());
     if seconds < 0.0 { time - size } else { time + size }
 }

@@ -17,7 +17,7 @@ mod sensor_errors;
 mod service;
 mod world;
 
-pub use cluster::{Bug, Cluster, Conditions, Trace};
+pub use cluster::{Bug, Cluster, Conditions, HostFault, HostFaultKind, Trace};
 
 pub use samples::{Origin, Sample, Samples};
 pub use score::{EstimateError, Score};

@@ -1,6 +1,7 @@
 //! The center's process and its disk.
 
 use millman_engine::center::{Center, Commit, EventKind, Outgoing, Saved};
+use millman_estimation::Time;
 
 use super::{Bug, Cluster, SimulatedEvent, event_queue::DiskStep, link::LinkEvent};
 
@@ -11,6 +12,8 @@ pub(super) struct CenterHost {
     /// Commits on their way to the disk, oldest first.
     writing: Vec<Commit>,
     life: u64,
+    /// A copy of the disk, and how many journaled and acknowledged reports the trace had then.
+    backup: Option<(Saved, usize, usize)>,
 }
 
 impl Cluster {
@@ -30,8 +33,35 @@ impl Cluster {
 
     pub(super) fn kill_center(&mut self, lose_disk: bool) {
         let disk = if lose_disk { Saved::default() } else { std::mem::take(&mut self.center.disk) };
-        self.center = CenterHost { disk, life: self.center.life + 1, ..CenterHost::default() };
+        self.center = CenterHost {
+            disk,
+            life: self.center.life + 1,
+            backup: self.center.backup.take(),
+            ..CenterHost::default()
+        };
         (0..self.nodes.len()).for_each(|sensor| self.reset(sensor));
+    }
+
+    pub(super) fn back_up_center(&mut self) {
+        self.center.backup = Some((
+            self.center.disk.clone(),
+            self.trace.journaled.len(),
+            self.trace.acknowledged.len(),
+        ));
+    }
+
+    /// What came after the backup is gone, and so it leaves the trace.
+    pub(super) fn restore_center(&mut self) {
+        let Some((disk, journaled, acknowledged)) = self.center.backup.take() else { return };
+        let was_running = self.center.machine.is_some();
+        self.kill_center(false);
+        self.trace.journaled.truncate(journaled);
+        self.trace.acknowledged.truncate(acknowledged);
+        self.trace.restores.push(disk.ledger.as_ref().map_or(Time::MIN, |ledger| ledger.watermark));
+        self.center.disk = disk;
+        if was_running {
+            self.start_center();
+        }
     }
 
     /// Carries out whatever the center has to say.

@@ -1,16 +1,20 @@
 use std::{collections::BTreeMap, time::Duration};
 
-use super::link::LinkEvent;
+use super::{link::LinkEvent, replicas::JournalStep};
 
 pub(super) enum SimulatedEvent {
     Tick,
     FaultBegins(usize),
     FaultEnds(usize),
+    HostFaultBegins(usize),
+    HostFaultEnds(usize),
     /// For a sensor's link, unless the numbered connection has ended.
     Link(usize, u64, LinkEvent),
     /// For the center, unless the numbered life has ended.
     CenterDisk(u64, DiskStep),
     NodeDisk(usize, u64, DiskStep),
+    /// For a replica, and the process of it that has this origin.
+    Journal(usize, u64, JournalStep),
 }
 
 /// A crash can come before a write, or between the write and the news of it.

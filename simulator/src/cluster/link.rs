@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
+use millman_center::replica::Input;
 use millman_engine::center::Session;
 use millman_link::{Downlink, Uplink};
 use millman_scenario::FaultKind;
 
-use super::{Cluster, SimulatedEvent};
+use super::{Bug, Cluster, SimulatedEvent, host_fault::Process};
 
 /// How long a node takes to notice a link that has gone dead without a word.
 const PING_TIMEOUT: Duration = Duration::from_secs(7);
+/// The same with another center to turn to.
+const FAILOVER_TIMEOUT: Duration = Duration::from_millis(2800);
 /// A node waits twice as long after each failed attempt, between these bounds.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(50), Duration::from_millis(1500));
 
@@ -27,6 +30,8 @@ pub(super) struct Link {
     connection: u64,
     open: bool,
     pub session: Option<Session>,
+    /// The center that it was last dialled to.
+    pub replica: usize,
     /// When the last message in each direction arrives.
     arrivals: [Duration; 2],
     backoff: Duration,
@@ -70,20 +75,31 @@ impl Cluster {
             return;
         }
         match event {
-            LinkEvent::Dial
-                if self.center.machine.is_none()
-                    || self.active(sensor).any(|kind| matches!(kind, FaultKind::Partition)) =>
+            LinkEvent::Dial => match self.answering(sensor) {
+                Some(replica) => {
+                    self.links[sensor] = Link {
+                        connection,
+                        open: true,
+                        replica,
+                        backoff: self.links[sensor].backoff,
+                        ..Link::default()
+                    };
+                    self.with_node(sensor, |node, _| node.handle_connected());
+                }
+                None => self.hang_up(sensor),
+            },
+            LinkEvent::Up(_)
+                if self.conditions.bug == Some(Bug::WaitingForAll)
+                    && self.links.iter().any(|link| !link.open) =>
             {
-                self.hang_up(sensor);
+                self.queue.after(BACKOFF.0, SimulatedEvent::Link(sensor, connection, event));
             }
-            LinkEvent::Dial => {
-                self.links[sensor] = Link {
-                    connection,
-                    open: true,
-                    backoff: self.links[sensor].backoff,
-                    ..Link::default()
+            LinkEvent::Up(message) if self.journal.is_used() => {
+                let input = match message {
+                    Uplink::Hello(hello) => Input::Hello(hello),
+                    Uplink::Batch(batch) => Input::Batch(batch),
                 };
-                self.with_node(sensor, |node, _| node.handle_connected());
+                self.submit(self.links[sensor].replica, self.ticket(sensor), input);
             }
             LinkEvent::Up(Uplink::Hello(hello)) => {
                 // The welcome must find the session, so nothing is passed on until it is noted.
@@ -104,8 +120,49 @@ impl Cluster {
                     self.with_center(|center, now| center.handle_batch(now, session, batch));
                 }
             }
-            LinkEvent::Down(message) => self.deliver_to_node(sensor, message),
+            LinkEvent::Down(message) => {
+                if self.journal.is_used() {
+                    self.links[sensor].backoff = Duration::ZERO;
+                }
+                self.deliver_to_node(sensor, message);
+            }
             LinkEvent::Hangup => self.hang_up(sensor),
+        }
+    }
+
+    /// The center that takes a node's call. It tries each in turn.
+    fn answering(&self, sensor: usize) -> Option<usize> {
+        let centers = (1..=self.conditions.replicas.max(1))
+            .map(|step| self.replica_of(self.links[sensor].replica + sensor + step));
+        let is_up = |center| {
+            if self.journal.is_used() {
+                self.is_ready(center)
+            } else {
+                self.center.machine.is_some()
+            }
+        };
+        let mut answering = centers.filter(|&center| {
+            is_up(center) && self.paused_until(Process::Center(center)).is_none()
+        });
+        answering
+            .next()
+            .filter(|_| !self.active(sensor).any(|kind| matches!(kind, FaultKind::Partition)))
+    }
+
+    /// What a replica calls a node's present connection.
+    pub(super) fn ticket(&self, sensor: usize) -> u64 {
+        self.links[sensor].connection * self.links.len() as u64 + sensor as u64
+    }
+
+    /// A center hangs until `end`. Its nodes give up on it if that is long.
+    pub(super) fn stop_answering_pings(&mut self, center: usize, end: Duration) {
+        let noticed =
+            self.queue.now() + if self.journal.is_used() { FAILOVER_TIMEOUT } else { PING_TIMEOUT };
+        for (sensor, link) in self.links.iter().enumerate() {
+            if link.open && link.replica == center && noticed < end {
+                self.queue
+                    .at(noticed, SimulatedEvent::Link(sensor, link.connection, LinkEvent::Hangup));
+            }
         }
     }
 
@@ -118,6 +175,10 @@ impl Cluster {
 
     /// Ends the connection, and tells the center.
     pub(super) fn drop_connection(&mut self, sensor: usize) {
+        let Link { open, replica, .. } = self.links[sensor];
+        if open && self.journal.is_used() && self.paused_until(Process::Center(replica)).is_none() {
+            self.submit(replica, self.ticket(sensor), Input::Disconnect);
+        }
         if let Some(session) = self.cut(sensor) {
             self.with_center(|center, _| center.handle_disconnected(session));
         }

@@ -4,8 +4,10 @@
 
 mod center;
 mod event_queue;
+mod host_fault;
 mod link;
 mod node;
+mod replicas;
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,11 +15,14 @@ use millman_engine::center::{Center, Now};
 use millman_estimation::{Model, Reading, Time};
 use millman_scenario::{Fault, FaultKind, Scenario};
 
+pub use self::host_fault::{HostFault, HostFaultKind};
 use self::{
     center::CenterHost,
     event_queue::{EventQueue, SimulatedEvent},
+    host_fault::Process,
     link::Link,
     node::NodeHost,
+    replicas::SharedJournal,
 };
 use crate::{
     Sample,
@@ -40,6 +45,11 @@ pub struct Conditions {
     /// Whether to keep a [`Trace`].
     pub traced: bool,
     pub bug: Option<Bug>,
+    /// So many centers share a journal. With none, there is one center with a data directory.
+    pub replicas: usize,
+    /// Whether the readings' times are Unix times, so that the center's own clock has a say.
+    pub has_unix_times: bool,
+    pub host_faults: Vec<HostFault>,
 }
 
 /// A mistake that a shell might make, planted to show that a checker finds it.
@@ -49,6 +59,14 @@ pub enum Bug {
     EarlyAcknowledgement,
     /// A node sends reports before its disk has them.
     EarlySending,
+    /// The center takes no report while any node is out of reach.
+    WaitingForAll,
+    /// One replica passes over some of the log's messages.
+    MissedMessages,
+    /// Readings lose their last bits on the wire.
+    RoundedReadings,
+    /// The center works a reading out from a wrong update, and so finds no fault with it.
+    TrustedUpdates,
 }
 
 /// What crossed the wire and what reached the journal. Readings come with their sensors.
@@ -59,6 +77,8 @@ pub struct Trace {
     pub journaled: Vec<(usize, Reading)>,
     /// Whether a journaled report used guidance to anchor.
     pub anchored: bool,
+    /// For each time that the center was restored from a backup: the time up to which that was settled.
+    pub restores: Vec<Time>,
     /// What the nodes and the center would have logged.
     pub log: Vec<String>,
 }
@@ -71,6 +91,7 @@ pub struct Cluster {
     queue: EventQueue,
     random: Random,
     center: CenterHost,
+    journal: SharedJournal,
     nodes: Vec<NodeHost>,
     links: Vec<Link>,
     /// All readings before this time have been given to the sensors. `None` after the last.
@@ -90,6 +111,7 @@ impl Cluster {
             model: Arc::new(scenario.model.starting_at(start)),
             start,
             faults: scenario.faults.clone(),
+            journal: SharedJournal::new(conditions.replicas, &scenario.text),
             conditions,
             queue: EventQueue::default(),
             random: Random::new(seed, Purpose::Network),
@@ -104,22 +126,33 @@ impl Cluster {
             cluster.queue.at(fault.end, SimulatedEvent::FaultEnds(index));
         }
         cluster.queue.at(TICK, SimulatedEvent::Tick);
-        cluster.start_center();
+        for (index, fault) in cluster.conditions.host_faults.iter().enumerate() {
+            cluster.queue.at(fault.span.start, SimulatedEvent::HostFaultBegins(index));
+            cluster.queue.at(fault.span.end, SimulatedEvent::HostFaultEnds(index));
+        }
+        match cluster.conditions.replicas {
+            0 => cluster.start_center(),
+            count => (0..count).for_each(|index| cluster.start_replica(index)),
+        }
         (0..sensors).for_each(|sensor| cluster.start_node(sensor));
         cluster
     }
 
     /// Runs up to a sample's time, and gives its readings to the sensors.
     pub fn absorb(&mut self, sample: &Sample) {
-        self.sensed_until = Some(sample.time);
-        self.run_until(sample.time);
-        sample
-            .readings
-            .iter()
-            .for_each(|(sensor, reading)| self.nodes[*sensor].feed.push(reading.clone()));
-        self.sensed_until = Some(sample.time + Duration::from_nanos(1));
-        sample.readings.iter().for_each(|(sensor, _)| self.feed_node(*sensor));
-        self.run_until(sample.time);
+        self.absorb_all(std::slice::from_ref(sample));
+    }
+
+    /// The same for the samples of all targets at one time.
+    pub fn absorb_all(&mut self, samples: &[Sample]) {
+        let Some(&Sample { time, .. }) = samples.first() else { return };
+        let readings = || samples.iter().flat_map(|sample| &sample.readings);
+        self.sensed_until = Some(time);
+        self.run_until(time);
+        readings().for_each(|(sensor, reading)| self.nodes[*sensor].feed.push(reading.clone()));
+        self.sensed_until = Some(time + Duration::from_nanos(1));
+        readings().for_each(|(sensor, _)| self.feed_node(*sensor));
+        self.run_until(time);
     }
 
     /// Ends the readings, and runs until the center has them all. False if that takes longer
@@ -136,12 +169,22 @@ impl Cluster {
     fn is_done(&self) -> bool {
         self.nodes.iter().all(NodeHost::is_done)
             && self.faults.iter().all(|fault| fault.end <= self.queue.now())
+            && self.conditions.host_faults.iter().all(|fault| fault.span.end <= self.queue.now())
     }
 
     pub fn run_until(&mut self, time: Time) {
         while let Some(event) = self.queue.next_until(time.since(self.start)) {
+            if let Some(end) = self.delayed_until(&event) {
+                self.queue.at(end, event);
+                continue;
+            }
             match event {
                 SimulatedEvent::Tick => self.tick(),
+                SimulatedEvent::HostFaultBegins(index) => self.begin_host_fault(index),
+                SimulatedEvent::HostFaultEnds(index) => self.end_host_fault(index),
+                SimulatedEvent::Journal(replica, origin, step) => {
+                    self.on_journal(replica, origin, step)
+                }
                 SimulatedEvent::FaultBegins(index) => self.begin_fault(index),
                 SimulatedEvent::FaultEnds(index) => self.end_fault(index),
                 SimulatedEvent::Link(sensor, connection, event) => {
@@ -161,11 +204,18 @@ impl Cluster {
     }
 
     fn now(&self) -> Now {
-        Now { steady: self.queue.now(), unix: EPOCH.max(self.start) + self.queue.now() }
+        let epoch = if self.conditions.has_unix_times { self.start } else { EPOCH.max(self.start) };
+        Now { steady: self.queue.now(), unix: self.center_clock(epoch + self.queue.now()) }
     }
 
-    /// Calls on the center, unless it is down.
+    /// Calls on the center, or on each replica in turn. `None` if none answers.
     pub fn with_center<T>(&mut self, call: impl FnOnce(&mut Center, Now) -> T) -> Option<T> {
+        if self.journal.is_used() {
+            return self.with_replica(call);
+        }
+        if self.paused_until(Process::Center(0)).is_some() {
+            return None;
+        }
         let now = self.now();
         let result = call(self.center.machine.as_mut()?, now);
         self.drain_center();
@@ -178,11 +228,12 @@ impl Cluster {
 
     fn tick(&mut self) {
         self.queue.after(TICK, SimulatedEvent::Tick);
-        for sensor in 0..self.nodes.len() {
-            self.feed_node(sensor);
-            self.with_node(sensor, |node, now| node.handle_tick(now));
+        (0..self.nodes.len()).for_each(|sensor| self.tick_node(sensor));
+        if self.journal.is_used() {
+            self.tick_replicas();
+        } else {
+            self.with_center(Center::handle_tick);
         }
-        self.with_center(Center::handle_tick);
     }
 
     /// The faults of a kind that strike a sensor's link, or all links, at present.
@@ -200,6 +251,9 @@ impl Cluster {
     fn begin_fault(&mut self, index: usize) {
         let fault = self.faults[index].clone();
         match (&fault.kind, fault.sensor) {
+            (FaultKind::Crash { .. }, None) if self.journal.is_used() => {
+                self.kill_replica(self.replica_of(index))
+            }
             (FaultKind::Crash { lose_disk }, None) => self.kill_center(*lose_disk),
             (FaultKind::Crash { lose_disk }, Some(sensor)) => self.kill_node(sensor, *lose_disk),
             (FaultKind::Partition, _) => {
@@ -215,11 +269,16 @@ impl Cluster {
 
     fn end_fault(&mut self, index: usize) {
         let subject = self.faults[index].sensor;
-        let crash = |fault: &&Fault| {
-            fault.sensor == subject && matches!(fault.kind, FaultKind::Crash { .. })
+        let keeps_it_down = |(other, fault): (usize, &Fault)| {
+            let is_same = fault.sensor == subject
+                && (subject.is_some() || self.replica_of(other) == self.replica_of(index));
+            is_same
+                && matches!(fault.kind, FaultKind::Crash { .. })
+                && fault.is_active(self.queue.now())
         };
-        if !self.faults.iter().filter(crash).any(|fault| fault.is_active(self.queue.now())) {
+        if !self.faults.iter().enumerate().any(keeps_it_down) {
             match subject {
+                None if self.journal.is_used() => self.start_replica(self.replica_of(index)),
                 None => self.start_center(),
                 Some(sensor) => self.start_node(sensor),
             }

@@ -1,12 +1,14 @@
 //! A node's process, its disk and its sensor.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use millman_engine::node::{Commit, Input, Node, Saved};
 use millman_estimation::Reading;
 use millman_link::{Ack, Downlink, Uplink, Welcome};
 
-use super::{Bug, Cluster, SimulatedEvent, event_queue::DiskStep, link::LinkEvent};
+use super::{
+    Bug, Cluster, SimulatedEvent, event_queue::DiskStep, host_fault::Process, link::LinkEvent,
+};
 use crate::{corruption::sensor_clock, feed::Feed};
 
 #[derive(Default)]
@@ -16,6 +18,7 @@ pub(super) struct NodeHost {
     /// Commits on their way to the disk, oldest first.
     writing: Vec<Commit>,
     life: u64,
+    backup: Option<Saved>,
     pub feed: Feed,
     cursor: usize,
     /// For the trace: the readings that were sent and not acknowledged, by sequence number.
@@ -23,6 +26,10 @@ pub(super) struct NodeHost {
 }
 
 impl NodeHost {
+    pub fn back_up(&mut self) {
+        self.backup.clone_from(&self.disk);
+    }
+
     pub fn is_done(&self) -> bool {
         self.machine.as_ref().is_some_and(Node::is_done)
     }
@@ -59,8 +66,28 @@ impl Cluster {
         self.drop_connection(sensor);
     }
 
+    pub(super) fn restore_node(&mut self, sensor: usize) {
+        let was_running = self.nodes[sensor].machine.is_some();
+        self.kill_node(sensor, true);
+        self.nodes[sensor].disk = self.nodes[sensor].backup.take();
+        if was_running {
+            self.start_node(sensor);
+        }
+    }
+
+    /// Gives a node what its sensor has for it, and the time.
+    pub(super) fn tick_node(&mut self, sensor: usize) {
+        if self.paused_until(Process::Node(sensor)).is_none() {
+            self.feed_node(sensor);
+            self.with_node(sensor, |node, now| node.handle_tick(now));
+        }
+    }
+
     /// Gives a node what its sensor has for it.
     pub(super) fn feed_node(&mut self, sensor: usize) {
+        if self.paused_until(Process::Node(sensor)).is_some() {
+            return;
+        }
         let (now, time) = (self.queue.now(), self.time());
         let NodeHost { machine: Some(node), feed, cursor, .. } = &mut self.nodes[sensor] else {
             return;
@@ -115,9 +142,19 @@ impl Cluster {
                 SimulatedEvent::NodeDisk(sensor, self.nodes[sensor].life, DiskStep::Written),
             );
         }
-        while let Some(message) =
+        while let Some(mut message) =
             self.nodes[sensor].machine.as_mut().and_then(|node| node.poll_message(now))
         {
+            if let Uplink::Batch(batch) = &mut message {
+                self.spoil_updates(sensor, batch);
+                if self.conditions.bug == Some(Bug::RoundedReadings) {
+                    let values = batch
+                        .reports
+                        .iter_mut()
+                        .flat_map(|own| Arc::make_mut(&mut own.report).reading.values.iter_mut());
+                    values.for_each(|value| *value = f64::from_bits(value.to_bits() & !0xff));
+                }
+            }
             if let Uplink::Batch(batch) = &message {
                 let traced = batch.reports.iter().filter(|_| self.conditions.traced);
                 self.nodes[sensor]
