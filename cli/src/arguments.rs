@@ -34,15 +34,6 @@ impl ScenarioArgs {
         })
     }
 
-    /// For a command that follows only one target.
-    pub fn load_single(&self, command: &str) -> Outcome<Scenario> {
-        let scenario = self.load()?;
-        if scenario.model.targets().is_some() {
-            return Err(format!("`{command}` works on one target, and {} has [targets]: use a copy without that table", scenario.name).into());
-        }
-        Ok(scenario)
-    }
-
     /// For starting other processes on the same scenario.
     pub fn fleet(&self) -> Outcome<Fleet> {
         let path = if self.scenario.exists() {

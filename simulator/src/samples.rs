@@ -93,6 +93,22 @@ impl Samples {
         })
     }
 
+    /// The samples of each time together.
+    pub fn instants(self) -> impl Iterator<Item = Result<Vec<Sample>, RunError>> {
+        let mut samples = self.peekable();
+        std::iter::from_fn(move || {
+            Some(samples.next()?.map(|first| {
+                let (time, mut instant) = (first.time, vec![first]);
+                while let Some(Ok(next)) =
+                    samples.next_if(|next| next.as_ref().is_ok_and(|next| next.time == time))
+                {
+                    instant.push(next);
+                }
+                instant
+            }))
+        })
+    }
+
     /// The known states that scores cover.
     pub fn scored(&self, scenario: &Scenario) -> Vec<usize> {
         self.known

@@ -1,10 +1,12 @@
 use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
 
 use clap::Args;
-use millman_estimation::{Request, Rule, Time};
+use millman_estimation::{Request, Rule, Target, Time};
 use millman_proto::{json, transport::Remote, v1};
 use millman_scenario::Scenario;
-use millman_simulator::{EstimateError, Origin, Samples, Score, builtin, fleet::Process};
+use millman_simulator::{
+    EstimateError, Origin, Samples, Score, builtin, experiment::SCORED_TARGETS, fleet::Process,
+};
 use millman_workbench::figure::Table;
 
 use millman_workbench::figure::plus_minus;
@@ -44,11 +46,16 @@ pub struct Demo {
 impl Demo {
     pub fn run(self) -> Outcome {
         let arguments = ScenarioArgs { scenario: self.scenario.clone(), settings: Vec::new() };
-        let scenario = arguments.load_single("demo")?;
+        let scenario = arguments.load()?;
         let duration = self.duration.or(scenario.simulation.duration).unwrap_or(DEFAULT_DURATION);
         let speed = self.speed.unwrap_or((duration.as_secs_f64() / LENGTH).ceil().clamp(1.0, 1e6));
         let samples =
             Samples::new(&scenario, &Origin::Simulated { duration: Some(duration) }, self.seed)?;
+        let first =
+            Samples::new(&scenario, &Origin::Simulated { duration: Some(duration) }, self.seed)?
+                .next()
+                .transpose()?;
+        let shown = first.map(|sample| sample.target).unwrap_or_default();
         interruptible(async {
             let fleet = arguments.fleet()?;
             let length = Time::ZERO + duration;
@@ -73,18 +80,28 @@ impl Demo {
                 nodes.len()
             ))?;
             let connection = Connection::open(Remote::new("center", &address, None)?).await?;
-            follow(&connection, &scenario, &mut nodes, &mut [center, simulator], async || {
-                score(&connection, &scenario, samples, duration).await
-            })
+            if !shown.is_unnamed() {
+                show(format_args!(
+                    "Of {} targets, this shows {shown}. To ask about one, add --target NAME.\n",
+                    scenario.simulation.targets.unwrap_or(1)
+                ))?;
+            }
+            follow(
+                &connection,
+                (&scenario, &shown),
+                &mut nodes,
+                &mut [center, simulator],
+                async || score(&connection, &scenario, samples, duration).await,
+            )
             .await
         })
     }
 }
 
-/// Shows the estimate until the nodes have ended, and then calls `finish`.
+/// Shows a target's estimate until the nodes have ended, and then calls `finish`.
 async fn follow(
     connection: &Connection,
-    scenario: &Scenario,
+    (scenario, target): (&Scenario, &Target),
     nodes: &mut [Process],
     servers: &mut [Process],
     finish: impl AsyncFnOnce() -> Outcome,
@@ -97,6 +114,7 @@ async fn follow(
     let mut screen = Screen { in_place: std::io::stdout().is_terminal(), ..Screen::default() };
     let rate = if screen.in_place { 10.0 } else { 1.0 };
     let request = v1::SubscribeRequest {
+        query: Some(v1::Query { target: target.to_string(), ..Default::default() }),
         rate,
         prediction_leads_ns: vec![lead.as_nanos() as u64],
         ..Default::default()
@@ -179,34 +197,42 @@ async fn score(
     duration: Duration,
 ) -> Outcome {
     let (model, states, start) = (&scenario.model, samples.scored(scenario), samples.start);
-    let truths: BTreeMap<_, _> = samples
-        .map(|sample| sample.map(|sample| (sample.time, sample.truth)))
-        .collect::<Result<_, _>>()?;
+    let mut truths = BTreeMap::<Target, BTreeMap<_, _>>::new();
+    for instant in samples.instants() {
+        for sample in instant?.into_iter().take(SCORED_TARGETS) {
+            truths
+                .entry(sample.target)
+                .or_default()
+                .extend(sample.truth.map(|truth| (sample.time, truth)));
+        }
+    }
     let fused = usual_rules(model);
     let mut scores = Vec::new();
     for rule in Rule::locals(model).into_iter().chain(fused) {
         let mut score = Score::default();
-        let add = |row: super::run::Row| {
-            if let Some(Some(truth)) = truths.get(&row.time) {
-                score.add(&EstimateError::new(
-                    model,
-                    &states,
-                    &row.mean,
-                    row.covariance.as_ref(),
-                    truth,
-                ));
-            }
-            Ok(())
-        };
-        history(
-            connection,
-            &Default::default(),
-            &Request::new(rule.clone()),
-            start..=start + duration,
-            None,
-            add,
-        )
-        .await?;
+        for (target, truths) in &truths {
+            let add = |row: super::run::Row| {
+                if let Some(truth) = truths.get(&row.time) {
+                    score.add(&EstimateError::new(
+                        model,
+                        &states,
+                        &row.mean,
+                        row.covariance.as_ref(),
+                        truth,
+                    ));
+                }
+                Ok(())
+            };
+            history(
+                connection,
+                target,
+                &Request::new(rule.clone()),
+                start..=start + duration,
+                None,
+                add,
+            )
+            .await?;
+        }
         let name = match rule {
             Rule::Local(sensor) => format!("node {sensor}"),
             Rule::Centralized => "centralized filter".into(),
@@ -214,12 +240,14 @@ async fn score(
         };
         scores.push((name, score));
     }
+    let over =
+        if truths.len() > 1 { format!(", over {} targets", truths.len()) } else { String::new() };
     for group in scenario.groups_among(&states) {
         let table = score_table(
             scores.iter().map(|(name, score)| (name.clone(), score.of_group(&states, &group))),
         );
         show(format_args!(
-            "\nErrors in {} against the simulator's truth:\n\n{}",
+            "\nErrors in {} against the simulator's truth{over}:\n\n{}",
             scenario.names_of(&group),
             layout(&table)
         ))?;

@@ -134,3 +134,18 @@ fn the_same_plan_hits_real_processes() {
         && row["rmse"].is_number()));
     assert!(results.iter().any(|row| row["unanswered"].as_f64() > Some(0.0)));
 }
+
+#[test]
+fn many_targets_are_scored_together_in_virtual_time_and_on_real_processes() {
+    let plan = crowd(3, 4) + "duration = 12\n" + &fault("bias", "c", (3.0, 7.0), "size = 30");
+    let sandbox = Sandbox::with(&plan);
+    for (way, runs) in [("--runs 5", 5), ("--network --speed 2", 1)] {
+        sandbox.ok(&format!("experiment s.toml {way}"));
+        let summary = sandbox.read("experiment/summary.csv");
+        let figure = |name, row: usize| column(&summary, name)[row].parse::<f64>().unwrap();
+        // The first rows have isolation, and the later ones do not.
+        assert!(figure("rmse", 0) < 0.3 * figure("rmse", 2), "{summary}");
+        assert_eq!(figure("false_isolations", 0), 0.0);
+        assert_within(figure("detection_delay", 0), 0.0, if runs > 1 { 0.5 } else { 4.0 });
+    }
+}

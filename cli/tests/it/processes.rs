@@ -23,6 +23,16 @@ fn the_demo_shows_the_estimate_and_ends_with_a_comparison() {
     assert_eq!(std::fs::read_dir(sandbox.path("")).unwrap().count(), 0, "it left files behind");
 }
 
+#[test]
+fn the_demo_shows_one_of_many_targets_and_scores_them_together() {
+    let out = Sandbox::new().ok("demo fleet --speed 30").out;
+    ["Of 20 targets, this shows t01", " ± ", "over 20 targets"]
+        .iter()
+        .for_each(|phrase| assert_says(&out, phrase));
+    let fused = out.lines().find_map(|line| line.strip_prefix("fusion (matrix)")).unwrap();
+    assert_within(fused.split_whitespace().last().unwrap().parse().unwrap(), 0.8, 1.2);
+}
+
 #[cfg(target_os = "linux")]
 #[test]
 fn no_process_outlives_its_parent_however_that_ends() {

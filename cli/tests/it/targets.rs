@@ -77,7 +77,6 @@ fn run_scores_chooses_and_smooths_each_target() {
         &sandbox.refusal("run logs/scenario.toml --report r.html"),
         "choose it with --target",
     );
-    assert_says(&sandbox.refusal("experiment s.toml"), "works on one target");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 mod network;
 mod summary;
 mod trial;
+mod votes;
 
 use millman_estimation::{Request, Rule};
 use millman_scenario::Scenario;
@@ -16,6 +17,8 @@ use crate::{Origin, RunError, Samples};
 
 /// Estimates are taken at no more than about this many instants of a run.
 const INSTANTS: usize = 1000;
+/// Of many targets, so many are scored. The simulator draws them all alike.
+pub const SCORED_TARGETS: usize = 20;
 /// Runs whose trials are in memory at once.
 const BATCH: u32 = 64;
 
@@ -51,6 +54,11 @@ impl Experiment {
         }
         let samples = Samples::new(&scenario, &origin, seed)?;
         let (states, length) = (samples.scored(&scenario), last.since(samples.start));
+        if scenario.model.targets().is_some() && matches!(origin, Origin::Recorded(_)) {
+            return refuse(
+                "many targets can be scored only in simulation, so give a `simulation.duration`",
+            );
+        }
         if states.is_empty() {
             return refuse(
                 "an experiment on recorded logs needs a [truth] log with the scored states",
@@ -62,7 +70,8 @@ impl Experiment {
                 length.as_secs_f64()
             ));
         }
-        let instants = samples.map(|sample| sample.map(|_| 1)).sum::<Result<usize, _>>()?;
+        let instants =
+            samples.instants().map(|instant| instant.map(|_| 1)).sum::<Result<usize, _>>()?;
         Ok(Self {
             scenario,
             origin,

@@ -7,8 +7,9 @@ use millman_proto::v1::{self, get_estimate_request::When};
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Experiment, Standing, Trial,
+    Experiment, SCORED_TARGETS, Standing, Trial,
     trial::{NodeSnapshot, Snapshot},
+    votes::Votes,
 };
 use crate::{
     EstimateError, Origin, RunError, Sample, Samples,
@@ -47,14 +48,15 @@ impl Experiment {
             &[origin, format!("--seed={}", self.seed_of(run))],
         )
         .await?;
-        let mut trial = Trial { snapshots: Vec::new(), reports: 0 };
-        for (index, sample) in samples.enumerate() {
-            let sample = sample?;
-            trial.reports += sample.readings.len() as u64;
+        let (mut trial, mut votes) =
+            (Trial { snapshots: Vec::new(), reports: 0 }, Votes::default());
+        for (index, instant) in samples.instants().enumerate() {
+            let instant = instant?;
+            trial.count(&instant);
             if (index + 1) % self.stride != 0 {
                 continue;
             }
-            let elapsed = sample.time.since(start);
+            let elapsed = instant[0].time.since(start);
             loop {
                 deployment.impose(&self.scenario.faults, deployment.pace.elapsed()).await?;
                 deployment.is_done()?;
@@ -63,36 +65,55 @@ impl Experiment {
                     wait => sleep(wait.min(POLL)).await,
                 }
             }
-            trial.snapshots.push(self.snapshot(&deployment, &sample, start).await);
+            trial.snapshots.push(self.snapshot(&deployment, &instant, start, &mut votes).await);
             progress(elapsed);
         }
         Ok(trial)
     }
 
-    async fn snapshot(&self, deployment: &Deployment, sample: &Sample, start: Time) -> Snapshot {
-        let mut errors = Vec::new();
-        for rule in &self.rules {
-            let Some(truth) = &sample.truth else { break };
-            let query = Some(v1::Query { rule: rule.to_string(), ..Default::default() });
-            let request =
-                v1::GetEstimateRequest { query, when: Some(When::TimeNs(sample.time.nanos())) };
-            let call = async {
-                deployment.client()?.get_estimate(request).await.ok()?.into_inner().estimate
-            };
-            errors.push(timeout(CALL_TIMEOUT, call).await.ok().flatten().map(|estimate| {
-                let covariance = Matrix::from_row_major(
-                    estimate.mean.len(),
-                    estimate.mean.len(),
-                    &estimate.covariance,
-                );
-                EstimateError::new(
-                    &self.scenario.model,
-                    &self.states,
-                    &estimate.mean[..].into(),
-                    covariance.as_ref(),
-                    truth,
-                )
-            }));
+    async fn snapshot(
+        &self,
+        deployment: &Deployment,
+        instant: &[Sample],
+        start: Time,
+        votes: &mut Votes,
+    ) -> Snapshot {
+        let (mut snapshot, mut standings) =
+            (Snapshot::new(instant[0].time.since(start), self.rules.len()), Vec::new());
+        for sample in instant.iter().take(SCORED_TARGETS) {
+            let (Some(truth), mut own) = (&sample.truth, Vec::new()) else { continue };
+            for (rule, errors) in self.rules.iter().zip(&mut snapshot.errors) {
+                let query = Some(v1::Query {
+                    rule: rule.to_string(),
+                    target: sample.target.to_string(),
+                    ..Default::default()
+                });
+                let request =
+                    v1::GetEstimateRequest { query, when: Some(When::TimeNs(sample.time.nanos())) };
+                let call = async {
+                    deployment.client()?.get_estimate(request).await.ok()?.into_inner().estimate
+                };
+                errors.push(timeout(CALL_TIMEOUT, call).await.ok().flatten().map(|estimate| {
+                    own = estimate
+                        .nodes
+                        .iter()
+                        .map(|node| standing_of(node.standing(), false))
+                        .collect();
+                    let covariance = Matrix::from_row_major(
+                        estimate.mean.len(),
+                        estimate.mean.len(),
+                        &estimate.covariance,
+                    );
+                    EstimateError::new(
+                        &self.scenario.model,
+                        &self.states,
+                        &estimate.mean[..].into(),
+                        covariance.as_ref(),
+                        truth,
+                    )
+                }));
+            }
+            standings.push(own);
         }
         let call = async {
             Some(
@@ -105,19 +126,24 @@ impl Experiment {
                     .nodes,
             )
         };
-        let nodes =
-            timeout(CALL_TIMEOUT, call).await.ok().flatten().unwrap_or_default().into_iter().map(
-                |node| NodeSnapshot {
-                    standing: match node.standing() {
-                        v1::Standing::Suspect => Standing::Suspect,
-                        v1::Standing::Isolated => Standing::Isolated,
-                        v1::Standing::Silent if !node.finished => Standing::Silent,
-                        _ => Standing::Healthy,
-                    },
-                    since: Time::from_nanos(node.since_ns.unwrap_or_default()).since(start),
-                    isolations: node.isolations,
-                },
-            );
-        Snapshot { elapsed: sample.time.since(start), errors, nodes: nodes.collect() }
+        let nodes = timeout(CALL_TIMEOUT, call).await.ok().flatten().unwrap_or_default();
+        snapshot.nodes.extend(nodes.iter().map(|node| NodeSnapshot {
+            standing: standing_of(node.standing(), node.finished),
+            since: Time::from_nanos(node.since_ns.unwrap_or_default()).since(start),
+            isolations: node.isolations,
+        }));
+        if self.scenario.model.targets().is_some() {
+            votes.apply(snapshot.elapsed, &standings, &mut snapshot.nodes);
+        }
+        snapshot
+    }
+}
+
+fn standing_of(standing: v1::Standing, is_finished: bool) -> Standing {
+    match standing {
+        v1::Standing::Suspect => Standing::Suspect,
+        v1::Standing::Isolated => Standing::Isolated,
+        v1::Standing::Silent if !is_finished => Standing::Silent,
+        _ => Standing::Healthy,
     }
 }

@@ -6,7 +6,7 @@ use millman_estimation::{Rule, chi_square_quantile};
 use millman_scenario::{Fault, FaultKind};
 
 use super::{Experiment, Trial, trial::Snapshot};
-use crate::Score;
+use crate::{EstimateError, Score};
 
 /// An isolation this long after a fault's end is still that fault's doing.
 const ISOLATION_GRACE: Duration = Duration::from_secs(5);
@@ -109,10 +109,11 @@ impl Summary {
         for (rule, track) in self.tracks.iter_mut().enumerate() {
             track.scores.resize(snapshots.len(), Score::default());
             for (score, snapshot) in track.scores.iter_mut().zip(snapshots) {
-                match snapshot.errors.get(rule) {
-                    Some(Some(error)) => score.add(error),
-                    Some(None) => track.unanswered += 1,
-                    None => {}
+                for error in &snapshot.errors[rule] {
+                    match error {
+                        Some(error) => score.add(error),
+                        None => track.unanswered += 1,
+                    }
                 }
             }
             for fault in faults
@@ -167,7 +168,7 @@ fn detection(fault: &Fault, snapshots: &[Snapshot], sensor: usize) -> Option<Dur
     )
 }
 
-/// `bound` is the largest NEES that counts as honest.
+/// `bound` is the largest mean NEES over the targets that counts as honest.
 fn recovery(fault: &Fault, snapshots: &[Snapshot], rule: usize, bound: f64) -> Option<Duration> {
     let has_recovered = |snapshot: &&Snapshot| {
         let mut subjects = snapshot
@@ -175,9 +176,13 @@ fn recovery(fault: &Fault, snapshots: &[Snapshot], rule: usize, bound: f64) -> O
             .iter()
             .enumerate()
             .filter(|(sensor, _)| fault.sensor.is_none_or(|own| own == *sensor));
-        let error = snapshot.errors.get(rule).and_then(Option::as_ref);
+        let errors = &snapshot.errors[rule];
+        let nees = |error: &Option<EstimateError>| {
+            Some(error.as_ref()?.nees.map_or(0.0, |(nees, _)| nees))
+        };
+        let total = errors.iter().map(nees).sum::<Option<f64>>().filter(|_| !errors.is_empty());
         subjects.all(|(_, node)| node.standing == Standing::Healthy)
-            && error.is_some_and(|error| error.nees.is_none_or(|(nees, _)| nees <= bound))
+            && total.is_some_and(|total| total <= bound * errors.len() as f64)
     };
     Some(
         snapshots

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use millman_engine::center::{Moment, NodeStatus};
-use millman_estimation::Request;
+use millman_estimation::{Health, Request};
 
-use super::{Experiment, Standing};
-use crate::{Cluster, Conditions, EstimateError, RunError, Samples};
+use super::{Experiment, SCORED_TARGETS, Standing, votes::Votes};
+use crate::{Cluster, Conditions, EstimateError, RunError, Sample, Samples};
 
 pub struct Trial {
     pub(super) snapshots: Vec<Snapshot>,
@@ -16,8 +16,8 @@ pub struct Trial {
 /// What the center said at one instant. It said nothing while it was down.
 pub(super) struct Snapshot {
     pub elapsed: Duration,
-    /// One per rule, or none at all where the truth is unknown.
-    pub errors: Vec<Option<EstimateError>>,
+    /// For each rule, one per scored target whose truth is known.
+    pub errors: Vec<Vec<Option<EstimateError>>>,
     /// One per sensor, or none at all while the center is down.
     pub nodes: Vec<NodeSnapshot>,
 }
@@ -32,55 +32,34 @@ pub(super) struct NodeSnapshot {
 impl Experiment {
     pub(super) fn virtual_trial(&self, run: u32) -> Result<Trial, RunError> {
         let samples = Samples::with_faults(&self.scenario, &self.origin, self.seed_of(run))?;
-        let (start, model) = (samples.start, &self.scenario.model);
+        let start = samples.start;
         let mut cluster =
             Cluster::new(&self.scenario, start, Conditions::default(), self.seed_of(run));
         let requests: Vec<_> = self.rules.iter().cloned().map(Request::new).collect();
-        let mut trial = Trial { snapshots: Vec::new(), reports: 0 };
-        for (index, sample) in samples.enumerate() {
-            let sample = sample?;
-            cluster.absorb(&sample);
-            trial.reports += sample.readings.len() as u64;
+        let (mut trial, mut votes) =
+            (Trial { snapshots: Vec::new(), reports: 0 }, Votes::default());
+        for (index, instant) in samples.instants().enumerate() {
+            let instant = instant?;
+            cluster.absorb_all(&instant);
+            trial.count(&instant);
             if (index + 1) % self.stride != 0 {
                 continue;
             }
-            let mut snapshot = Snapshot {
-                elapsed: sample.time.since(start),
-                errors: Vec::new(),
-                nodes: Vec::new(),
-            };
-            let mut fusion = None;
-            for request in &requests {
-                let answer = cluster
-                    .with_center(|center, now| {
-                        center.answer(now, Moment::At(sample.time), request).ok()
-                    })
-                    .flatten();
-                snapshot.errors.extend(sample.truth.as_ref().map(|truth| {
-                    let estimate = &answer.as_ref()?.estimate;
-                    Some(EstimateError::new(
-                        model,
-                        &self.states,
-                        &estimate.mean,
-                        estimate.covariance.as_ref(),
-                        truth,
-                    ))
-                }));
-                fusion = answer.map(|answer| answer.fusion).or(fusion);
-            }
+            let mut snapshot = Snapshot::new(instant[0].time.since(start), requests.len());
+            let scored = instant.iter().take(SCORED_TARGETS);
+            let healths: Vec<_> = scored
+                .map(|sample| self.score(&mut cluster, sample, &requests, &mut snapshot))
+                .collect();
             let statuses = cluster.with_center(|center, _| center.nodes()).unwrap_or_default();
             for (sensor, NodeStatus { health, silent, .. }) in statuses.into_iter().enumerate() {
-                let Some(health) = fusion.as_ref().map(|fusion| fusion.health(sensor)).or(health)
-                else {
-                    break;
-                };
-                let (standing, since) = match (health.standing, silent) {
-                    (millman_estimation::Standing::Isolated, _) => {
-                        (Standing::Isolated, health.since)
+                let own =
+                    healths[0].get(sensor).filter(|_| self.scenario.model.targets().is_none());
+                let Some(health) = own.cloned().or(health) else { break };
+                let (standing, since) = match (standing_of(&health), silent) {
+                    (Standing::Healthy | Standing::Suspect, Some((_, since))) => {
+                        (Standing::Silent, since)
                     }
-                    (_, Some((_, since))) => (Standing::Silent, since),
-                    (millman_estimation::Standing::Suspect, _) => (Standing::Suspect, health.since),
-                    _ => (Standing::Healthy, health.since),
+                    (standing, _) => (standing, health.since),
                 };
                 snapshot.nodes.push(NodeSnapshot {
                     standing,
@@ -88,8 +67,66 @@ impl Experiment {
                     isolations: health.isolations,
                 });
             }
+            if self.scenario.model.targets().is_some() {
+                let standings: Vec<_> =
+                    healths.iter().map(|own| own.iter().map(standing_of).collect()).collect();
+                votes.apply(snapshot.elapsed, &standings, &mut snapshot.nodes);
+            }
             trial.snapshots.push(snapshot);
         }
         Ok(trial)
+    }
+
+    /// Adds each rule's error for one target, and gives each sensor's health for it if there was an estimate.
+    fn score(
+        &self,
+        cluster: &mut Cluster,
+        sample: &Sample,
+        requests: &[Request],
+        snapshot: &mut Snapshot,
+    ) -> Vec<Health> {
+        let (model, mut fusion) = (&self.scenario.model, None);
+        for (request, errors) in requests.iter().zip(&mut snapshot.errors) {
+            let answer = cluster
+                .with_center(|center, now| {
+                    center.answer_for(now, &sample.target, Moment::At(sample.time), request).ok()
+                })
+                .flatten();
+            errors.extend(sample.truth.as_ref().map(|truth| {
+                let estimate = &answer.as_ref()?.estimate;
+                Some(EstimateError::new(
+                    model,
+                    &self.states,
+                    &estimate.mean,
+                    estimate.covariance.as_ref(),
+                    truth,
+                ))
+            }));
+            fusion = answer.map(|answer| answer.fusion).or(fusion);
+        }
+        fusion
+            .iter()
+            .flat_map(|fusion| (0..model.sensors().len()).map(|sensor| fusion.health(sensor)))
+            .collect()
+    }
+}
+
+impl Trial {
+    pub(super) fn count(&mut self, instant: &[Sample]) {
+        self.reports += instant.iter().map(|sample| sample.readings.len() as u64).sum::<u64>();
+    }
+}
+
+impl Snapshot {
+    pub fn new(elapsed: Duration, rules: usize) -> Self {
+        Self { elapsed, errors: (0..rules).map(|_| Vec::new()).collect(), nodes: Vec::new() }
+    }
+}
+
+fn standing_of(health: &Health) -> Standing {
+    match health.standing {
+        millman_estimation::Standing::Isolated => Standing::Isolated,
+        millman_estimation::Standing::Suspect => Standing::Suspect,
+        _ => Standing::Healthy,
     }
 }

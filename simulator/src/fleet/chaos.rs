@@ -35,14 +35,24 @@ impl Deployment {
         speed: f64,
         simulation: &[String],
     ) -> Result<Self, RunError> {
+        let journal = [format!("--data={}", fleet.path("center").display())];
+        Self::start_on(&journal, fleet, sensors, speed, simulation).await
+    }
+
+    /// The same with these arguments for the center's journal.
+    pub async fn start_on(
+        journal: &[String],
+        fleet: Fleet,
+        sensors: Vec<String>,
+        speed: f64,
+        simulation: &[String],
+    ) -> Result<Self, RunError> {
         let pace = Pace { epoch: unix_now() + HEAD_START, speed };
         let timing = [format!("--speed={speed}"), format!("--epoch={}", pace.epoch)];
         let simulator = fleet.listen("simulate", &[&timing, simulation].concat()).await?;
         // Silence is real time, and should take as long on the readings' clock as in virtual time.
-        let center_arguments = vec![
-            format!("--data={}", fleet.path("center").display()),
-            format!("--silence={}", (5.0 / speed).clamp(2.0, 3600.0)),
-        ];
+        let center_arguments =
+            [journal, &[format!("--silence={}", (5.0 / speed).clamp(2.0, 3600.0))]].concat();
         let mut deployment = Self {
             nodes: Vec::new(),
             center: None,
@@ -64,6 +74,13 @@ impl Deployment {
     /// A client of the center, unless that is down.
     pub fn client(&self) -> Option<FusionServiceClient<Channel>> {
         self.center.as_ref().map(|(_, client)| client.clone())
+    }
+
+    /// The process of a sensor's node, or of the center, unless that is down.
+    pub fn process(&self, sensor: Option<usize>) -> Option<&Process> {
+        sensor.map_or(self.center.as_ref().map(|(process, _)| process), |sensor| {
+            self.nodes[sensor].as_ref()
+        })
     }
 
     /// Whether every node has ended, its readings all acknowledged. An error if a process failed.

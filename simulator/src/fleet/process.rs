@@ -43,6 +43,11 @@ impl Process {
         line.trim().strip_prefix("listening on ").map(str::to_owned).ok_or_else(|| self.failure())
     }
 
+    /// `None` once it has ended.
+    pub fn id(&self) -> Option<u32> {
+        self.child.id()
+    }
+
     /// What it has written to standard error.
     pub fn log(&self) -> String {
         std::fs::read_to_string(&self.log).unwrap_or_default()

@@ -127,7 +127,7 @@ impl Experiment {
         arguments: ScenarioArgs,
         with_notes: bool,
     ) -> Outcome<Plan> {
-        let scenario = arguments.load_single("experiment")?;
+        let scenario = arguments.load()?;
         let recorded =
             self.recorded || scenario.truth.is_some() && scenario.simulation.duration.is_none();
         let note = |text| {
