@@ -18,7 +18,7 @@ pub fn setting(name: &str, usual: u64) -> u64 {
     std::env::var(format!("MILLMAN_SOAK_{name}")).map_or(usual, |text| text.parse().unwrap())
 }
 
-/// An estimate, as a client saw it.
+/// An estimate, as a client saw it. A bounded estimator's has an empty covariance.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Seen {
     pub time: Time,
@@ -116,7 +116,11 @@ pub fn check_counts(samples: &[Sample], taken: &[(u64, u64)]) -> Verdict {
 
 impl From<millman_estimation::Estimate> for Seen {
     fn from(estimate: millman_estimation::Estimate) -> Self {
-        Self { time: estimate.time, mean: estimate.mean, covariance: estimate.covariance.unwrap() }
+        Self {
+            time: estimate.time,
+            mean: estimate.mean,
+            covariance: estimate.covariance.unwrap_or_default(),
+        }
     }
 }
 
