@@ -1,4 +1,5 @@
 //! The guarantees on real processes. `scripts/soak` runs the long versions.
 
+mod damage;
 mod memory;
 mod real;
