@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use millman_estimation::{Reading, Request, Time};
+use millman_estimation::{Estimate, Reading, Request, Rule, Time};
 use millman_scenario::Scenario;
 
 pub fn parse(text: &str) -> Scenario {
@@ -66,3 +66,28 @@ pub fn sighting(target: &str, seconds: f64, value: f64) -> Reading {
 
 /// An outside tracker, to append to a scenario.
 pub const TRACKER: &str = "[[sensor]]\nname = 'vendor'\nmodel = 'tracker'\n";
+
+pub fn assert_finite(estimate: &Estimate) {
+    let costs =
+        estimate.costs.iter().flatten().flat_map(|cost| [cost.mean, cost.variance.unwrap_or(0.0)]);
+    let covariance = estimate.covariance.iter().flat_map(|matrix| matrix.as_slice());
+    let mut numbers =
+        estimate.mean.iter().chain(covariance).chain(&estimate.weights).copied().chain(costs);
+    assert!(numbers.all(f64::is_finite), "{estimate:?}");
+    assert!(
+        estimate
+            .covariance
+            .iter()
+            .all(|matrix| matrix.diagonal().iter().all(|&variance| variance >= 0.0)),
+        "{estimate:?}"
+    );
+}
+
+/// One request for every rule, with the scenario's costs.
+pub fn every_request(scenario: &Scenario) -> impl Iterator<Item = Request> {
+    Rule::fusing(&scenario.model).into_iter().chain(Rule::locals(&scenario.model)).map(|rule| {
+        let mut request = Request::new(rule);
+        request.costs = scenario.costs.clone();
+        request
+    })
+}

@@ -3,7 +3,7 @@
 use std::{io::Cursor, path::Path};
 
 use millman_engine::center::Moment;
-use millman_estimation::{Cost, Estimate, Gaussian, Matrix, Reading, Request, Rule};
+use millman_estimation::{Cost, Gaussian, Matrix, Reading, Rule};
 use millman_link::Uplink;
 use millman_proto::{v1, wire};
 use millman_scenario::{Columns, LogReader, LogSpec, Scenario, parse_formula};
@@ -25,38 +25,6 @@ fn soup(pieces: &'static str, most: usize) -> impl Strategy<Value = String> {
         .prop_map(|pieces| pieces.concat())
 }
 
-fn assert_finite(estimate: &Estimate) {
-    let costs =
-        estimate.costs.iter().flatten().flat_map(|cost| [cost.mean, cost.variance.unwrap_or(0.0)]);
-    let covariance = estimate.covariance.iter().flat_map(|matrix| matrix.as_slice());
-    assert!(
-        estimate
-            .mean
-            .iter()
-            .chain(covariance)
-            .chain(&estimate.weights)
-            .copied()
-            .chain(costs)
-            .all(f64::is_finite),
-        "{estimate:?}"
-    );
-    assert!(
-        estimate
-            .covariance
-            .iter()
-            .all(|matrix| matrix.diagonal().iter().all(|&variance| variance >= 0.0)),
-        "{estimate:?}"
-    );
-}
-
-fn requests(scenario: &Scenario) -> impl Iterator<Item = Request> {
-    Rule::fusing(&scenario.model).into_iter().chain(Rule::locals(&scenario.model)).map(|rule| {
-        let mut request = Request::new(rule);
-        request.costs = scenario.costs.clone();
-        request
-    })
-}
-
 /// Reads a scenario and, if it is accepted, fuses a few readings under every rule.
 fn exercise(text: &str, values: &[f64]) {
     let Ok(scenario) = Scenario::parse("fuzz", text, Path::new("")) else { return };
@@ -69,7 +37,7 @@ fn exercise(text: &str, values: &[f64]) {
         for (index, sensor) in model.sensors().iter().enumerate() {
             engine.absorb_all([(index, Reading::new(time, &vec![value; sensor.size()][..]))]).ok();
         }
-        requests(&scenario)
+        every_request(&scenario)
             .filter_map(|request| engine.estimate_at(&Default::default(), time, &request).ok())
             .for_each(|answer| assert_finite(&answer.estimate));
     }
@@ -89,7 +57,7 @@ fn deliver(message: wire::Request) {
     );
     bench.send(1, batch(&sound));
     assert_eq!(bench.center.nodes()[1].reports, 5);
-    for request in requests(&scenario) {
+    for request in every_request(&scenario) {
         match bench.center.answer(NOW, Moment::At(at(5.0)), &request) {
             Ok(answer) => assert_finite(&answer.estimate),
             Err(error) => assert_eq!(request.rule, Rule::Local("a".into()), "{error}"),
