@@ -129,10 +129,9 @@ impl NodeStore {
         self.store.read_log(|entry| {
             let batch =
                 v1::Batch::decode(entry).map_err(|error| Cause::Damaged(error.to_string()))?;
-            for report in
-                batch.reports.iter().filter(|report| report.sequence > saved.state.acknowledged)
-            {
-                saved.reports.push_back(
+            let acknowledged = saved.state.acknowledged;
+            for report in batch.reports.iter().filter(|report| report.sequence > acknowledged) {
+                saved.add_report(
                     Numbered::try_from(report)
                         .map_err(|status| Cause::Damaged(status.message().into()))?,
                 );

@@ -119,6 +119,11 @@ fn what_is_no_sound_directory_is_not_backed_up() {
     sandbox.write("d/millman.sqlite", bytes);
     assert_says(&sandbox.refusal("backup b --data d"), "d is damaged");
     assert_eq!(std::fs::read_dir(sandbox.path("b")).unwrap().count(), 0);
+    // This is what an interrupted one leaves.
+    std::fs::create_dir(sandbox.path("b/unfinished")).unwrap();
+    for line in ["center s.toml --listen 127.0.0.1:0 --data b", "backup b --data n"] {
+        assert_says(&sandbox.refusal(line), "has not finished");
+    }
 }
 
 #[test]
@@ -133,9 +138,32 @@ fn a_restored_node_does_not_report_again_what_the_center_has() {
     sandbox.ok("backup b --data n");
     play(10, "n");
     sandbox.ok("restore b --data r");
+    play(10, "r");
     play(15, "r");
     assert_eq!(
         (sandbox.reports(&center), sandbox.node(&center, 0)["losses"].take()),
         (15, serde_json::json!({}))
     );
+}
+
+#[test]
+fn a_restored_node_gives_its_new_readings_new_numbers() {
+    // It makes fewer reports before it is welcomed than it had made since its backup, or more.
+    for last in [25, 60] {
+        let (sandbox, runtime) = (Sandbox::with(&walk(1)), tokio::runtime::Runtime::new().unwrap());
+        let center = sandbox.listen("center s.toml");
+        sandbox.feed(&center, "--sensor a --data n", &lines(1, 5));
+        sandbox.ok("backup b --data n");
+        sandbox.feed(&center, "--sensor a --data n", &lines(6, 20));
+        let proxy = runtime.block_on(millman_simulator::fleet::Proxy::new("")).unwrap();
+        let mut node = sandbox
+            .start(&format!("node s.toml --sensor a --stdin --data b --center {}", proxy.address));
+        node.type_in(&(lines(21, last) + "no reading\n"));
+        node.await_log("skipped a reading");
+        proxy.state.send_modify(|link| link.target = center.address.clone());
+        assert!(node.wait().success());
+        sandbox.feed(&center, "--sensor a --data b", &lines(last + 1, last + 1));
+        assert_eq!(sandbox.reports(&center), u64::from(last) + 1);
+        assert_eq!(sandbox.node(&center, 0)["losses"], serde_json::json!({"skipped": 1}));
+    }
 }

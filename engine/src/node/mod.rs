@@ -109,9 +109,15 @@ impl Saved {
         Self { state, filters: HashMap::new(), reports: VecDeque::new() }
     }
 
+    /// A report takes the place of those from its number on, which have been given new numbers.
+    pub fn add_report(&mut self, numbered: Numbered) {
+        self.reports.truncate(self.reports.partition_point(|old| old.sequence < numbered.sequence));
+        self.reports.push_back(numbered);
+    }
+
     /// What a disk holds after one more commit.
     pub fn apply(&mut self, commit: Commit) {
-        self.reports.extend(commit.reports);
+        commit.reports.into_iter().for_each(|numbered| self.add_report(numbered));
         self.reports.retain(|numbered| numbered.sequence > commit.state.acknowledged);
         self.state = commit.state;
         for (target, filter) in commit.filters {
@@ -179,6 +185,7 @@ impl Node {
         let Saved { state, filters, reports } = saved;
         let mut node = Self {
             outbox: Outbox::new(reports, state.sequence),
+            link: Link::new(state.sequence),
             filters: Filters::new(filters, sensor, settings.durable),
             model,
             sensor,
@@ -196,7 +203,6 @@ impl Node {
             has_skipped: false,
             has_used: false,
 
-            link: Link::default(),
             notices: notice::Notices::default(),
         };
         if let Some(start) = node.state.start.or(start) {

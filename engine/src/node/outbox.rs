@@ -1,5 +1,6 @@
 use std::{collections::VecDeque, time::Duration};
 
+use millman_estimation::Report;
 use millman_link::Numbered;
 
 /// The ages of reports are known to within this.
@@ -38,6 +39,25 @@ impl Outbox {
             self.durable = numbered.sequence;
         }
         self.reports.push_back(numbered);
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Numbered> {
+        self.reports.iter()
+    }
+
+    /// Keeps some reports, numbers them from just after `after`, and gives the last number. They must be
+    /// committed again, unless they are as `durable` as they will ever be.
+    pub fn renumber(&mut self, after: u64, keep: impl Fn(&Report) -> bool, durable: bool) -> u64 {
+        self.reports.retain(|numbered| keep(&numbered.report));
+        self.reports
+            .iter_mut()
+            .zip(after + 1..)
+            .for_each(|(numbered, sequence)| numbered.sequence = sequence);
+        let last = after + self.reports.len() as u64;
+        (self.durable, self.committing) =
+            (if durable { last } else { after }, self.committing.map(|_| after));
+        self.made.clear();
+        last
     }
 
     pub fn oldest(&self) -> Option<u64> {

@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use millman_estimation::{Target, Time};
+use millman_estimation::{Report, Target, Time};
 use millman_link::{Ack, Batch, Downlink, HEARTBEAT, Hello, IN_FLIGHT, Uplink, Welcome};
 
 use super::{Node, Notice};
@@ -16,6 +16,8 @@ const BATCH_NUMBERS: usize = 100_000;
 #[derive(Clone, Default)]
 pub(super) struct Link {
     phase: Phase,
+    /// The last sequence number on the disk at the start, until the first welcome.
+    unconfirmed: Option<u64>,
     /// When the connection was last lost.
     down_since: Duration,
     /// Sent on this connection, and not acknowledged yet.
@@ -49,6 +51,10 @@ struct BatchHeader {
 }
 
 impl Link {
+    pub fn new(stored: u64) -> Self {
+        Self { unconfirmed: Some(stored), ..Self::default() }
+    }
+
     pub fn is_welcomed(&self) -> bool {
         self.phase == Phase::Welcomed
     }
@@ -94,7 +100,8 @@ impl Node {
             self.state.reached = None;
             self.begin(welcome.start);
         }
-        let is_restored = self.state.sequence < welcome.acknowledged;
+        let is_restored =
+            self.link.unconfirmed.take().is_some_and(|stored| self.is_restored(stored, welcome));
         if self.state.sequence == 0 || is_restored {
             self.inherited = welcome.last_report;
         }
@@ -102,11 +109,24 @@ impl Node {
         let missed = std::mem::take(&mut self.link.dropped)
             || welcome.acknowledged < self.state.acknowledged;
         self.rejoin |= welcome.rejoin || missed || is_restored;
-        // A disk restored from a backup must not reuse numbers that the center has seen.
-        self.state.sequence = self.state.sequence.max(welcome.acknowledged.min(u64::MAX / 2));
+        let acknowledged = welcome.acknowledged.min(u64::MAX / 2);
+        if is_restored {
+            let is_new = |report: &Report| Some(report.reading.time) > welcome.last_report;
+            self.state.sequence =
+                self.outbox.renumber(acknowledged, is_new, !self.settings.durable);
+        }
+        self.state.sequence = self.state.sequence.max(acknowledged);
         self.release(welcome.acknowledged);
         (self.link.phase, self.link.sent, self.link.last_header) =
             (Phase::Welcomed, welcome.acknowledged, None);
+    }
+
+    /// Whether the center has seen numbers that this node's disk, whose last was `stored`, had not given out
+    /// or has since given to other readings. Then that disk is a backup.
+    fn is_restored(&self, stored: u64, welcome: &Welcome) -> bool {
+        let mut answered = self.outbox.all().take_while(|own| own.sequence <= welcome.acknowledged);
+        stored < welcome.acknowledged
+            || answered.any(|own| Some(own.report.reading.time) > welcome.last_report)
     }
 
     fn handle_ack(&mut self, ack: Ack) {
