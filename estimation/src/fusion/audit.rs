@@ -14,8 +14,6 @@ const ROUNDING: f64 = 1e-6;
 const CANCELLATION: f64 = 1e-12;
 /// An error of this many times the noise that is claimed for it is no chance: five sigma.
 const GROSS_RATIO: f64 = 25.0;
-/// A node may scale a random matrix's noise by another prior than the center's, but not by this much less.
-const LEAST_RANDOM_SHARE: f64 = 0.01;
 
 impl Measurement<'_> {
     /// Whether an observation is the reading made linear at the observation's point.
@@ -46,8 +44,17 @@ impl Measurement<'_> {
         let Some(tangent) = self.tangent(&claimed.point) else { return is_statistical };
         let mut miss = &claimed.residual - &tangent.residual;
         sensor.wrap(&mut miss);
-        let share = if sensor.is_random() { LEAST_RANDOM_SHARE } else { 1.0 - ROUNDING };
-        let has_noise = |i: usize| claimed.noise[(i, i)] >= share * tangent.noise[(i, i)];
+        // A random matrix adds noise by the node's own prior, which may be of another age than the center's.
+        let declared = || {
+            self.reading.own_noise().or_else(|| {
+                Some(sensor.noise.covariance(self.model.elapsed(self.reading.time))?.into_owned())
+            })
+        };
+        let declared = sensor.is_random().then(declared).flatten();
+        let least = declared.as_ref().unwrap_or(&tangent.noise);
+        let has_noise = |i: usize| {
+            !self.reading.has(i) || claimed.noise[(i, i)] >= (1.0 - ROUNDING) * least[(i, i)]
+        };
         if !(0..values.len()).all(has_noise) {
             return false;
         }

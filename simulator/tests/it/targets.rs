@@ -146,3 +146,21 @@ fn crashes_and_partitions_change_no_settled_estimate_of_any_target() {
         }
     }
 }
+
+#[test]
+fn a_sensor_with_a_random_gain_that_sees_a_target_late_is_not_suspect() {
+    let scenario =
+        parse(&crowd(2, 1).replace("name = 'b'", "name = 'b'\nscale = { uniform = [0.8, 1.2] }"));
+    let late = samples(&scenario, 70.0, 1).map(|mut sample| {
+        sample.readings.retain(|(sensor, reading)| *sensor == 0 || reading.time >= at(60.0));
+        sample
+    });
+    for (sample, rows) in play(&scenario, late, &[ask("matrix")]) {
+        assert_ne!(
+            rows[0].health[1].reason,
+            Some(millman_estimation::Reason::WrongUpdates),
+            "{}",
+            sample.time
+        );
+    }
+}
