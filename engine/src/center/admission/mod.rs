@@ -490,7 +490,10 @@ impl Admission {
         if account.reports_at(time) == 0 {
             last_instant.clear();
         }
-        last_instant.note(&report.reading.target, Some(incarnation));
+        // Checkpoints of the first edition lack it, and a replica must have the same with or without them.
+        if self.settings.has_second_edition() {
+            last_instant.note(&report.reading.target, Some(incarnation));
+        }
         account.last_report = Some((time, account.reports_at(time) + 1));
         (account.progress, account.reports) = (Some(time), account.reports + 1);
         match report.outcome {
