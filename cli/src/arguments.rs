@@ -219,3 +219,13 @@ impl CenterArgs {
         Connection::open(self.remote()?).await
     }
 }
+
+/// A host's name or address, with no scheme or port.
+pub fn host(text: &str) -> Result<String, String> {
+    let is_name = !text.is_empty()
+        && text.chars().all(|letter| letter.is_ascii_alphanumeric() || "-_.*".contains(letter));
+    let is_host = is_name || text.parse::<std::net::IpAddr>().is_ok();
+    is_host
+        .then(|| text.into())
+        .ok_or_else(|| "expected a name or an address, with no scheme or port".into())
+}

@@ -13,7 +13,7 @@ use std::{
 
 use crate::{
     Cause, Owner, StorageError, Store,
-    open::{FILE, LOG},
+    open::{DRAFT, FILE, LOG, check_finished},
     unseal,
 };
 
@@ -21,8 +21,6 @@ use crate::{
 const ATTEMPTS: usize = 10;
 /// The bytes at the start of a log, which differ each time it begins anew.
 const LOG_HEADER: u64 = 32;
-/// Where a directory is built, within its own folder.
-const DRAFT: &str = "draft";
 
 impl Store {
     /// Makes a directory that has no data yet. `fill` builds it in another folder, so that it is either whole
@@ -37,6 +35,7 @@ impl Store {
                 "it has data already, so name an empty folder".into(),
             )));
         }
+        check_finished(directory).map_err(fail)?;
         let draft = directory.join(DRAFT);
         fs::create_dir_all(directory).and_then(|()| fs::create_dir(&draft)).map_err(|error| {
             fail(Cause::Unusable(format!("cannot make {}: {error}", draft.display())))

@@ -12,6 +12,8 @@ use crate::{Cause, FORMAT_VERSION, Owner, wal};
 
 pub(crate) const FILE: &str = "millman.sqlite";
 pub(crate) const LOG: &str = "millman.sqlite-wal";
+/// Where a copy is built, within the folder that it is for.
+pub(crate) const DRAFT: &str = "unfinished";
 /// The write-ahead log is folded into the file once it has so many pages.
 pub(crate) const CHECKPOINT_PAGES: u32 = 2000;
 
@@ -33,6 +35,7 @@ pub(crate) fn open(directory: &Path, owner: Owner) -> Result<Connection, Cause> 
         if has_log {
             return Err(Cause::Damaged(format!("{FILE} is missing")));
         }
+        check_finished(directory)?;
         create(directory, owner)?;
     }
     // SQLite would take an empty file for a new database, and delete the log beside it.
@@ -68,6 +71,13 @@ pub(crate) fn open(directory: &Path, owner: Owner) -> Result<Connection, Cause> 
     match connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
         verdict if verdict == "ok" => Ok(connection),
         verdict => Err(Cause::Damaged(verdict.replace('\n', " "))),
+    }
+}
+
+pub(crate) fn check_finished(directory: &Path) -> Result<(), Cause> {
+    match directory.join(DRAFT).try_exists()? {
+        true => Err(Cause::Unusable("a backup or a restore into it has not finished: if that was interrupted, delete the folder".into())),
+        false => Ok(()),
     }
 }
 

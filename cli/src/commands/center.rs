@@ -150,6 +150,11 @@ impl Center {
         };
         let journal = self.shared.journal(&scenario)?.or(self.data.map(Journal::Directory));
         let (is_durable, parent) = (journal.is_some(), self.parent.parent(&scenario)?);
+        if !is_durable && !self.retire.is_empty() {
+            return Err(
+                "--retire needs --data or --journal, since only a journal remembers sensors".into(),
+            );
+        }
         if scenario.model.sensors().len() * scenario.model.size() >= LARGE_FLEET {
             return_large_blocks_when_freed();
         }

@@ -38,7 +38,7 @@ pub struct Tunnel {
     #[arg(long)]
     insecure: bool,
     /// A name by which browsers may ask, beside localhost [default with --insecure: any]
-    #[arg(long = "host", value_name = "NAME")]
+    #[arg(long = "host", value_name = "NAME", value_parser = crate::arguments::host)]
     hosts: Vec<String>,
 }
 
@@ -100,7 +100,10 @@ async fn admit(local: &mut TcpStream, hosts: &[String], head: &mut Vec<u8>) -> b
                 let uri =
                     header.and_then(|header| tonic::transport::Uri::try_from(header.value).ok());
                 let is_known = |host: &str| {
-                    is_loopback_name(host) || hosts.iter().any(|own| own.eq_ignore_ascii_case(host))
+                    is_loopback_name(host)
+                        || hosts
+                            .iter()
+                            .any(|own| own.eq_ignore_ascii_case(host.trim_matches(['[', ']'])))
                 };
                 // Every browser names a host.
                 return header.is_none() || uri.is_some_and(|uri| uri.host().is_some_and(is_known));

@@ -53,7 +53,12 @@ pub async fn to_journal(folder: &Path, options: &JetStreamOptions) -> Result<(),
 fn read(folder: &Path) -> Result<Replica, Cause> {
     let scratch = tempfile::Builder::new().prefix("millman-").tempdir()?;
     Store::copy(folder, scratch.path()).map_err(|error| error.cause)?.close();
-    let store = Store::open(scratch.path(), Owner::Center).map_err(|error| error.cause)?;
+    let store = Store::open(scratch.path(), Owner::Center).map_err(|error| match error.cause {
+        Cause::Foreign(_) => {
+            unusable("it is a node's, and only a center's can become a shared journal")
+        }
+        cause => cause,
+    })?;
     let now = Now { steady: Duration::ZERO, unix: unix_now() };
     let settings =
         Settings { window: ENDLESS_WINDOW, max_reports: u32::MAX as usize, ..Settings::default() };

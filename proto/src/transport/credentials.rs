@@ -31,7 +31,7 @@ pub struct Credentials(Arc<Shared>);
 struct Shared {
     folder: PathBuf,
     /// The files as they were last read, and the last that were usable.
-    state: Mutex<(Files, Configurations)>,
+    state: Mutex<(Result<Files, String>, Configurations)>,
     /// Rises whenever other files come into use.
     generation: AtomicU64,
 }
@@ -57,7 +57,7 @@ impl Credentials {
     pub fn load(folder: &Path) -> Result<Self, TransportError> {
         let files = Files::read(folder)?;
         let configurations = files.parse().map_err(|error| unusable(folder, &*error))?;
-        let state = Mutex::new((files, configurations));
+        let state = Mutex::new((Ok(files), configurations));
         Ok(Self(Arc::new(Shared { folder: folder.into(), state, generation: AtomicU64::new(0) })))
     }
 
@@ -67,18 +67,20 @@ impl Credentials {
         drop(self.refreshed());
     }
 
-    fn refreshed(&self) -> MutexGuard<'_, (Files, Configurations)> {
+    fn refreshed(&self) -> MutexGuard<'_, (Result<Files, String>, Configurations)> {
         let Shared { folder, state, generation } = &*self.0;
         let mut state = state.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(files) = Files::read(folder).ok().filter(|files| *files != state.0) {
-            match files.parse() {
+        let files = Files::read(folder).map_err(|error| error.0);
+        if files != state.0 {
+            let parse = |files: &Files| files.parse().map_err(|error| unusable(folder, &*error).0);
+            match files.as_ref().map_err(String::clone).and_then(parse) {
                 Ok(configurations) => {
                     state.1 = configurations;
                     generation.fetch_add(1, Ordering::Release);
                     tracing::info!("the new TLS files in {} are in use", folder.display());
                 }
                 Err(error) => {
-                    tracing::warn!("{}; the earlier ones stay in use", unusable(folder, &*error))
+                    tracing::warn!("{error}; the earlier ones stay in use")
                 }
             }
             state.0 = files;

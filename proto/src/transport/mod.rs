@@ -39,7 +39,7 @@ pub struct TransportError(pub String);
 /// Whether the host in a URL can only be this one.
 pub fn is_loopback_name(host: &str) -> bool {
     let address = host.trim_matches(['[', ']']).parse::<IpAddr>();
-    host == "localhost" || address.is_ok_and(|address| address.is_loopback())
+    host.eq_ignore_ascii_case("localhost") || address.is_ok_and(|address| address.is_loopback())
 }
 
 /// The system's clock, for the shells around the state machines.

@@ -25,7 +25,7 @@ pub struct Certs {
     #[arg(long, value_name = "FOLDER", default_value = "certs")]
     out: PathBuf,
     /// A name or address of the center's or the simulator's host, beside localhost and those that they have
-    #[arg(long = "host", value_name = "NAME")]
+    #[arg(long = "host", value_name = "NAME", value_parser = crate::arguments::host)]
     hosts: Vec<String>,
     /// How long the certificates are valid
     #[arg(long, default_value_t = USUAL_DAYS, value_parser = clap::value_parser!(i64).range(1..=AUTHORITY_DAYS))]
@@ -74,8 +74,14 @@ impl Certs {
             return Err(format!("there is no party `{label}` to renew: give the name of its folder, such as `center`").into());
         }
         let certificate = |label: &String| self.out.join(label).join("cert.pem");
-        if let Some(missing) = self.revoke.iter().map(certificate).find(|path| !path.exists()) {
-            return Err(format!("there is no certificate {} to revoke", missing.display()).into());
+        if let Some(missing) =
+            self.revoke.iter().chain(&self.renew).map(certificate).find(|path| !path.exists())
+        {
+            return Err(format!(
+                "there is no certificate {} to renew or revoke",
+                missing.display()
+            )
+            .into());
         }
         let authority = Authority::open(&self.out)?;
         for label in &self.revoke {
@@ -85,8 +91,13 @@ impl Certs {
         let revoked = authority.revoked()?;
         for party in &parties {
             self.provide(party, &authority)?;
-            if let Some(list) = revoked.as_ref().filter(|_| party.serves) {
-                write_file(&self.out.join(&party.label).join("crl.pem"), list)?;
+            let path = self.out.join(&party.label).join("crl.pem");
+            if let Some(list) = revoked
+                .as_ref()
+                .filter(|list| party.serves && read(&path).ok().as_ref() != Some(list))
+            {
+                write_file(&path, list)?;
+                say!("wrote {}", path.display());
             }
         }
         say!(
@@ -127,8 +138,10 @@ impl Certs {
     fn provide(&self, party @ Party { label, .. }: &Party, authority: &Authority) -> Outcome {
         let folder = self.out.join(label);
         let (certificate, secret) = (folder.join("cert.pem"), folder.join("key.pem"));
-        let (is_renewed, is_revoked) = (self.renew.contains(label), self.revoke.contains(label));
+        let is_renewed = self.renew.contains(label);
+        let is_revoked = certificate.exists() && authority.has_revoked(&certificate)?;
         if is_revoked && !is_renewed {
+            say!("left  {}, which is revoked until it is renewed", folder.display());
             return Ok(());
         }
         let known = certificate.exists().then(|| hosts_of(&certificate)).transpose()?;
@@ -137,7 +150,7 @@ impl Certs {
             say!("kept  {}", folder.display());
             return Ok(());
         }
-        let key = if known.is_some() && !authority.has_revoked(&certificate)? {
+        let key = if known.is_some() && !is_revoked {
             KeyPair::from_pem(&read(&secret)?)?
         } else {
             let key = KeyPair::generate()?;
