@@ -178,11 +178,11 @@ impl Centralized {
 
     pub(super) fn commit(
         &mut self,
-        Attempt { belief, acquisition, solution, degrees, .. }: Attempt,
+        Attempt { mut belief, acquisition, solution, degrees, .. }: Attempt,
     ) {
         degrees
             .into_iter()
-            .for_each(|degrees| self.symptoms.check_digits(&self.belief, &belief, degrees));
+            .for_each(|degrees| self.symptoms.check_digits(&self.belief, &mut belief, degrees));
         self.belief = belief;
         match (acquisition, solution) {
             (Some(acquisition), Some(solution)) if solution.is_settled => {

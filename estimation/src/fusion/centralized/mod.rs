@@ -378,9 +378,9 @@ impl Centralized {
     ) -> f64 {
         let before = symptoms::may_lose_digits(&self.belief, noise).then(|| self.belief.clone());
         let nis = self.belief.correct(model, matrix, noise, innovation).nis;
-        before
-            .iter()
-            .for_each(|before| self.symptoms.check_digits(before, &self.belief, innovation.len()));
+        before.iter().for_each(|before| {
+            self.symptoms.check_digits(before, &mut self.belief, innovation.len())
+        });
         nis
     }
 

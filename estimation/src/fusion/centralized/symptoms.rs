@@ -186,13 +186,20 @@ impl Symptoms {
 
     /// An update can fix as many states as it has values. If more collapse, they were known only through
     /// differences of their huge covariances, whose digits are gone.
-    pub fn check_digits(&mut self, before: &Gaussian, after: &Gaussian, values: usize) {
+    ///
+    /// A covariance that rounding has left indefinite would stay so, and is repaired.
+    pub fn check_digits(&mut self, before: &Gaussian, after: &mut Gaussian, values: usize) {
         let collapsed = (0..before.mean.len()).filter(|&i| {
             after.covariance[(i, i)] != 0.0
                 && before.covariance[(i, i)] > COLLAPSE_RATIO * after.covariance[(i, i)]
         });
         if collapsed.count() > values {
             self.imprecise_until = self.readings + IMPRECISE_READINGS;
+        }
+        let has_fallen =
+            |i: usize| before.covariance[(i, i)] > 1e-4 * COLLAPSE_RATIO * after.covariance[(i, i)];
+        if (0..before.mean.len()).any(has_fallen) && after.covariance.check_covariance().is_err() {
+            after.covariance = std::mem::take(&mut after.covariance).repaired();
         }
     }
 

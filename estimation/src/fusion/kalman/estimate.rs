@@ -21,7 +21,7 @@ impl KalmanFusion {
         request: &Request,
     ) -> Result<Estimate, Error> {
         let target = time + request.lead;
-        let mut caveats = Vec::new();
+        let (mut caveats, mut doubts) = (Vec::new(), Vec::new());
         let fused_at = if request.predictor == Predictor::Flp { target } else { time };
         let tracks = self.tracks(model, time, fused_at);
         let (belief, weights) = match &request.rule {
@@ -41,7 +41,10 @@ impl KalmanFusion {
         };
 
         let Gaussian { mean, mut covariance } = belief.into_leading(model.declared());
-        if (0..mean.len()).any(|i| covariance[(i, i)] < 0.0) {
+        self.add_caveats(model, time, &request.rule, &mut doubts);
+        if !(caveats.is_empty() && doubts.is_empty())
+            || (0..mean.len()).any(|i| covariance[(i, i)] < 0.0)
+        {
             covariance = covariance.repaired();
         }
         let mut belief =
@@ -51,7 +54,8 @@ impl KalmanFusion {
         }
         caveats.extend(model.state().truncate(&mut belief));
         let costs = self.costs(model, &belief, time, request, &mut caveats)?;
-        self.add_caveats(model, time, &request.rule, &mut caveats);
+        doubts.retain(|doubt| *doubt != Caveat::DigitsLost || !caveats.contains(doubt));
+        caveats.append(&mut doubts);
         Ok(Estimate {
             time: target,
             mean: belief.mean,
@@ -81,8 +85,20 @@ impl KalmanFusion {
             return Ok((predict(model, &self.centralized, time, at)?, Vec::new()));
         }
         let with_prior = *rule == Rule::LeastSquares && self.keeps_prior(model, caveats);
-        let (nodes, stack) = self.stack(model, time, at, with_prior)?;
-        let fused = fuse(model, stack, rule).ok_or(Error::NoEstimate)?;
+        let stacked = self.stack(model, time, at, with_prior);
+        let fused = stacked.and_then(|(nodes, stack)| {
+            Ok((nodes, fuse(model, stack, rule).ok_or(Error::NoEstimate)?))
+        });
+        let (nodes, fused) = match fused {
+            // A wild reading can leave the joint covariance with no digits, or out of range.
+            Err(Error::NoEstimate)
+                if self.monitor.trusted_nodes(model, &self.nodes, time).next().is_some() =>
+            {
+                caveats.push(Caveat::DigitsLost);
+                return Ok((predict(model, &self.centralized, time, at)?, Vec::new()));
+            }
+            fused => fused?,
+        };
         let mut weights = vec![0.0; self.reported.len()];
         for (node, share) in
             nodes.into_iter().zip(fused.shares).filter(|(node, _)| *node != PRIOR_NODE)

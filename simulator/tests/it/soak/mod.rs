@@ -16,7 +16,11 @@ use self::{
 #[test]
 fn the_guarantees_hold() {
     let (first, count) = (setting("SEED", 0), setting("SCHEDULES", 500));
-    let outcome = |seed| match run(Schedule::wide, seed, None) {
+    let guarded = |seed| {
+        std::panic::catch_unwind(|| run(Schedule::wide, seed, None))
+            .unwrap_or(Err("it panicked".into()))
+    };
+    let outcome = |seed| match guarded(seed) {
         Ok(tally) => (tally, Vec::new()),
         Err(why) => {
             // A long soak can be stopped at the first.
@@ -85,6 +89,11 @@ fn a_node_that_dies_before_its_first_commit_loses_nothing() {
 #[test]
 fn a_node_that_starts_over_while_cut_off_does_not_repeat_its_last_report() {
     assert_eq!(run(Schedule::plain, 5469, None).map(drop), Ok(()));
+}
+
+#[test]
+fn wild_readings_beside_a_nonlinear_sensor_still_leave_an_answer() {
+    assert_eq!(run(Schedule::wide, 56_331, None).map(drop), Ok(()));
 }
 
 #[test]

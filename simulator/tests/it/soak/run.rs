@@ -244,8 +244,12 @@ impl Run {
             of(&self.cluster.trace().journaled),
             BTreeSet::from_iter(of(&self.cluster.trace().acknowledged)),
         );
-        let refused = count_losses(node, |loss| {
-            !matches!(loss, Loss::Skipped | Loss::Dropped | Loss::Outlier | Loss::Undefined)
+        // After the center is restored, a restored node may send again what that center has counted as dropped.
+        let is_restored = !self.cluster.trace().restores.is_empty();
+        let refused = count_losses(node, |loss| match loss {
+            Loss::Skipped | Loss::Outlier | Loss::Undefined => false,
+            Loss::Dropped => is_restored,
+            _ => true,
         });
         let missing = if self.schedule.conditions.replicas > 0 {
             // A shared journal holds what was said, and only the replicas know what was taken.
