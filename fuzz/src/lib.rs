@@ -28,25 +28,20 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_seed_is_accepted() {
+    fn seeds_are_accepted_and_what_the_fuzzer_has_found_does_no_harm() {
+        let found = fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("found"));
+        let found: Vec<_> = found.into_iter().flatten().map(Result::unwrap).collect();
         for parser in PARSERS {
             for (index, seed) in (parser.seeds)().iter().enumerate() {
                 assert!((parser.feed)(seed), "{} {index}", parser.name);
             }
-        }
-    }
-
-    /// Each file's name starts with its parser's.
-    #[test]
-    fn what_the_fuzzer_has_found_does_no_harm() {
-        for file in fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("found"))
-            .unwrap()
-            .map(Result::unwrap)
-        {
-            let name = file.file_name().into_string().unwrap();
-            println!("{name}");
-            let parser = PARSERS.iter().find(|parser| name.starts_with(parser.name)).unwrap();
-            (parser.feed)(&fs::read(file.path()).unwrap());
+            for file in found
+                .iter()
+                .filter(|file| file.file_name().to_string_lossy().starts_with(parser.name))
+            {
+                println!("{}", file.path().display());
+                (parser.feed)(&fs::read(file.path()).unwrap());
+            }
         }
     }
 }
