@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use millman_estimation::Time;
 use millman_link::Batch;
 
-use super::{Bug, Cluster, SimulatedEvent, event_queue::DiskStep, link::LinkEvent};
+use super::{Cluster, SimulatedEvent, event_queue::DiskStep, link::LinkEvent};
 
 #[derive(Clone, Debug)]
 pub struct HostFault {
@@ -136,13 +136,9 @@ impl Cluster {
             for numbered in struck {
                 let report = Arc::make_mut(&mut numbered.report);
                 let Some(update) = &mut report.update else { continue };
-                let (observation, lie) = (&mut update.observation, 50.0);
+                let observation = &mut update.observation;
                 match fault.span.start.subsec_micros() % 4 {
-                    _ if self.conditions.bug == Some(Bug::TrustedUpdates) => {
-                        observation.residual[0] += lie;
-                        report.reading.values[0] += lie;
-                    }
-                    0 => observation.residual[0] += lie,
+                    0 => observation.residual[0] += 50.0,
                     1 => observation.noise = observation.noise.clone().scaled(1e-4),
                     2 => observation.matrix = observation.matrix.clone().scaled(3.0),
                     _ => update.gain = update.gain.clone().scaled(1.5),

@@ -65,8 +65,8 @@ pub enum Bug {
     MissedMessages,
     /// Readings lose their last bits on the wire.
     RoundedReadings,
-    /// The center works a reading out from a wrong update, and so finds no fault with it.
-    TrustedUpdates,
+    /// Every reading gains the same amount on the wire, so that no sensor contradicts another.
+    ShiftedReadings,
 }
 
 /// What crossed the wire and what reached the journal. Readings come with their sensors.

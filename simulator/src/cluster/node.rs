@@ -147,12 +147,21 @@ impl Cluster {
         {
             if let Uplink::Batch(batch) = &mut message {
                 self.spoil_updates(sensor, batch);
-                if self.conditions.bug == Some(Bug::RoundedReadings) {
+                if let Some(bug @ (Bug::RoundedReadings | Bug::ShiftedReadings)) =
+                    self.conditions.bug
+                {
+                    let spoil = |value: f64| {
+                        if bug == Bug::RoundedReadings {
+                            f64::from_bits(value.to_bits() & !0xff)
+                        } else {
+                            value + 50.0
+                        }
+                    };
                     let values = batch
                         .reports
                         .iter_mut()
                         .flat_map(|own| Arc::make_mut(&mut own.report).reading.values.iter_mut());
-                    values.for_each(|value| *value = f64::from_bits(value.to_bits() & !0xff));
+                    values.for_each(|value| *value = spoil(*value));
                 }
             }
             if let Uplink::Batch(batch) = &message {

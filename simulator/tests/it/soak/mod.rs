@@ -58,11 +58,10 @@ fn the_checkers_catch_planted_bugs() {
     for (bug, complaint) in [
         (Bug::EarlyAcknowledgement, "acknowledged reports"),
         (Bug::EarlyAcknowledgement, "but the center took"),
-        (Bug::EarlySending, "but the center took"),
         (Bug::WaitingForAll, "though a node is sound"),
         (Bug::MissedMessages, "the replicas have taken different reports"),
         (Bug::RoundedReadings, "a centralized estimate"),
-        (Bug::TrustedUpdates, "standard deviations from the truth"),
+        (Bug::ShiftedReadings, "standard deviations from the truth"),
     ] {
         let is_caught = |&seed: &u64| {
             run(Schedule::wide, seed, Some(bug)).is_err_and(|why| why.contains(complaint))
@@ -72,6 +71,18 @@ fn the_checkers_catch_planted_bugs() {
             (0..1000).find(is_caught).expect(complaint)
         );
     }
+}
+
+/// Such a node comes back with a disk that is behind the center, as one from a backup is.
+#[test]
+fn a_node_that_sends_before_its_commit_still_has_each_reading_taken_once() {
+    let outcomes =
+        (0..300).into_par_iter().map(|seed| run(Schedule::plain, seed, Some(Bug::EarlySending)));
+    let violations: Vec<_> = outcomes
+        .filter_map(Result::err)
+        .filter(|why| why.contains("but the center took"))
+        .collect();
+    assert_eq!(violations, [""; 0]);
 }
 
 #[test]
