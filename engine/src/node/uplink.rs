@@ -100,8 +100,10 @@ impl Node {
             self.state.reached = None;
             self.begin(welcome.start);
         }
-        let is_restored =
-            self.link.unconfirmed.take().is_some_and(|stored| self.is_restored(stored, welcome));
+        // A disk that is behind the center is a backup.
+        let stored = self.link.unconfirmed.take();
+        let has_reused = stored.is_some() && self.has_reused_numbers(welcome);
+        let is_restored = has_reused || stored.is_some_and(|stored| stored < welcome.acknowledged);
         if self.state.sequence == 0 || is_restored {
             self.inherited = welcome.last_report;
         }
@@ -110,7 +112,8 @@ impl Node {
             || welcome.acknowledged < self.state.acknowledged;
         self.rejoin |= welcome.rejoin || missed || is_restored;
         let acknowledged = welcome.acknowledged.min(u64::MAX / 2);
-        if is_restored {
+        // Readings that were read again keep their numbers, under which the center may have them unacknowledged.
+        if has_reused {
             let is_new = |report: &Report| Some(report.reading.time) > welcome.last_report;
             self.state.sequence =
                 self.outbox.renumber(acknowledged, is_new, !self.settings.durable);
@@ -121,12 +124,10 @@ impl Node {
             (Phase::Welcomed, welcome.acknowledged, None);
     }
 
-    /// Whether the center has seen numbers that this node's disk, whose last was `stored`, had not given out
-    /// or has since given to other readings. Then that disk is a backup.
-    fn is_restored(&self, stored: u64, welcome: &Welcome) -> bool {
+    /// Whether it has given a new reading a number that the center has acknowledged for another.
+    fn has_reused_numbers(&self, welcome: &Welcome) -> bool {
         let mut answered = self.outbox.all().take_while(|own| own.sequence <= welcome.acknowledged);
-        stored < welcome.acknowledged
-            || answered.any(|own| Some(own.report.reading.time) > welcome.last_report)
+        answered.any(|own| Some(own.report.reading.time) > welcome.last_report)
     }
 
     fn handle_ack(&mut self, ack: Ack) {

@@ -108,6 +108,11 @@ fn wild_readings_beside_a_nonlinear_sensor_still_leave_an_answer() {
 }
 
 #[test]
+fn a_restored_node_loses_nothing_to_a_center_whose_disk_is_full() {
+    assert_eq!(run(Schedule::wide, 78_739, None).map(drop), Ok(()));
+}
+
+#[test]
 fn a_seed_replays_its_run() {
     let [first, second] = [7, 7].map(|seed| {
         run(Schedule::wide, seed, None)
