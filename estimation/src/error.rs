@@ -29,7 +29,7 @@ pub enum Error {
     /// No node has an estimate to give.
     #[error("no node has a usable estimate at this time")]
     NoEstimate,
-    /// The target has not appeared yet, or has expired.
+    /// The target has not appeared yet, or has expired. A track may be hidden.
     #[error("the target has no recent reading at this time")]
     Absent,
 }

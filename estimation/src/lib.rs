@@ -26,6 +26,7 @@ mod observation;
 mod packing;
 mod reading;
 mod report;
+mod scan;
 mod statistics;
 mod stored;
 mod target;
@@ -42,19 +43,21 @@ pub use formula::{Context, Formula, Function, Operator};
 pub use fusion::Surprise;
 pub use fusion::{
     Action, Caveat, Estimate, Fusion, Health, Innovation, Predictor, Reason, Request, Rule,
-    Smoother, Standing, Tally, innovations,
+    Smoother, Standing, Tally, TrackStatus, innovations,
 };
 pub use gaussian::{Gaussian, Transition};
 pub use local::{Guidance, LocalFilter};
 pub use model::{
-    Dynamics, ErrorKind, ErrorState, Estimator, Fingerprint, Input, Linearization, Mapping,
-    MatrixNoise, Model, Noise, Scale, Sensor, SharedNoise, SlowError, State, TimeMatrix,
+    ClutterMap, Detector, Dynamics, ErrorKind, ErrorState, Estimator, Fingerprint, Input,
+    Linearization, Mapping, MatrixNoise, Mode, Model, Noise, Region, Scale, Sensor, SharedNoise,
+    SlowError, State, TimeMatrix, Tracking,
 };
 /// The version of nalgebra that [`Matrix`] and [`Vector`] convert to and from.
 pub use nalgebra;
 pub use observation::{Observation, Update};
 pub use reading::{Reading, Skip};
 pub use report::{Outcome, Report};
+pub use scan::{Detection, Scan};
 pub use statistics::chi_square_quantile;
 pub use target::{ParseTargetError, Target, Targets};
 pub use time::{ParseTimeError, Time};
@@ -63,7 +66,10 @@ pub use time::{ParseTimeError, Time};
 #[doc(hidden)]
 pub mod kernels {
     pub use crate::{
-        fusion::{Centralized, Gating, JointCovariance, Residual, residuals},
+        fusion::{
+            Association, Centralized, Gating, JointCovariance, Residual, Scene, assign,
+            density_of_points, residuals,
+        },
         local::bounded_gain,
         packing::{pack, unpack},
     };

@@ -10,6 +10,12 @@ pub const SENSORS: usize = 1024;
 pub const TARGET_NAME: usize = 128;
 /// Components of one reading.
 pub const READING_SIZE: usize = 64;
+/// Detections in one scan.
+pub const DETECTIONS: usize = 25_000;
+/// Values and entries of covariances in one scan, which so fits a message of a megabyte.
+pub const SCAN_NUMBERS: usize = 100_000;
+/// Modes of motion in a model.
+pub const MODES: usize = 16;
 /// Sensors times states: the size of the joint covariance.
 pub const JOINT_SIZE: usize = 4096;
 /// Unknowns in the gain of a bounded estimator: states times reading size.

@@ -7,7 +7,8 @@
 #![allow(deprecated, reason = "every field is packed")]
 
 use crate::{
-    Gaussian, Matrix, Model, Observation, Outcome, Reading, Report, Target, Time, Update, Vector,
+    Detection, Gaussian, Matrix, Model, Observation, Outcome, Reading, Report, Target, Time,
+    Update, Vector,
 };
 
 const OUTCOMES: [Outcome; 5] = [
@@ -27,6 +28,7 @@ const MISSING: u16 = 1 << 6;
 const VARIANCES: u16 = 1 << 7;
 const DIFFERS: u16 = 1 << 8;
 const COVARIANCE: u16 = 1 << 9;
+const SCAN: u16 = 1 << 10;
 
 /// Appends a report that has passed [`Report::check`]. Its target is left out.
 pub fn pack(
@@ -48,7 +50,8 @@ pub fn pack(
         covariance: _,
         innovation: _,
     } = report;
-    let Reading { time, values, missing, variances, covariance, known: _, target: _ } = reading;
+    let Reading { time, values, missing, variances, covariance, scan, known: _, target: _ } =
+        reading;
     let flags = [
         (UNGUIDED, *unguided),
         (ANCHOR, anchor.is_some()),
@@ -56,6 +59,7 @@ pub fn pack(
         (MISSING, *missing != 0),
         (VARIANCES, variances.is_some()),
         (COVARIANCE, covariance.is_some()),
+        (SCAN, scan.is_some()),
     ];
     let outcome = OUTCOMES.iter().position(|other| other == outcome).unwrap_or(0);
     let header =
@@ -81,6 +85,9 @@ pub fn pack(
     for value in values.iter().chain(variances).chain(covariance).chain(reading.known_values()) {
         bytes.extend(value.to_le_bytes());
     }
+    if let Some(scan) = scan {
+        pack_detections(&scan.detections, bytes);
+    }
     if differs {
         differences().for_each(|bits| put_short(bytes, bits));
     }
@@ -97,9 +104,10 @@ pub fn unpack(
     let time = Time::from_nanos((take_short(bytes) as i64).wrapping_add(origin(previous)));
     let missing = if header & MISSING != 0 { take_short(bytes) } else { 0 };
     let (size, known) = (model.sensors()[sensor].size(), model.sensors()[sensor].known.len());
+    let size = if header & SCAN != 0 { 0 } else { size };
     let mut numbers =
         |count| (0..count).map(|_| f64::from_bits(take(bytes, 8))).collect::<Vector>();
-    let reading = Reading {
+    let mut reading = Reading {
         time,
         values: numbers(size),
         missing,
@@ -109,7 +117,12 @@ pub fn unpack(
         }),
         known: (known > 0).then(|| numbers(known).into()),
         target: Target::default(),
+        scan: None,
     };
+    if header & SCAN != 0 {
+        reading.scan =
+            Reading::of_scan(time, unpack_detections(model.sensors()[sensor].size(), bytes)).scan;
+    }
 
     let mut report = predict_report(model, sensor, previous, reading, header);
     if header & DIFFERS != 0 {
@@ -118,6 +131,30 @@ pub fn unpack(
         }
     }
     report
+}
+
+/// A count, and then for each whether it has a covariance, and its numbers.
+fn pack_detections(detections: &[Detection], bytes: &mut Vec<u8>) {
+    put_short(bytes, detections.len() as u64);
+    for Detection { values, covariance } in detections {
+        bytes.push(covariance.is_some().into());
+        let numbers = values.iter().chain(covariance.iter().flat_map(|own| own.as_slice()));
+        numbers.for_each(|number| bytes.extend(number.to_le_bytes()));
+    }
+}
+
+fn unpack_detections(size: usize, bytes: &mut &[u8]) -> impl Iterator<Item = Detection> {
+    (0..take_short(bytes)).map(move |_| {
+        let has_covariance = take(bytes, 1) != 0;
+        let mut number = || f64::from_bits(take(bytes, 8));
+        Detection {
+            values: (0..size).map(|_| number()).collect(),
+            covariance: has_covariance.then(|| {
+                let entries = Vec::from_iter((0..size * size).map(|_| number()));
+                Matrix::from_row_major(size, size, &entries).unwrap_or_default().into()
+            }),
+        }
+    })
 }
 
 fn origin(previous: Option<&Report>) -> i64 {

@@ -1,8 +1,10 @@
 //! What goes into a local filter.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{Matrix, Target, Time, Vector};
+use crate::{Detection, Matrix, Scan, Target, Time, Vector, limits};
 
 /// What a sensor read at one time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -25,6 +27,9 @@ pub struct Reading {
     /// One value for each of its sensor's [known](crate::Sensor::known) names.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub known: Option<Box<Vector>>,
+    /// In place of `values`, if its sensor has a [detector](crate::Sensor::detector).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scan: Option<Arc<Scan>>,
 }
 
 impl Reading {
@@ -38,7 +43,25 @@ impl Reading {
             target: Target::default(),
             covariance: None,
             known: None,
+            scan: None,
         }
+    }
+
+    /// All of a sensor's detections of one time, of which there may be none.
+    pub fn of_scan(time: Time, detections: impl IntoIterator<Item = Detection>) -> Self {
+        let scan = Scan { detections: detections.into_iter().collect() };
+        Self { scan: Some(scan.into()), ..Self::new(time, Vector::default()) }
+    }
+
+    /// Its scan's detections. There are none if it is no scan.
+    pub fn detections(&self) -> &[Detection] {
+        self.scan.as_ref().map_or(&[], |scan| &scan.detections)
+    }
+
+    /// One detection of its scan, as a reading of one target.
+    pub fn of_detection(&self, detection: &Detection) -> Self {
+        let Detection { values, covariance } = detection.clone();
+        Self { covariance, known: self.known.clone(), ..Self::new(self.time, values) }
     }
 
     /// The same reading with these known values.
@@ -114,4 +137,17 @@ pub enum Skip {
     /// Its known values are unusable.
     #[error("it does not have one finite number for each of its sensor's `known` columns")]
     BadKnown,
+    /// Its sensor reports scans, and it is none.
+    #[error("it is not a scan, and the scenario has [tracks]")]
+    NotAScan,
+    /// It is a scan, and its sensor reports none.
+    #[error("it is a scan, and the scenario has no [tracks]")]
+    UnexpectedScan,
+    /// Its scan is too large.
+    #[error(
+        "its scan is past the limit of {} detections or {} numbers",
+        limits::DETECTIONS,
+        limits::SCAN_NUMBERS
+    )]
+    TooManyDetections,
 }

@@ -93,7 +93,7 @@ impl Report {
                 && self.anchor.is_none()
                 && self.update.is_none()
                 && self.nis() == 0.0;
-            let why = "it has an estimate, but with inputs or error states a node sends only its readings";
+            let why = "it has an estimate, but with inputs, error states, modes or tracks a node sends only its readings";
             return if is_bare { Ok(()) } else { Err(why.into()) };
         }
         let states = model.size();

@@ -6,8 +6,8 @@ use millman_records::{Stored, format1, stored_as};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{
-    Action, Fingerprint, Fusion, Gaussian, Health, LocalFilter, Matrix, Observation, Outcome,
-    Reading, Reason, Report, Standing, Time, Transition, Update, Vector,
+    Action, Detection, Fingerprint, Fusion, Gaussian, Health, LocalFilter, Matrix, Observation,
+    Outcome, Reading, Reason, Report, Scan, Standing, Time, Transition, Update, Vector,
 };
 
 impl Stored for Time {
@@ -53,7 +53,9 @@ impl Stored for Matrix {
 stored_as!(struct Gaussian => format1::Gaussian { mean, covariance });
 stored_as!(struct Transition => format1::Transition { matrix, offset, noise });
 stored_as!(struct Fingerprint => format1::Fingerprint { state, dynamics, sensor });
-stored_as!(struct Reading => format1::Reading { time, values, missing, variances, target, covariance, known });
+stored_as!(struct Reading => format1::Reading { time, values, missing, variances, target, covariance, known, scan });
+stored_as!(struct Scan => format1::Scan { detections });
+stored_as!(struct Detection => format1::Detection { values, covariance });
 stored_as!(struct Observation => format1::Observation { point, residual, matrix, noise });
 stored_as!(struct Update => format1::Update { gain, observation });
 stored_as!(struct Report => format1::Report {
@@ -65,7 +67,7 @@ stored_as!(enum Outcome => format1::Outcome {
 stored_as!(struct Health => format1::Health { standing, reason, since, isolations, retracted_from });
 stored_as!(enum Standing => format1::Standing { Healthy, Suspect, Isolated });
 stored_as!(enum Reason => format1::Reason {
-    Disagrees, Frozen, Conflict, Outliers, AgreesAgain, Operator, WrongUpdates,
+    Disagrees, Frozen, Conflict, Outliers, AgreesAgain, Operator, WrongUpdates, Flooding,
 });
 stored_as!(enum Action => format1::Action { Isolate, Readmit });
 

@@ -7,31 +7,35 @@ mod intersection;
 mod joint;
 mod kalman;
 mod likelihood;
+mod modes;
 mod monitor;
 mod node_index;
 mod request;
 mod rules;
 
+mod scene;
 mod smoother;
 mod stack;
+mod tally;
 
 use millman_records::{Stored, format1, stored_as};
 
-pub use kalman::Tally;
 #[allow(deprecated, reason = "released programs import it")]
 pub use likelihood::Surprise;
 pub use likelihood::{Innovation, Residual, innovations, residuals};
 pub use monitor::{Action, Health, Reason, Standing};
 pub use request::{Caveat, Estimate, Predictor, Request, Rule};
+pub use scene::{Association, Scene, TrackStatus, assign, density_of_points};
 pub use smoother::Smoother;
+pub use tally::Tally;
 pub use {
     centralized::{Centralized, Gating},
     joint::JointCovariance,
 };
 pub(crate) use {rules::scalar_weights, stack::Stack};
 
-use self::{bounded::BoundedFusion, kalman::KalmanFusion};
-use crate::{Error, Gaussian, Model, Report, Time};
+use self::{bounded::BoundedFusion, kalman::KalmanFusion, modes::ModeFusion};
+use crate::{Error, Gaussian, Model, Report, Target, Time};
 
 /// Everything that the reports so far say about the state.
 ///
@@ -44,6 +48,8 @@ pub struct Fusion(Kind);
 enum Kind {
     Kalman(Box<KalmanFusion>),
     Bounded(BoundedFusion),
+    Modes(Box<ModeFusion>),
+    Scene(Box<Scene>),
 }
 
 impl Fusion {
@@ -55,6 +61,10 @@ impl Fusion {
     fn starting_at(model: &Model, time: Time) -> Self {
         Self(if model.has_bounded_noise() {
             Kind::Bounded(BoundedFusion::new(model, time))
+        } else if model.tracking().is_some() {
+            Kind::Scene(Scene::new(model, time).into())
+        } else if !model.modes().is_empty() {
+            Kind::Modes(ModeFusion::new(model, time, model.prior()).into())
         } else {
             Kind::Kalman(KalmanFusion::new(model, time).into())
         })
@@ -65,6 +75,8 @@ impl Fusion {
         let has_begun = match &self.0 {
             Kind::Kalman(fusion) => fusion.has_begun() || model.targets().is_none(),
             Kind::Bounded(fusion) => fusion.has_begun(model),
+            Kind::Modes(fusion) => fusion.has_begun() || model.targets().is_none(),
+            Kind::Scene(_) => true,
         };
         has_begun && !model.lifecycle().has_expired(self.time(), time)
     }
@@ -72,8 +84,10 @@ impl Fusion {
     /// Starts again from the prior. Only an operator's isolations and the tallies carry over.
     fn appear(&mut self, model: &Model, time: Time) {
         let earlier = std::mem::replace(self, Self::starting_at(model, time));
-        if let (Kind::Kalman(new), Kind::Kalman(old)) = (&mut self.0, &earlier.0) {
-            new.carry_tallies(old);
+        match (&mut self.0, &earlier.0) {
+            (Kind::Kalman(new), Kind::Kalman(old)) => new.carry_tallies(old),
+            (Kind::Modes(new), Kind::Modes(old)) => new.carry_tallies(old),
+            _ => {}
         }
         for sensor in 0..model.sensors().len() {
             let health = earlier.health(sensor);
@@ -88,6 +102,8 @@ impl Fusion {
         match &self.0 {
             Kind::Kalman(fusion) => fusion.time(),
             Kind::Bounded(fusion) => fusion.time,
+            Kind::Modes(fusion) => fusion.time(),
+            Kind::Scene(scene) => scene.time(),
         }
     }
 
@@ -96,6 +112,8 @@ impl Fusion {
         match &mut self.0 {
             Kind::Kalman(fusion) => fusion.extend(model),
             Kind::Bounded(fusion) => fusion.extend(model),
+            Kind::Modes(fusion) => fusion.extend(model),
+            Kind::Scene(scene) => scene.extend(model),
         }
     }
 
@@ -112,6 +130,8 @@ impl Fusion {
         match &mut self.0 {
             Kind::Kalman(fusion) => fusion.absorb(model, sensor, report),
             Kind::Bounded(fusion) => fusion.absorb(model, sensor, report),
+            Kind::Modes(fusion) => fusion.absorb(model, sensor, &report.reading),
+            Kind::Scene(scene) => drop(scene.absorb(model, sensor, &report.reading)),
         }
     }
 
@@ -120,6 +140,8 @@ impl Fusion {
         match &mut self.0 {
             Kind::Kalman(fusion) => fusion.act(model, sensor, time, action),
             Kind::Bounded(fusion) => fusion.act(sensor, time, action),
+            Kind::Modes(fusion) => fusion.act(sensor, time, action),
+            Kind::Scene(scene) => scene.act(sensor, time, action),
         }
     }
 
@@ -127,6 +149,17 @@ impl Fusion {
     pub fn estimate(
         &self,
         model: &Model,
+        time: Time,
+        request: &Request,
+    ) -> Result<Estimate, Error> {
+        self.estimate_of(model, &Target::default(), time, request)
+    }
+
+    /// [`Fusion::estimate`] for one of its [tracks](Fusion::tracks). A fusion of one target ignores the name.
+    pub fn estimate_of(
+        &self,
+        model: &Model,
+        track: &Target,
         time: Time,
         request: &Request,
     ) -> Result<Estimate, Error> {
@@ -138,15 +171,35 @@ impl Fusion {
         match &self.0 {
             Kind::Kalman(fusion) => fusion.estimate(model, time, request),
             Kind::Bounded(fusion) => fusion.estimate(model, time, request),
+            Kind::Modes(fusion) => fusion.estimate(model, time, request),
+            Kind::Scene(scene) => scene.estimate(model, track, time, request),
         }
     }
 
-    /// The estimate at [`Fusion::time`] by which nodes should steer. Bounded nodes take none. It may go on
+    /// With [tracking](Model::tracking), one fusion holds the whole scene. These are its tracks that are confirmed
+    /// and not hidden at `time`, in the order of their names.
+    pub fn tracks(&self, model: &Model, time: Time) -> Vec<TrackStatus> {
+        match &self.0 {
+            Kind::Scene(scene) => scene.tracks(model, time).collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// The time of the last report, or in a scene that of a track's last detection.
+    pub fn time_of(&self, track: &Target) -> Time {
+        match &self.0 {
+            Kind::Scene(scene) => scene.last_detection(track).unwrap_or(scene.time()),
+            _ => self.time(),
+        }
+    }
+
+    /// The estimate at [`Fusion::time`] by which nodes should steer. Bounded nodes take none, nor do those
+    /// of modes or tracks. It may go on
     /// with error states, which [`Model::without_errors`] cuts off.
     pub fn guidance(&self) -> Option<&Gaussian> {
         match &self.0 {
             Kind::Kalman(fusion) => Some(&fusion.reference().belief),
-            Kind::Bounded(_) => None,
+            Kind::Bounded(_) | Kind::Modes(_) | Kind::Scene(_) => None,
         }
     }
 
@@ -162,6 +215,8 @@ impl Fusion {
         match &self.0 {
             Kind::Kalman(fusion) => fusion.tallies(),
             Kind::Bounded(_) => Vec::new(),
+            Kind::Modes(fusion) => fusion.tallies(),
+            Kind::Scene(scene) => scene.tallies(),
         }
     }
 
@@ -170,11 +225,13 @@ impl Fusion {
         match &self.0 {
             Kind::Kalman(fusion) => fusion.health(sensor),
             Kind::Bounded(fusion) => fusion.health(sensor),
+            Kind::Modes(fusion) => fusion.health(sensor),
+            Kind::Scene(scene) => scene.health(sensor),
         }
     }
 }
 
-stored_as!(enum Kind => format1::Fusion { Kalman(fusion), Bounded(fusion) });
+stored_as!(enum Kind => format1::Fusion { Kalman(fusion), Bounded(fusion), Modes(fusion), Scene(scene) });
 
 impl Stored for Fusion {
     type Record = format1::Fusion;

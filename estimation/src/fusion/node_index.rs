@@ -20,12 +20,12 @@ pub(super) enum NodeIndex {
 impl NodeIndex {
     pub fn new(model: &Model) -> Self {
         let reads_state = |sensor: &usize| model.sensors()[*sensor].input().is_none();
-        match model.targets() {
-            Some(_) => Self::Listed(Vec::new()),
-            None if model.has_inputs() => {
+        match model.has_many_targets() {
+            true => Self::Listed(Vec::new()),
+            false if model.has_inputs() => {
                 Self::Listed((0..model.sensors().len()).filter(reads_state).collect())
             }
-            None => Self::All,
+            false => Self::All,
         }
     }
 

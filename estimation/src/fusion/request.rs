@@ -38,18 +38,26 @@ impl Rule {
     ];
 
     /// The rule of a command or a call that names none: the model's own choice, or else `matrix`,
-    /// unless it has bounded estimators or inputs.
+    /// unless it has bounded estimators, inputs, modes or tracks.
     pub fn default_for(model: &Model) -> Self {
         match &model.estimator().rule {
             Some(rule) => rule.clone(),
             None if model.has_bounded_noise() => Self::Bounded,
-            None if model.has_inputs() => Self::Centralized,
+            None if model.has_inputs()
+                || model.tracking().is_some()
+                || !model.modes().is_empty() =>
+            {
+                Self::Centralized
+            }
             None => Self::Matrix,
         }
     }
 
     /// The rules that combine this model's nodes, the default first.
     pub fn fusing(model: &Model) -> Vec<Self> {
+        if !model.modes().is_empty() {
+            return vec![Self::Centralized];
+        }
         let rules = Self::NAMED.into_iter().map(|(_, rule)| rule);
         let mut rules: Vec<_> =
             rules.filter(|rule| (*rule == Self::Bounded) == model.has_bounded_noise()).collect();
@@ -57,9 +65,12 @@ impl Rule {
         rules
     }
 
-    /// The rule for each of this model's sensors. An input has none.
+    /// The rule for each of this model's sensors. An input has none, and with modes no sensor has.
     pub fn locals(model: &Model) -> Vec<Self> {
-        let sensors = model.sensors().iter().filter(|sensor| sensor.input().is_none());
+        let sensors = model
+            .sensors()
+            .iter()
+            .filter(|sensor| sensor.input().is_none() && model.modes().is_empty());
         sensors.map(|sensor| Self::Local(sensor.name.clone())).collect()
     }
 }
@@ -132,6 +143,9 @@ impl Request {
     /// Refuses a request that has no meaning for this model, and says what to ask instead.
     pub fn check(&self, model: &Model) -> Result<(), Error> {
         let refusal = match (&self.rule, model.has_bounded_noise()) {
+(rule, _) if !model.modes().is_empty() && (*rule != Rule::Centralized || self.cost_method == CostMethod::Local) => {
+    "with modes there are no local filters: use the rule `centralized` and the costs `state`".into()
+}
             (Rule::Local(name), _) if model.sensors()[model.find_sensor(name)?].input().is_some() => { format!("`{name}` is an input, and has no estimate of its own: name a sensor")
 }
 (Rule::Bounded, false) => "the rule `bounded` needs `estimator.kind = \"bounded\"`: \
@@ -174,6 +188,10 @@ pub struct Estimate {
     /// If they were asked for, one per [error state](Model::error_states). Under every rule they are the
     /// centralized filter's.
     pub sensor_errors: Vec<CostValue>,
+    /// For a track, the probability that it follows a real target.
+    pub existence: Option<f64>,
+    /// The probability of each of the model's [modes](Model::modes).
+    pub modes: Vec<f64>,
 }
 
 impl Estimate {
@@ -187,6 +205,8 @@ impl Estimate {
             weights: Vec::new(),
             caveats: Vec::new(),
             sensor_errors: Vec::new(),
+            existence: None,
+            modes: Vec::new(),
         }
     }
 }
@@ -260,6 +280,11 @@ pub enum Caveat {
          give the prior smaller ones"
     )]
     DigitsLost,
+    /// Another assignment of a recent scan's detections was nearly as likely.
+    #[error(
+        "a recent detection may have been clutter or another target's, and the covariance takes it to be this one's"
+    )]
+    Contested,
 }
 
 impl Caveat {
@@ -278,6 +303,7 @@ impl Caveat {
             Self::Outliers(_) => "outliers",
             Self::NotRadians(_) => "not-radians",
             Self::DigitsLost => "digits-lost",
+            Self::Contested => "contested",
         }
     }
 }

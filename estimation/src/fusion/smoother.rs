@@ -35,7 +35,13 @@ impl<'a> Smoother<'a> {
 
     /// For a target whose prior holds at `time`.
     pub fn starting_at(model: &'a Model, time: Time) -> Self {
-        let mut filter = Centralized::starting_at(model, time);
+        Self::from_belief(model, time, model.prior())
+    }
+
+    /// For a track, of which this was known at `time`.
+    #[doc(hidden)]
+    pub fn from_belief(model: &'a Model, time: Time, belief: Gaussian) -> Self {
+        let mut filter = Centralized::starting_at(model, time).with_belief(belief);
         filter.pad(model, model.full_size());
         Self { model, filter, past: Vec::new() }
     }
@@ -65,7 +71,14 @@ impl<'a> Smoother<'a> {
 
     /// Takes the next reading, of the sensor with this index.
     pub fn absorb(&mut self, sensor: usize, reading: &Reading) -> Result<(), Skip> {
-        self.model.check_reading(sensor, reading)?;
+        // A track's readings are detections, whose scans have been checked.
+        match self.model.tracking() {
+            Some(_) if reading.scan.is_some() => return Err(Skip::UnexpectedScan),
+            Some(_) => {
+                self.model.sensors().get(sensor).ok_or(Skip::WrongSize)?.check_values(reading)?
+            }
+            None => self.model.check_reading(sensor, reading)?,
+        }
         if reading.time < self.filter.time {
             return Err(Skip::OutOfOrder);
         }

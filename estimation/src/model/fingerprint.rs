@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ErrorKind, Mapping, MatrixNoise, Model, Noise, TimeMatrix, mapping::Form};
+use super::{ErrorKind, Mapping, MatrixNoise, Model, Noise, Region, TimeMatrix, mapping::Form};
 use crate::{Formula, Function, Operator, Turn, angle::Angles};
 
 /// One digest for each part that a node and its center must agree on.
@@ -23,7 +23,7 @@ impl Fingerprint {
     /// The first part in which the two differ.
     pub fn difference(&self, other: &Self) -> Option<&'static str> {
         [
-            (self.state != other.state, "the state or its prior, or [targets]"),
+            (self.state != other.state, "the state or its prior, or [targets] or [tracks]"),
             (self.dynamics != other.dynamics, "the dynamics or the kind of estimator"),
             (self.sensor != other.sensor, "the sensor's model"),
         ]
@@ -41,6 +41,20 @@ impl Model {
         state.numbers(self.state.prior.covariance.as_slice());
         state.angles(self.state.angle_units());
         self.targets().iter().for_each(|targets| state.numbers(&[targets.idle.as_secs_f64()]));
+
+        if let Some(own) = self.tracking() {
+            state.indices(&own.position);
+            state.numbers(&[
+                own.birth_density,
+                own.lifetime,
+                own.confirm,
+                own.hide,
+                own.drop,
+                own.separation,
+                own.limit as f64,
+            ]);
+            own.confirm_within.iter().for_each(|region| state.region(region));
+        }
 
         let mut dynamics = Digest::new();
         dynamics.equation(
@@ -65,6 +79,11 @@ impl Model {
         }
         self.dynamics.formula_noise.iter().for_each(|&intensity| dynamics.numbers(&[intensity]));
 
+        for mode in self.modes() {
+            dynamics.numbers(&[mode.duration]);
+            dynamics.equation(&mode.dynamics.mapping, &mode.dynamics.noise, &[]);
+        }
+
         let (sensor, mut digest) = (&self.sensors[sensor], Digest::new());
         digest.equation(&sensor.mapping, &sensor.noise, &sensor.matrix_noise);
         sensor.scale.iter().for_each(|scale| digest.numbers(&[scale.mean(), scale.variance()]));
@@ -85,6 +104,14 @@ impl Model {
                 digest.numbers(&error.variance);
                 digest.numbers(error.time_constant.as_slice());
             }
+        }
+        if let Some(detector) = &sensor.detector {
+            digest.numbers(&[detector.probability, detector.clutter_density]);
+            detector.field_of_view.iter().for_each(|region| digest.region(region));
+            detector
+                .clutter_map
+                .iter()
+                .for_each(|map| digest.numbers(&[map.cell, map.memory, map.delay]));
         }
         Fingerprint { state: state.0, dynamics: dynamics.0, sensor: digest.0 }
     }
@@ -142,6 +169,16 @@ impl Digest {
             }
             Formula::Binary(operator, ..) => self.text(name(Operator::NAMED, operator)),
         });
+    }
+
+    fn region(&mut self, region: &Region) {
+        region
+            .mapping
+            .as_formulas()
+            .into_iter()
+            .flatten()
+            .for_each(|formula| self.formula(formula));
+        region.limits.iter().for_each(|&(low, high)| self.numbers(&[low, high]));
     }
 
     fn matrix(&mut self, matrix: &TimeMatrix) {

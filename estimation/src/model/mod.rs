@@ -8,28 +8,35 @@ mod held;
 mod inputs;
 mod mapping;
 mod midpoint;
+mod modes;
 mod noise;
 mod propagation;
 mod runge_kutta;
 mod sensor;
 mod sensor_errors;
 mod stationary;
+mod tracking;
 mod validation;
 
-use std::{borrow::Cow, collections::BTreeMap, time::Duration};
+use std::{borrow::Cow, collections::BTreeMap, sync::Arc, time::Duration};
 
 pub use dynamics::Dynamics;
 pub use fingerprint::Fingerprint;
 pub(crate) use held::HeldInputs;
 pub use inputs::Input;
 pub use mapping::{Linearization, Mapping, TimeMatrix};
+pub use modes::Mode;
 pub use noise::{MatrixNoise, Noise, Scale, SharedNoise};
 pub use sensor::Sensor;
 pub use sensor_errors::{ErrorKind, ErrorState, SlowError};
+pub use tracking::{ClutterMap, Detector, Region, Tracking};
 
-use self::{inputs::GivenNoise, propagation::Propagator, sensor_errors::ErrorStates};
+use self::{
+    inputs::GivenNoise, modes::Switching, propagation::Propagator, sensor_errors::ErrorStates,
+};
 use crate::{
-    Allowance, Error, Gaussian, Matrix, Rule, Target, Targets, Time, Turn, Vector, angle::Angles,
+    Allowance, Error, Gaussian, Matrix, Rule, Target, Targets, Time, Transition, Turn, Vector,
+    angle::Angles,
 };
 
 /// The state's names and its prior.
@@ -90,6 +97,10 @@ pub struct Estimator {
     pub rule: Option<Rule>,
     /// For error that the sensors share.
     pub allowance: Option<Allowance>,
+    /// `None` unless the sensors report scans, from which the center makes tracks.
+    pub tracking: Option<Tracking>,
+    /// The kinds of motion for an interacting multiple model filter, if there are several.
+    pub modes: Vec<Mode>,
 }
 
 impl Default for Estimator {
@@ -103,6 +114,8 @@ impl Default for Estimator {
             targets: None,
             rule: None,
             allowance: None,
+            tracking: None,
+            modes: Vec::new(),
         }
     }
 }
@@ -125,6 +138,7 @@ pub struct Model {
     errors: ErrorStates,
     /// The states that are angles, and in which a formula of the dynamics is nonlinear.
     turning_angles: Vec<(usize, Turn)>,
+    switching: Option<Arc<Switching>>,
 }
 
 impl Model {
@@ -136,8 +150,10 @@ impl Model {
         dynamics: Dynamics,
         mut sensors: Vec<Sensor>,
         shared: Vec<SharedNoise>,
-        estimator: Estimator,
+        mut estimator: Estimator,
     ) -> Result<Self, Error> {
+        // A sensor cannot be outvoted by the detections that were picked for agreeing, nor by modes that it chose.
+        estimator.isolation &= estimator.tracking.is_none() && estimator.modes.is_empty();
         for (index, input) in dynamics.inputs.iter().enumerate() {
             if sensors.iter().all(|sensor| sensor.input() != Some(index)) {
                 sensors.push(Sensor::of_input(index, input, state.names.len()));
@@ -148,6 +164,7 @@ impl Model {
             given_noise: GivenNoise::default(),
             errors: ErrorStates::default(),
             turning_angles: Vec::new(),
+            switching: None,
             start: Time::ZERO,
             propagator: Propagator::Stepwise,
             state,
@@ -169,18 +186,21 @@ impl Model {
         model.turning_angles =
             model.state.angle_units().iter().filter(|(angle, _)| bends(angle)).collect();
         model.propagator = Propagator::choose(&model);
+        model.switching = Switching::of(&model)?;
         Ok(model)
     }
 
     /// The same model with its prior at another time.
     pub fn starting_at(&self, start: Time) -> Self {
-        Self { start, ..self.clone() }
+        let switching =
+            self.switching.as_ref().map(|switching| switching.starting_at(start).into());
+        Self { start, switching, ..self.clone() }
     }
 
     /// The same model with other sensors.
     pub fn with_sensors(&self, sensors: Vec<Sensor>) -> Result<Self, Error> {
         let Self { state, dynamics, shared, estimator, start, .. } = self.clone();
-        Ok(Self { start, ..Self::new(state, dynamics, sensors, shared, estimator)? })
+        Ok(Self::new(state, dynamics, sensors, shared, estimator)?.starting_at(start))
     }
 
     /// The state's names and its prior.
@@ -287,15 +307,19 @@ impl Model {
     }
 
     /// Whether this sensor's node only passes its readings on. The center runs the filter if there are inputs,
-    /// or if the sensor has error states.
+    /// modes or tracks, or if the sensor has error states.
     pub fn is_relayed(&self, sensor: usize) -> bool {
         let sensor = &self.sensors[sensor];
-        self.has_inputs() && !sensor.outside || !sensor.error_states.is_empty()
+        self.relays_all() && !sensor.outside || !sensor.error_states.is_empty()
     }
 
     /// Whether any sensor [is relayed](Model::is_relayed).
     pub fn has_relays(&self) -> bool {
-        self.has_inputs() || !self.error_states().is_empty()
+        self.relays_all() || !self.error_states().is_empty()
+    }
+
+    fn relays_all(&self) -> bool {
+        self.has_inputs() || self.tracking().is_some() || self.switching.is_some()
     }
 
     /// Whether this sensor's node gates and linearises at the center's estimate.
@@ -304,7 +328,7 @@ impl Model {
         let linear = sensor.mapping.is_linear() && self.dynamics.mapping.is_linear();
         self.estimator.guidance
             && !self.has_bounded_noise()
-            && !self.has_inputs()
+            && !self.relays_all()
             && sensor.error_states.is_empty()
             && !sensor.outside
             && (!linear || sensor.gate.is_some())
@@ -373,6 +397,22 @@ impl Model {
 
     pub(crate) fn wrap(&self, state: &mut [f64]) {
         self.state.wrap(state);
+    }
+
+    /// An estimate and its error states after a transition of so many seconds. `None` if that overflows.
+    pub(crate) fn moved(
+        &self,
+        mut belief: Gaussian,
+        transition: &Transition,
+        seconds: f64,
+    ) -> Option<Gaussian> {
+        belief.predict(transition).then(|| {
+            if belief.mean.len() > self.size() {
+                belief.wander(self.wanders_in(belief.mean.len()), seconds);
+            }
+            self.wrap(&mut belief.mean);
+            belief
+        })
     }
 
     /// A covariance as it is published, with any allowance.

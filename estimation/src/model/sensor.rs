@@ -4,10 +4,10 @@ use std::{
 };
 
 use super::{
-    ErrorKind, Input, Linearization, Mapping, MatrixNoise, Model, Noise, Scale, SlowError,
+    Detector, ErrorKind, Input, Linearization, Mapping, MatrixNoise, Model, Noise, Scale, SlowError,
 };
 use crate::{
-    Context, Formula, Gaussian, Matrix, Observation, Reading, Skip, Time, Turn, Vector,
+    Context, Formula, Gaussian, Matrix, Observation, Reading, Scan, Skip, Time, Turn, Vector,
     angle::Angles, chi_square_quantile, limits, measurement::Measurement,
 };
 
@@ -45,6 +45,8 @@ pub struct Sensor {
     pub known: Vec<String>,
     /// Its offset, its scale error and its lag, where it has them.
     pub errors: BTreeMap<ErrorKind, SlowError>,
+    /// How it detects targets, if it reports scans.
+    pub detector: Option<Detector>,
     input: Option<usize>,
     /// Its own among the model's error states.
     pub(super) error_states: Range<usize>,
@@ -74,6 +76,7 @@ impl Sensor {
             outside: false,
             known: Vec::new(),
             errors: BTreeMap::new(),
+            detector: None,
             input: None,
             error_states: 0..0,
             nonlinear_in: Vec::new(),
@@ -141,41 +144,80 @@ impl Sensor {
         let used: BTreeSet<_> =
             formulas.into_iter().flatten().flat_map(Formula::variables).collect();
         self.nonlinear_in = used.into_iter().collect();
+        self.gate = self.gate.or(self.detector.as_ref().map(|_| Detector::GATE));
         let sizes = 0..=self.size();
         self.thresholds =
             self.gate.map_or(Vec::new(), |p| sizes.map(|m| chi_square_quantile(p, m)).collect());
+    }
+
+    /// The largest normalised innovation squared of a whole reading that passes the gate.
+    pub(crate) fn threshold(&self) -> f64 {
+        self.thresholds.last().copied().unwrap_or(f64::INFINITY)
     }
 
     /// Whether a reading with this normalised innovation squared passes the gate.
     pub(crate) fn passes(&self, reading: &Reading, nis: f64) -> bool {
         self.thresholds.get(reading.degrees()).is_none_or(|&threshold| nis <= threshold)
     }
+
+    #[inline]
+    pub(crate) fn check_values(&self, reading: &Reading) -> Result<(), Skip> {
+        let is_variance = |value: &f64| (0.0..=limits::INPUT_MAGNITUDE).contains(value);
+        let are_variances = |own: &Vector| own.len() == self.size() && own.iter().all(is_variance);
+        self.check_numbers(&reading.values, reading.covariance.as_deref())?;
+        if reading.degrees() == 0 {
+            Err(Skip::NotFinite)
+        } else if !reading.variances.as_deref().is_none_or(are_variances) {
+            Err(Skip::BadVariance)
+        } else if reading.variances.is_some() && reading.covariance.is_some() {
+            Err(Skip::BadCovariance)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn check_scan(&self, reading: &Reading, scan: &Scan) -> Result<(), Skip> {
+        if !reading.values.is_empty() || reading.missing != 0 || reading.has_own_noise() {
+            return Err(Skip::WrongSize);
+        }
+        if scan.is_past_limit() {
+            return Err(Skip::TooManyDetections);
+        }
+        scan.detections
+            .iter()
+            .try_for_each(|own| self.check_numbers(&own.values, own.covariance.as_deref()))
+    }
+
+    #[inline]
+    fn check_numbers(&self, values: &[f64], covariance: Option<&Matrix>) -> Result<(), Skip> {
+        let is_covariance = |own: &Matrix| {
+            own.rows() == self.size()
+                && own.largest() <= limits::INPUT_MAGNITUDE
+                && own.check_covariance().is_ok()
+        };
+        if values.len() != self.size() {
+            Err(Skip::WrongSize)
+        } else if !values.iter().all(|value| value.abs() <= limits::INPUT_MAGNITUDE) {
+            Err(Skip::NotFinite)
+        } else if !covariance.is_none_or(is_covariance) {
+            Err(Skip::BadCovariance)
+        } else {
+            Ok(())
+        }
+    }
 }
 
 impl Model {
     /// Refuses a reading that no filter of this sensor could use.
     pub fn check_reading(&self, sensor: usize, reading: &Reading) -> Result<(), Skip> {
-        let is_variance = |value: &f64| (0.0..=limits::INPUT_MAGNITUDE).contains(value);
-        let are_variances =
-            |own: &Vector| own.len() == reading.values.len() && own.iter().all(is_variance);
-        let is_covariance = |own: &Matrix| {
-            own.rows() == reading.values.len()
-                && own.largest() <= limits::INPUT_MAGNITUDE
-                && own.check_covariance().is_ok()
-                && reading.variances.is_none()
-        };
         let known = reading.known_values();
-        if reading.values.len() != self.sensors[sensor].size() {
-            Err(Skip::WrongSize)
-        } else if reading.degrees() == 0
-            || !reading.values.iter().all(|v| v.abs() <= limits::INPUT_MAGNITUDE)
-        {
-            Err(Skip::NotFinite)
-        } else if !reading.variances.as_deref().is_none_or(are_variances) {
-            Err(Skip::BadVariance)
-        } else if !reading.covariance.as_deref().is_none_or(is_covariance) {
-            Err(Skip::BadCovariance)
-        } else if known.len() != self.sensors[sensor].known.len()
+        match (&reading.scan, &self.sensors[sensor].detector) {
+            (None, None) => self.sensors[sensor].check_values(reading)?,
+            (None, Some(_)) => return Err(Skip::NotAScan),
+            (Some(_), None) => return Err(Skip::UnexpectedScan),
+            (Some(scan), Some(_)) => self.sensors[sensor].check_scan(reading, scan)?,
+        }
+        if known.len() != self.sensors[sensor].known.len()
             || !known.iter().all(|v| v.abs() <= limits::INPUT_MAGNITUDE)
         {
             Err(Skip::BadKnown)

@@ -3,7 +3,7 @@
 use super::{Input, Mapping, MatrixNoise, Model, Noise, Sensor, mapping::Form};
 use crate::{Vector, limits};
 
-fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), String> {
+pub(super) fn require(holds: bool, otherwise: impl FnOnce() -> String) -> Result<(), String> {
     if holds { Ok(()) } else { Err(otherwise()) }
 }
 
@@ -58,7 +58,21 @@ impl Model {
                 format!("two sensors are named `{name}`")
             })?;
             self.check_sensor(sensor).map_err(|why| format!("in sensor `{name}`, {why}"))
-        })
+        })?;
+        self.check_modes()?;
+        self.check_tracking()
+    }
+
+    /// Tracks and modes are weighed by the Gaussian density of each reading, which these do not give.
+    pub(super) fn require_plain_filters(&self, feature: &str) -> Result<(), String> {
+        let obstacles = [
+            (self.has_bounded_noise(), "bounded estimators"),
+            (self.sensors.iter().any(|sensor| sensor.outside), "outside trackers"),
+            (self.has_random_matrices(), "random matrices"),
+            (!self.shared.is_empty(), "shared noises"),
+        ];
+        let first = obstacles.into_iter().find(|(is_there, _)| *is_there);
+        first.map_or(Ok(()), |(_, what)| Err(format!("{feature} cannot be used with {what}")))
     }
 
     fn check_inputs(&self) -> Result<(), String> {

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Acquisition, Divergence, Gate, Gaussian, Matrix, OldTrack, Reading, Symptoms, Time, Transition,
-    Vector,
+    Acquisition, Divergence, Gate, Gaussian, Matrix, OldTrack, Reading, Scene, Symptoms, Time,
+    Transition, Vector,
 };
 
 #[derive(Serialize, Deserialize)]
@@ -12,6 +12,17 @@ use super::{
 pub enum Fusion {
     Kalman(KalmanFusion),
     Bounded(BoundedFusion),
+    Modes(ModeFusion),
+    Scene(Scene),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ModeFusion {
+    pub modes: Vec<(f64, Gaussian)>,
+    pub lead: Centralized,
+    pub health: Vec<Health>,
+    pub tallies: Vec<Tally>,
+    pub has_begun: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -40,6 +51,10 @@ pub struct Tally {
     pub undefined: u64,
     pub recovered: Option<Time>,
     pub nis: Option<f64>,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub surplus: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flooded: Option<Time>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,8 +84,8 @@ pub struct JointNode {
     pub age: f64,
 }
 
-fn is_zero(value: &f64) -> bool {
-    *value == 0.0
+fn is_zero<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 #[derive(Serialize, Deserialize)]
@@ -203,6 +218,7 @@ pub enum Reason {
     AgreesAgain,
     Operator,
     WrongUpdates,
+    Flooding,
 }
 
 #[derive(Serialize, Deserialize)]

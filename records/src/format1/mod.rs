@@ -12,11 +12,14 @@ mod jetstream;
 mod log;
 mod node;
 mod recovery;
+mod scene;
 mod values;
 
 #[cfg(feature = "protobuf")]
 pub use log::*;
-pub use {center::*, filter::*, fusion::*, jetstream::*, node::*, recovery::*, values::*};
+pub use {
+    center::*, filter::*, fusion::*, jetstream::*, node::*, recovery::*, scene::*, values::*,
+};
 
 /// The names of the values in a data directory.
 pub mod key {

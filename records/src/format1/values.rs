@@ -41,6 +41,20 @@ pub struct Reading {
     pub covariance: Option<Matrix>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub known: Option<Vector>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scan: Option<Scan>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Scan {
+    pub detections: Vec<Detection>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Detection {
+    pub values: Vector,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub covariance: Option<Matrix>,
 }
 
 #[derive(Serialize, Deserialize)]

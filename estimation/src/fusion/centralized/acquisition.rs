@@ -252,8 +252,10 @@ impl Acquisition {
     }
 
     fn push(&mut self, model: &Model, prior: &Gaussian, sensor: usize, reading: &Reading) {
-        let (most, entries) =
-            (model.targets().map_or(READINGS.0, |_| READINGS.1), self.batch.entries.len());
+        let (most, entries) = (
+            if model.has_many_targets() { READINGS.1 } else { READINGS.0 },
+            self.batch.entries.len(),
+        );
         if entries >= INPUT_RATIO * most || self.batch.readings(model) >= most {
             self.batch.forget(model, prior, entries / 2);
         }

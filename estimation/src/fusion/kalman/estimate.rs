@@ -68,6 +68,8 @@ impl KalmanFusion {
                     .error_estimates(&self.centralized.belief, target.seconds_since(self.time())),
                 false => Vec::new(),
             },
+            existence: None,
+            modes: Vec::new(),
         })
     }
 

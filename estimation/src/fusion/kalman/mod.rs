@@ -14,7 +14,7 @@ use std::borrow::Cow;
 use millman_records::{Stored, format1, stored_as};
 
 use self::relayed::RelayedFilter;
-pub use self::relayed::Tally;
+
 use super::{
     Action,
     centralized::Centralized,
@@ -75,6 +75,21 @@ impl KalmanFusion {
             relayed: Vec::new(),
             has_taken_over: false,
         }
+    }
+
+    /// For a track, whose local filters all start from what was known of it when it was confirmed.
+    pub fn from_belief(model: &Model, time: Time, belief: Gaussian) -> Self {
+        let mut fusion = Self::new(model, time);
+        // The estimate's error is correlated with these sensors' error states, so they cannot join later.
+        for sensor in 0..model.sensors().len() {
+            let places = model.places_of_errors(sensor);
+            if !places.is_empty() && places.end <= belief.mean.len() {
+                fusion.nodes.insert(sensor);
+            }
+        }
+        fusion.centralized.belief = belief;
+        fusion.share_estimate(model);
+        fusion
     }
 
     pub fn extend(&mut self, model: &Model) {

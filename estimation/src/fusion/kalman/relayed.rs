@@ -14,46 +14,14 @@ use millman_records::{format1, stored_as};
 
 use super::{JointCovariance, KalmanFusion, PRIOR_NODE};
 use crate::{
-    Health, Model, Observation, Outcome, Reading, Reason, Report, Standing, Time, Update,
+    Health, Model, Observation, Outcome, Reading, Reason, Report, Standing, Tally, Time, Update,
     angle::Angles,
     fusion::audit::is_sound_anchor,
     local::{Gate, anchor, is_ill_conditioned},
 };
 
-/// The weight of a reading in a [`Tally`]'s NIS, which so covers about the last twenty.
-const NIS_WEIGHT: f64 = 0.05;
-/// NIS per component above this counts as this, so that one wild reading fades from the mean.
-const NIS_CAP: f64 = 1e6;
 /// Seconds for which a node stays suspect after a wrong update.
 const SUSPECT_SECONDS: f64 = 10.0;
-
-/// What has become of one sensor's readings, where the center runs its filter.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-#[non_exhaustive]
-pub struct Tally {
-    /// How many failed the outlier gate.
-    pub rejected: u64,
-    /// How many came where the sensor's formula or noise was undefined.
-    pub undefined: u64,
-    /// When the estimate last gave way to readings that kept failing the gate.
-    pub recovered: Option<Time>,
-    /// The recent normalised innovation squared per component, of those that were applied.
-    pub nis: Option<f64>,
-}
-
-impl Tally {
-    fn count(&mut self, reading: &Reading, outcome: Outcome, nis: f64) {
-        if outcome == Outcome::Rejected {
-            self.rejected += 1;
-            return;
-        }
-        if outcome == Outcome::Recovered {
-            self.recovered = Some(reading.time);
-        }
-        let own = (nis / reading.degrees() as f64).min(NIS_CAP);
-        self.nis = Some(self.nis.map_or(own, |mean| mean + NIS_WEIGHT * (own - mean)));
-    }
-}
 
 /// What a local filter keeps beside its estimate.
 #[derive(Clone, Debug, Default)]
@@ -136,6 +104,10 @@ impl KalmanFusion {
         }
         self.has_taken_over = !model.has_inputs();
         self.copy_gates();
+        self.share_estimate(model);
+    }
+
+    pub(super) fn share_estimate(&mut self, model: &Model) {
         let mut belief = self.centralized.belief.clone();
         let sensors =
             (PRIOR_NODE + 1..self.nodes.len(model)).map(|node| self.nodes.sensor_of(node));
@@ -188,7 +160,7 @@ impl KalmanFusion {
         let outcome = gate.test(settings, reading, nis);
         // After a takeover, a node's own reports still tell what became of its readings.
         if model.is_relayed(sensor) {
-            tally.count(reading, outcome, nis);
+            tally.count(reading.time, outcome, nis / reading.degrees() as f64);
         }
         if outcome == Outcome::Rejected {
             return false;
@@ -236,4 +208,3 @@ impl KalmanFusion {
 }
 
 stored_as!(struct RelayedFilter => format1::RelayedFilter { gate, tally, wrong_updates });
-stored_as!(struct Tally => format1::Tally { rejected, undefined, recovered, nis });

@@ -56,6 +56,11 @@ pub enum Reason {
     /// Its node is faulty, whatever its sensor is. The center filters a Kalman node's readings itself.
     #[error("its node's updates do not follow from its readings")]
     WrongUpdates,
+    /// Its scans keep holding several times the false detections that it is declared to make.
+    #[error(
+        "it floods the scene with clutter, far beyond its `clutter_density`, so it starts few tracks"
+    )]
+    Flooding,
 }
 
 /// An operator's decision about a node.
