@@ -41,6 +41,8 @@ pub enum FaultKind {
     Gain(f64),
     /// The sensor gives no readings.
     Silence,
+    /// Its scans hold so many times the false detections that they should.
+    Clutter(f64),
     /// Adds seconds to the reading's time.
     Clock(f64),
     /// Holds each message for the delay plus up to the jitter.
@@ -72,6 +74,7 @@ impl FaultKind {
             Self::Outliers { .. } => "outliers",
             Self::Gain(_) => "gain",
             Self::Silence => "silence",
+            Self::Clutter(_) => "clutter",
             Self::Clock(_) => "clock",
             Self::Delay { .. } => "delay",
             Self::Resets(_) => "resets",
@@ -111,6 +114,7 @@ impl fmt::Display for FaultKind {
             }
             Self::Gain(factor) => write!(formatter, "reads {factor} times what it should"),
             Self::Silence => write!(formatter, "reads nothing"),
+            Self::Clutter(factor) => write!(formatter, "makes {factor} times its false detections"),
             Self::Clock(offset) => write!(formatter, "has a clock that is off by {offset} s"),
             Self::Delay { delay, jitter } => {
                 write!(formatter, "has messages delayed by {delay:?} plus up to {jitter:?}")
@@ -142,6 +146,8 @@ pub struct Thresholds {
     pub rmse: Option<f64>,
     /// Per state.
     pub nees: Option<f64>,
+    /// Of tracks, in the position's units.
+    pub gospa: Option<f64>,
     /// Seconds, in the worst run.
     pub detection_delay: Option<f64>,
     /// Seconds.

@@ -22,5 +22,5 @@ pub use log::{
     Columns, Landmarks, Log, LogReader, LogSpec, Readings, Rollover, Row, Survey, Truth, parse_time,
 };
 pub use scenario::{Scenario, Source};
-pub use simulation::{Disturbance, Simulation};
+pub use simulation::{Disturbance, Simulation, TrueTarget};
 pub use text::composed;

@@ -52,6 +52,8 @@ pub struct Scenario {
     pub runs: Option<u32>,
     /// The indices of states that are alike, such as a position's coordinates. Each is in one group.
     pub groups: Vec<Vec<usize>>,
+    /// For scoring tracks: GOSPA's cut-off distance, beyond which a track is false and a target is missed.
+    pub cutoff: f64,
     pub(crate) expressions: Vec<Expression>,
 }
 
@@ -67,6 +69,8 @@ pub struct Source {
     pub disturbance: Option<Disturbance>,
     /// In simulation, an input's true values or a sensor's known ones, as formulas in the true state.
     pub signal: Option<Vec<Formula>>,
+    /// In simulation, the bounds of each value of its false detections.
+    pub clutter_region: Option<Vec<(f64, f64)>>,
     /// Whether it reads along the frame's axes, and does not say that it means to.
     pub(crate) may_read_true_north: bool,
 }

@@ -14,8 +14,29 @@ pub struct Simulation {
     pub initial: Option<Vector>,
     /// The true process noise. `None` draws it as the model declares.
     pub disturbance: Option<Disturbance>,
-    /// How many targets there are, if the scenario has `[targets]`. `None` for one.
+    /// How many targets there are, or with `[tracks]` how many are drawn at the start. `None` for one, unless
+    /// some are listed or born.
     pub targets: Option<usize>,
+    /// The bounds of each coordinate of a drawn target's first position. `None` draws it from the prior.
+    pub region: Option<Vec<(f64, f64)>>,
+    /// New targets per second.
+    pub birth_rate: f64,
+    /// How long a drawn target exists, on average. `None` for ever.
+    pub lifetime: Option<Duration>,
+    /// The `[[simulation.target]]` tables.
+    pub listed: Vec<TrueTarget>,
+}
+
+/// A simulated target whose beginning is given.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct TrueTarget {
+    /// Its state at `start`.
+    pub initial: Vector,
+    /// Since the simulation's start.
+    pub start: Duration,
+    /// The first time without it.
+    pub end: Duration,
 }
 
 /// The noise that the simulator draws in place of the declared one, ahead of the noise gain.

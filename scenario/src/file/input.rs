@@ -66,6 +66,7 @@ fn read<'a>(table: Table<'a>, values: Vec<String>, context: &Context) -> Parsed<
         period: table.optional("period", Field::period)?,
         disturbance: None,
         may_read_true_north: false,
+        clutter_region: None,
         signal: table.optional("signal", |field| {
             field.one_per(size, VALUE, |formula| formula.formula_in(context.scope()))
         })?,

@@ -43,7 +43,12 @@ pub(super) fn sensor(
         |field: &Field| column_names(field, direct.len(), "component of the reading");
     let columns = table.optional("columns", per_component)?;
     let hints = direct.iter().map(|state| Some(context.state.names[(*state)?].clone())).collect();
-    let mut spec = common(table, context, columns.map_or(Columns::Count(hints), Columns::Named))?;
+    let mut spec = common(
+        table,
+        context,
+        columns.map_or(Columns::Count(hints), Columns::Named),
+        context.has_targets,
+    )?;
     if OWN_NOISE_KEYS.iter().any(|key| table.get(key).is_some()) {
         table.one_of(&OWN_NOISE_KEYS)?;
     }
@@ -108,7 +113,7 @@ pub(super) fn input(table: &Table, context: &Context, values: &[String]) -> Pars
     table.forbid(&["latitude", "longitude"], "has no meaning for an input")?;
     let columns = table.optional("columns", |field| column_names(field, values.len(), "name"))?;
     let hinted = || Columns::Count(values.iter().cloned().map(Some).collect());
-    common(table, context, columns.map_or_else(hinted, Columns::Named))
+    common(table, context, columns.map_or_else(hinted, Columns::Named), context.has_targets)
 }
 
 pub(super) fn truth(field: &Field, context: &Context) -> Parsed<LogSpec> {
@@ -131,7 +136,7 @@ pub(super) fn truth(field: &Field, context: &Context) -> Parsed<LogSpec> {
     Ok(LogSpec {
         scalings,
         geodetic: conversion,
-        ..common(&table, context, Columns::AnyOf(names))?
+        ..common(&table, context, Columns::AnyOf(names), context.has_targets || context.has_tracks)?
     })
 }
 
@@ -146,13 +151,13 @@ fn geodetic<'a, 'b>(
     Ok(Some((frame, table.need("latitude")?, table.need("longitude")?)))
 }
 
-fn common(table: &Table, context: &Context, columns: Columns) -> Parsed<LogSpec> {
+fn common(table: &Table, context: &Context, columns: Columns, has_names: bool) -> Parsed<LogSpec> {
     let path = table.optional("log", |field| Ok(context.folder.join(field.text()?)))?;
-    if !context.has_targets {
+    if !has_names {
         table.forbid(&["target_column"], NEEDS_TARGETS)?;
     }
     let target_column =
-        table.optional("target_column", Field::text)?.or(context.has_targets.then_some("target"));
+        table.optional("target_column", Field::text)?.or(has_names.then_some("target"));
     let spec = LogSpec {
         target_column: target_column.map(str::to_owned),
         not_before: context.start,

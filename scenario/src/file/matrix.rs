@@ -138,10 +138,7 @@ pub(super) fn disturbance(
     let (kind, field) = field.table(&KINDS)?.one_of(&KINDS)?;
     Ok(Some(match kind {
         "gaussian" => gaussian(&field)?,
-        "uniform" if field.list()?.first().is_some_and(Field::is_list) => {
-            Disturbance::Uniform(field.one_per(size.0, size.1, interval)?)
-        }
-        "uniform" => Disturbance::Uniform(vec![interval(&field)?; size.0]),
+        "uniform" => Disturbance::Uniform(intervals(&field, size)?),
         _ => {
             let variables = Disturbance::variables(states);
             Disturbance::Formulas(
@@ -155,5 +152,13 @@ pub(super) fn interval(field: &Field) -> Parsed<(f64, f64)> {
     match field.each(Field::number)?[..] {
         [low, high] if low <= high => Ok((low, high)),
         _ => Err(field.problem("must be [low, high]")),
+    }
+}
+
+/// One [low, high] for each of some axes, or one for them all.
+pub(super) fn intervals(field: &Field, (count, what): Size) -> Parsed<Vec<(f64, f64)>> {
+    match field.list()?.first().is_some_and(Field::is_list) {
+        true => field.one_per(count, what, interval),
+        false => Ok(vec![interval(field)?; count]),
     }
 }

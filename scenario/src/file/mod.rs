@@ -11,12 +11,15 @@ mod input;
 mod kinematic;
 mod log_keys;
 mod matrix;
+mod modes;
 mod plan;
 mod sensor;
 mod sensor_errors;
 mod sensor_models;
 mod shared_noise;
+mod simulation;
 mod term;
+mod tracks;
 mod true_north;
 mod units;
 mod wheeled;
@@ -32,7 +35,7 @@ use toml::de::DeValue;
 use self::field::{Field, Parsed, Table};
 pub(crate) use self::log_keys::spelling;
 use crate::{
-    Frame, Scenario, Simulation,
+    Frame, Scenario,
     error::Problem,
     formula::{Expression, Scope},
     groups::like_states,
@@ -46,6 +49,7 @@ struct Context<'a> {
     linearization: Linearization,
     frame: Option<&'a Frame>,
     has_targets: bool,
+    has_tracks: bool,
     /// What formulas call the inputs' values.
     inputs: Vec<String>,
     /// Their units.
@@ -79,9 +83,11 @@ impl Context<'_> {
 /// The highest `targets.limit`.
 const TARGETS: f64 = 1e6;
 
-const TABLES: [&str; 15] = [
+const TABLES: [&str; 17] = [
     "state",
     "targets",
+    "tracks",
+    "mode",
     "estimator",
     "expressions",
     "input",
@@ -160,6 +166,7 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
         linearization,
         frame: frame.as_ref(),
         has_targets,
+        has_tracks: root.get("tracks").is_some(),
         inputs: Vec::new(),
         input_units: Vec::new(),
         start,
@@ -171,22 +178,35 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     let mut motion = dynamics::read(&dynamics, &context)?;
     motion.dynamics.mapping = units::with_given(motion.dynamics.mapping, &context.input_units);
     motion.dynamics.inputs = inputs.iter().map(|declared| declared.input.clone()).collect();
+    estimator.modes = modes::read_all(&root, &context, &motion.dynamics)?;
+    let cutoff;
+    (estimator.tracking, cutoff) = root
+        .optional("tracks", |field| tracks::read(field, &context, motion.body.as_ref()))?
+        .unzip();
     let (mut sensors, mut sources) = sensor::read_all(&root.need("sensor")?, &context, &motion)?;
     input::check_use(&inputs, &motion.dynamics, &sensors)?;
     sources.extend(inputs.into_iter().map(|declared| declared.source));
     let shared = shared_noise::read_all(&root, &context, &motion.dynamics, &mut sensors)?;
     let costs = costs(&root, &context, &expressions[..printed])?;
-    if let Some(field) = root.get("targets") {
-        let mut columns =
-            state.names.iter().map(String::as_str).chain(costs.iter().map(Cost::name));
+    let columns = || state.names.iter().map(String::as_str).chain(costs.iter().map(Cost::name));
+    let of_modes =
+        estimator.modes.iter().map(|mode| ("mode", format!("{}_probability", mode.name)));
+    let added = [("targets", "target"), ("tracks", "target"), ("tracks", "existence")]
+        .map(|(key, name)| (key, name.to_owned()));
+    for (field, added) in
+        added.into_iter().chain(of_modes).filter_map(|(key, name)| Some((root.get(key)?, name)))
+    {
         field.require(
-            columns.all(|name| name != "target"),
-            "adds the output column `target`, so no state or cost may have that name",
+            columns().all(|name| name != added),
+            format!("adds the output column `{added}`, so no state or cost may have that name"),
         )?;
     }
     let truth = root.optional("truth", |field| log_keys::truth(field, &context))?;
-    let mut simulation =
-        root.optional("simulation", |field| simulation(field, &context))?.unwrap_or_default();
+    let mut simulation = root
+        .optional("simulation", |field| {
+            simulation::read(field, &context, estimator.tracking.as_ref())
+        })?
+        .unwrap_or_default();
     simulation.disturbance = motion.disturbance;
 
     let experiment = root
@@ -228,6 +248,7 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
         thresholds: experiment.thresholds,
         scored: experiment.states,
         runs: experiment.runs,
+        cutoff: cutoff.unwrap_or(tracks::CUTOFF),
     })
 }
 
@@ -392,23 +413,5 @@ fn frame(field: &Field, states: &[String]) -> Parsed<Frame> {
         latitude: degrees("latitude", 90.0)?,
         longitude: degrees("longitude", 360.0)?,
         states: (axis("east")?, axis("north")?),
-    })
-}
-
-fn simulation(field: &Field, context: &Context) -> Parsed<Simulation> {
-    let (table, state) = (field.table(&["duration", "initial", "targets"])?, context.state);
-    if !context.has_targets {
-        table.forbid(&["targets"], NEEDS_TARGETS)?;
-    }
-    Ok(Simulation {
-        duration: table.optional("duration", Field::period)?,
-        initial: table.optional("initial", |field| match context.length_variance {
-            Some(_) => {
-                Ok(inertial::with_quaternion(&field.vector(state.names.len() - 1, "state")?))
-            }
-            None => field.vector(state.names.len(), "state"),
-        })?,
-        disturbance: None,
-        targets: table.optional("targets", count_of_targets)?,
     })
 }

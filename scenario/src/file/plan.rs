@@ -8,7 +8,7 @@ use super::field::{Field, Parsed, Table};
 use crate::{Fault, FaultKind, Thresholds};
 
 /// Each kind of fault, with the keys that belong to it.
-const KINDS: [(&str, &[&str]); 12] = [
+const KINDS: [(&str, &[&str]); 13] = [
     ("bias", &["size"]),
     ("drift", &["rate"]),
     ("frozen", &[]),
@@ -16,6 +16,7 @@ const KINDS: [(&str, &[&str]); 12] = [
     ("outliers", &["probability", "size"]),
     ("gain", &["factor"]),
     ("silence", &[]),
+    ("clutter", &["factor"]),
     ("clock", &["offset"]),
     ("delay", &["delay", "jitter"]),
     ("resets", &["period"]),
@@ -43,6 +44,8 @@ pub(super) fn fault(
         sensor.is_some() || !kind.is_of_sensor(),
         format!("must be a sensor for a `{name}` fault"),
     )?;
+    let is_scanner = sensor.is_some_and(|sensor| sensors[sensor].detector.is_some());
+    subject.require(name != "clutter" || is_scanner, "must report scans for a `clutter` fault")?;
     let (start, end) = (table.need("start")?.duration()?, table.need("end")?.duration()?);
     table
         .need("end")?
@@ -72,6 +75,9 @@ fn kind(table: &Table, name: &str, size: usize) -> Parsed<FaultKind> {
         },
         "gain" => FaultKind::Gain(table.need("factor")?.number()?),
         "silence" => FaultKind::Silence,
+        "clutter" => FaultKind::Clutter(
+            table.need("factor")?.number_where(|factor| factor >= 1.0, "at least 1")?,
+        ),
         "clock" => FaultKind::Clock(
             table
                 .need("offset")?
@@ -106,6 +112,7 @@ pub(super) fn experiment(field: &Field, states: &[String]) -> Parsed<Experiment>
         "states",
         "max_rmse",
         "max_nees",
+        "max_gospa",
         "max_detection_delay",
         "max_recovery_time",
         "max_false_isolations",
@@ -122,6 +129,7 @@ pub(super) fn experiment(field: &Field, states: &[String]) -> Parsed<Experiment>
         thresholds: Thresholds {
             rmse: limit("max_rmse")?,
             nees: limit("max_nees")?,
+            gospa: limit("max_gospa")?,
             detection_delay: limit("max_detection_delay")?,
             recovery_time: limit("max_recovery_time")?,
             false_isolations: limit("max_false_isolations")?,

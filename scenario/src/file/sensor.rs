@@ -9,7 +9,7 @@ use super::{
     dynamics::Motion,
     expressions,
     field::{Field, Parsed, Table},
-    linearization, log_keys, matrix, sensor_errors, sensor_models,
+    linearization, log_keys, matrix, sensor_errors, sensor_models, tracks,
 };
 use crate::{Source, formula::Scope};
 
@@ -50,7 +50,14 @@ pub(super) fn read_all(
     let (mut sensors, mut sources) = (Vec::<Sensor>::new(), Vec::new());
     for item in items {
         let table = item.table(
-            &[&KEYS[..], &sensor_models::KEYS, &log_keys::keys(), &log_keys::SENSOR_KEYS].concat(),
+            &[
+                &KEYS[..],
+                &sensor_models::KEYS,
+                &log_keys::keys(),
+                &log_keys::SENSOR_KEYS,
+                &tracks::SENSOR_KEYS,
+            ]
+            .concat(),
         )?;
         let (sensor, source) = read(&table, context, motion)?;
         let is_new = sensors.iter().all(|other| other.name != sensor.name);
@@ -117,6 +124,8 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
         field.one_per(known.len(), "known value", |formula| formula.formula_in(context.scope()))
     })?;
     sensor.known = known;
+    sensor.detector = tracks::detector(table, context, context.scope_with(&given))?;
+    log.has_scans = context.has_tracks;
     sensor.errors = sensor_errors::read(table, size.0)?;
     log.time_offset = log.time_offset.minus(sensor.known_lag());
     Ok((
@@ -127,6 +136,8 @@ fn read(table: &Table, context: &Context, motion: &Motion) -> Parsed<(Sensor, So
             disturbance,
             signal,
             may_read_true_north,
+            clutter_region: table
+                .optional("clutter_region", |field| matrix::intervals(field, size))?,
         },
     ))
 }

@@ -11,6 +11,7 @@ use super::{
     number,
     own_noise::OwnNoise,
     records::Cells,
+    scans,
     zone::Zone,
 };
 use crate::composed;
@@ -51,6 +52,11 @@ impl Layout {
         untimed: bool,
         notes: &mut Vec<String>,
     ) -> Result<Self, String> {
+        if untimed && spec.has_scans {
+            return Err(
+                "its rows have no times, which are what tells one scan from the next".into()
+            );
+        }
         let target = spec
             .target_column
             .as_ref()
@@ -185,6 +191,16 @@ impl Layout {
         cells: &Cells,
         now: impl FnOnce() -> Time,
     ) -> Result<Reading, String> {
+        let reading = self.read_values(spec, cells, now)?;
+        if spec.has_scans { scans::of_row(reading) } else { Ok(reading) }
+    }
+
+    fn read_values(
+        &mut self,
+        spec: &LogSpec,
+        cells: &Cells,
+        now: impl FnOnce() -> Time,
+    ) -> Result<Reading, String> {
         if cells.len() > self.width && cells.width() > self.width {
             return Err(format!(
                 "it has {} cells, but the log has {} columns",
@@ -243,7 +259,7 @@ impl Layout {
                 }
             }
         }
-        if reading.degrees() == 0 {
+        if reading.degrees() == 0 && !spec.has_scans {
             return Err("it has no value".into());
         }
         if let Some((way, columns)) = &self.noise {

@@ -12,6 +12,7 @@ mod own_noise;
 mod reader;
 mod records;
 mod rollover;
+mod scans;
 mod survey;
 mod truth;
 mod zone;
@@ -74,6 +75,8 @@ pub struct LogSpec {
     pub decimal: Option<char>,
     /// Whether numeric times are a spreadsheet's serial days.
     pub(crate) serial_days: bool,
+    /// Whether the rows of one time are one scan.
+    pub(crate) has_scans: bool,
     /// That of the dates that have no offset. `None` for UTC.
     pub(crate) time_zone: Option<TimeZone>,
     pub(crate) time_wrap: Wrap,
@@ -132,6 +135,7 @@ impl LogSpec {
             delimiter: None,
             decimal: None,
             serial_days: false,
+            has_scans: false,
             time_zone: None,
             time_wrap: Wrap::Unknown,
             not_before: None,

@@ -8,6 +8,7 @@ use super::{
     opening::Opening,
     outline::Outline,
     records::{Cells, Splitter, is_comment},
+    scans::Joiner,
 };
 use crate::{LogError, text::Lines};
 
@@ -16,7 +17,7 @@ pub(super) const SAMPLE: usize = 2000;
 /// Lines that one quoted cell may span.
 const QUOTED_LINES: usize = 20;
 
-/// One line of a log below its header.
+/// One line of a log below its header, or all the lines of one scan.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Row {
@@ -38,6 +39,7 @@ pub struct LogReader {
     pub(super) header_line: Option<usize>,
     notes: Vec<String>,
     opening: Opening,
+    joiner: Joiner,
 }
 
 /// Lines that are not blank, with a queue of those that were read ahead.
@@ -157,6 +159,7 @@ impl LogReader {
             header_line,
             notes,
             opening,
+            joiner: Joiner::default(),
         })
     }
 
@@ -188,6 +191,17 @@ impl LogReader {
         format!("{gzip}{}, {}{commas}", lines.encoding, self.splitter.describe())
     }
 
+    fn next_scan(&mut self) -> Result<Option<Row>, LogError> {
+        while !self.joiner.is_complete()
+            && let Some(row) = self.next_row()?
+        {
+            if let Some(row) = self.joiner.push(row, self.now.is_some()) {
+                return Ok(Some(row));
+            }
+        }
+        Ok(self.joiner.finish())
+    }
+
     fn next_row(&mut self) -> Result<Option<Row>, LogError> {
         while !self.input.ahead.is_empty() || self.input.read_ahead(&self.spec)? {
             if self.now.is_none() {
@@ -216,6 +230,6 @@ impl Iterator for LogReader {
     type Item = Result<Row, LogError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.next_row().transpose()
+        if self.spec.has_scans { self.next_scan() } else { self.next_row() }.transpose()
     }
 }

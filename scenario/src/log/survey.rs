@@ -2,7 +2,7 @@ use std::{fs::File, sync::Arc, time::Duration};
 
 use millman_estimation::{Reading, Time};
 
-use super::{LogReader, LogSpec, Wrap, rollover::Watch};
+use super::{LogReader, LogSpec, Wrap, rollover::Watch, scans};
 use crate::LogError;
 
 /// Skipped lines that are named one by one.
@@ -102,10 +102,7 @@ impl Log {
         if disorder.is_some() && kept.is_none() {
             kept = Some(log.readings()?.collect::<Result<_, _>>()?);
         }
-        log.sorted = kept.map(|mut readings| {
-            readings.sort_by_key(|(_, reading)| reading.time);
-            readings.into()
-        });
+        log.sorted = kept.map(|readings| sorted(spec, readings)).transpose()?;
         Ok(log)
     }
 
@@ -153,6 +150,23 @@ impl Log {
 /// Readings in time order, each with its line.
 pub type Readings = Box<dyn Iterator<Item = Result<(usize, Reading), LogError>> + Send>;
 
+/// Also joins the parts of a scan that were apart.
+fn sorted(
+    spec: &LogSpec,
+    mut readings: Vec<(usize, Reading)>,
+) -> Result<Arc<[(usize, Reading)]>, LogError> {
+    readings.sort_by_key(|(_, reading)| reading.time);
+    let mut joined = Ok(());
+    readings.dedup_by(|(line, later), (_, first)| {
+        let is_part = spec.has_scans && later.time == first.time;
+        if is_part && joined.is_ok() {
+            joined = scans::append(first, later).map_err(|why| spec.error(Some(*line), why));
+        }
+        is_part
+    });
+    joined.map(|()| readings.into())
+}
+
 fn open(spec: &LogSpec) -> Result<LogReader, LogError> {
     LogReader::new(
         spec,
@@ -166,7 +180,9 @@ impl Survey {
         let (first, last) = self.span.unwrap_or((reading.time, reading.time));
         self.span = Some((first.min(reading.time), last.max(reading.time)));
         self.readings += 1;
-        self.partial += usize::from(reading.degrees() < self.columns.iter().flatten().count());
+        self.partial += usize::from(
+            reading.scan.is_none() && reading.degrees() < self.columns.iter().flatten().count(),
+        );
     }
 
     fn skip(&mut self, line: usize, why: &str) {
