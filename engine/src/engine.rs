@@ -5,6 +5,7 @@ use millman_scenario::Scenario;
 
 use crate::{
     Error, Note, Row,
+    center::QueryError,
     loopback::Loopback,
     timeline::{EntryKind, Timeline},
 };
@@ -188,18 +189,32 @@ impl Engine {
         time: Time,
         request: &Request,
     ) -> Result<Row, Error> {
+        self.as_of(time, |system| system.row(target, time, request))
+    }
+
+    /// With `[tracks]`, the estimate of each track that is shown at `time`, in the order of their names.
+    pub fn tracks_at(&mut self, time: Time, request: &Request) -> Result<Vec<Row>, Error> {
+        self.as_of(time, |system| system.tracks(time, request))
+    }
+
+    /// Asks the system as it was after the readings up to `time`.
+    fn as_of<T>(
+        &mut self,
+        time: Time,
+        ask: impl FnOnce(&mut Loopback) -> Result<T, QueryError>,
+    ) -> Result<T, Error> {
         let oldest = self.oldest();
         if time < oldest {
             return Err(Error::TooOld { time, oldest });
         }
         let system = self.system()?;
         if time >= system.time() {
-            return Ok(system.row(target, time, request)?);
+            return Ok(ask(system)?);
         }
         let timeline = self.timeline()?;
         let mut past = timeline.rewind(time);
         timeline.advance(&mut past, time);
-        Ok(past.system.row(target, time, request)?)
+        Ok(ask(&mut past.system)?)
     }
 
     /// A target's estimate after each time of its readings, as far as `times` and the window overlap.
@@ -215,7 +230,7 @@ impl Engine {
         let readings = timeline.entries_from(from).filter_map(|entry| entry.reading());
         let own = readings
             .take_while(|reading| reading.time <= *times.end())
-            .filter(|reading| reading.target == *target);
+            .filter(|reading| reading.target == *target || reading.scan.is_some());
         let mut times: Vec<_> = own.map(|reading| reading.time).collect();
         times.dedup();
         let (mut past, mut rows) = (timeline.rewind(from), Vec::new());
@@ -235,7 +250,7 @@ impl Engine {
         Ok(self.system()?.fusion(target)?)
     }
 
-    /// The targets that have not expired, in the order of their names.
+    /// The targets that have not expired, or the tracks that are shown, in the order of their names.
     pub fn targets(&mut self) -> Vec<Target> {
         self.system().map_or(Vec::new(), |system| system.targets())
     }

@@ -49,8 +49,8 @@ mod source;
 mod timeline;
 
 pub use millman_estimation::{
-    self as estimation, Caveat, Cost, CostMethod, CostValue, Estimate, Health, Matrix, Predictor,
-    Reading, Request, Rule, Standing, Target, Time, Vector, nalgebra,
+    self as estimation, Caveat, Cost, CostMethod, CostValue, Detection, Estimate, Health, Matrix,
+    Predictor, Reading, Request, Rule, Standing, Target, Time, Vector, nalgebra,
 };
 pub use millman_scenario::{self as scenario, Scenario};
 

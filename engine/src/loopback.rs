@@ -2,19 +2,19 @@
 
 use std::{sync::Arc, time::Duration};
 
-use millman_estimation::{Action, Fusion, Model, Reading, Request, Target, Time};
+use millman_estimation::{Action, Fusion, Model, Reading, Request, Target, Time, TrackStatus};
 use millman_link::Uplink;
 
 use crate::{
     Note, Row,
-    center::{self, Center, Moment, Now, Outgoing, QueryError, Session},
+    center::{self, Answer, Center, Moment, Now, Outgoing, QueryError, Session},
     node::{self, Input, Node},
 };
 
 const NOW: Now = Now { steady: Duration::ZERO, unix: Time::ZERO };
 /// Reports that the center keeps. None is ever late here, so few will do, and memory stays flat.
 const HISTORY: usize = 512;
-/// The same for each of many targets.
+/// The same for each of many targets, and for the scans of a scene.
 const NAMED_HISTORY: usize = 64;
 /// Epochs after which all nodes tell their progress, so that the center can let go of history.
 const PROGRESS_EPOCHS: usize = 64;
@@ -48,7 +48,8 @@ impl Loopback {
             node.handle_input(NOW.steady, Input::Progress(start));
             node
         };
-        let max_reports = model.targets().map_or(HISTORY.max(8 * sensors), |_| NAMED_HISTORY);
+        let max_reports =
+            if model.has_many_targets() { NAMED_HISTORY } else { HISTORY.max(8 * sensors) };
         let settings = center::Settings { window: WINDOW, max_reports, ..Default::default() };
         let mut loopback = Self {
             nodes: (0..sensors).map(node).collect(),
@@ -138,17 +139,21 @@ impl Loopback {
     /// Rows and counts of losses say all that the center's other notices do.
     fn take_notices(&mut self) {
         while let Some(notice) = self.center.poll_notice() {
-            if let center::Notice::GaveWay(sensor, time) = notice {
-                self.notes
-                    .push(Note { sensor, message: node::Notice::Recovered(time).to_string() });
-            }
+            let (sensor, message) = match notice {
+                center::Notice::GaveWay(sensor, time) => {
+                    (sensor, node::Notice::Recovered(time).to_string())
+                }
+                center::Notice::Flooded(sensor, time) => (sensor, center::Notice::flooded(time)),
+                _ => continue,
+            };
+            self.notes.push(Note { sensor, message });
         }
     }
 
     /// Each node's status, with every target's fusion brought up to date.
     pub fn nodes(&mut self) -> Vec<center::NodeStatus> {
         if self.center.model().has_relays() {
-            self.targets().iter().for_each(|target| drop(self.fusion(target)));
+            self.histories().iter().for_each(|target| drop(self.fusion(target)));
         }
         self.center.nodes()
     }
@@ -160,9 +165,25 @@ impl Loopback {
         time: Time,
         request: &Request,
     ) -> Result<Row, QueryError> {
-        let answer = self.center.answer_for(NOW, target, Moment::At(time), request)?;
-        let health = (0..self.nodes.len()).map(|sensor| answer.fusion.health(sensor)).collect();
-        Ok(Row { target: target.clone(), estimate: answer.estimate, health })
+        Ok(row(
+            target.clone(),
+            self.center.answer_for(NOW, target, Moment::At(time), request)?,
+            self.nodes.len(),
+        ))
+    }
+
+    /// The row of each of a scene's tracks that is shown at a time from the last epoch on.
+    pub fn tracks(&mut self, time: Time, request: &Request) -> Result<Vec<Row>, QueryError> {
+        let mut job = self.center.ask(NOW, &Target::default(), Moment::At(time))?;
+        let mut rows = Vec::new();
+        let outcome = job.tracks()?.into_iter().try_for_each(|TrackStatus { name, .. }| match job
+            .answer_for(&name, request)
+        {
+            Err(error) if error.is_absence(request) => Ok(()),
+            answer => answer.map(|answer| rows.push(row(name, answer, self.nodes.len()))),
+        });
+        self.center.handle_answered(job);
+        outcome.map(|()| rows)
     }
 
     pub fn fusion(&mut self, target: &Target) -> Result<Arc<Fusion>, QueryError> {
@@ -172,8 +193,18 @@ impl Loopback {
         fusion
     }
 
-    /// The targets that have not expired, in the order of their names.
-    pub fn targets(&self) -> Vec<Target> {
+    /// The targets that have not expired, or the tracks that are shown, in the order of their names.
+    pub fn targets(&mut self) -> Vec<Target> {
+        if self.center.model().tracking().is_none() {
+            return self.histories();
+        }
+        let tracks = self
+            .fusion(&Target::default())
+            .map(|scene| scene.tracks(self.center.model(), self.time));
+        tracks.into_iter().flatten().map(|track| track.name).collect()
+    }
+
+    fn histories(&self) -> Vec<Target> {
         let live = self.center.targets(NOW).filter(|target| !target.expired);
         let mut names: Vec<_> = live.map(|target| target.name).collect();
         names.sort_unstable();
@@ -192,6 +223,11 @@ impl Loopback {
             }
         }
     }
+}
+
+fn row(target: Target, answer: Answer, sensors: usize) -> Row {
+    let health = (0..sensors).map(|sensor| answer.fusion.health(sensor)).collect();
+    Row { target, estimate: answer.estimate, health }
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use millman_estimation::{Estimate, Health, Target};
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Row {
-    /// It has no name unless the scenario has `[targets]`.
+    /// It has no name unless the scenario has `[targets]` or `[tracks]`.
     pub target: Target,
     /// The state, the costs and any caveats.
     pub estimate: Estimate,

@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use millman_estimation::{
-    Fingerprint, Gaussian, Guidance, Matrix, Observation, Outcome, Reading, Report, Target, Time,
-    Update,
+    Detection, Fingerprint, Gaussian, Guidance, Matrix, Observation, Outcome, Reading, Report,
+    Target, Time, Update,
 };
 use millman_link::{Ack, Batch, Downlink, Hello, Numbered, Uplink, Welcome};
 use tonic::Status;
@@ -53,6 +53,14 @@ impl v1::Reading {
         refill(&mut self.covariance, reading.covariance.as_deref().map_or(&[], Matrix::as_slice));
         refill(&mut self.known, reading.known_values());
         reading.target.as_str().clone_into(&mut self.target);
+        let wire = |detection: &Detection| v1::Detection {
+            values: detection.values.to_vec(),
+            covariance: detection.covariance.as_deref().map_or(&[][..], Matrix::as_slice).to_vec(),
+        };
+        self.scan = reading
+            .scan
+            .as_ref()
+            .map(|scan| v1::Scan { detections: scan.detections.iter().map(wire).collect() });
     }
 
     /// `now` stands in for a missing time.
@@ -72,7 +80,20 @@ impl v1::Reading {
         let size = self.values.len();
         reading.covariance =
             (!self.covariance.is_empty()).then(|| matrix(size, size, &self.covariance).into());
+        if let Some(scan) = &self.scan {
+            reading.scan =
+                Reading::of_scan(reading.time, scan.detections.iter().map(Detection::from)).scan;
+        }
         Ok(if self.known.is_empty() { reading } else { reading.with_known(&self.known[..]) })
+    }
+}
+
+impl From<&v1::Detection> for Detection {
+    fn from(v1::Detection { values, covariance }: &v1::Detection) -> Self {
+        let mut detection = Self::new(&values[..]);
+        detection.covariance =
+            (!covariance.is_empty()).then(|| matrix(values.len(), values.len(), covariance).into());
+        detection
     }
 }
 

@@ -42,6 +42,16 @@ pub fn estimate(estimate: &v1::Estimate) -> Value {
     if !estimate.sensor_errors.is_empty() {
         value["sensor_errors"] = estimate.sensor_errors.iter().map(cost).collect();
     }
+    if let Some(existence) = estimate.existence {
+        value["existence"] = existence.into();
+    }
+    if !estimate.modes.is_empty() {
+        value["modes"] = estimate
+            .modes
+            .iter()
+            .map(|mode| json!({"name": mode.name, "probability": mode.probability}))
+            .collect();
+    }
     if !estimate.target.is_empty() {
         value["target"] = estimate.target.as_str().into();
     }
@@ -49,12 +59,16 @@ pub fn estimate(estimate: &v1::Estimate) -> Value {
 }
 
 pub fn target(target: &v1::Target) -> Value {
-    json!({
+    let mut value = json!({
         "name": target.name,
         "last_report": time(target.last_report_ns),
         "expired": target.expired,
         "partition": target.partition,
-    })
+    });
+    if let Some(existence) = target.existence {
+        value["existence"] = existence.into();
+    }
+    value
 }
 
 /// The estimate, with its predictions and the count of missed messages.

@@ -96,6 +96,9 @@ struct ParentArgs {
 
 impl SharedJournal {
     fn journal(self, scenario: &Scenario) -> Outcome<Option<Journal>> {
+        if self.partitions != Partitions::ALL && scenario.model.tracking().is_some() {
+            return Err("--partitions cannot share out tracks, since any detection may be any track's: run replicas".into());
+        }
         if self.partitions != Partitions::ALL && scenario.model.targets().is_none() {
             return Err("--partitions shares out targets, and the scenario has no [targets]".into());
         }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use millman_estimation::{Fusion, Health, Model, Standing, Target, Time};
+use millman_estimation::{Fusion, Health, Model, Reason, Standing, Target, Time};
 
 use super::{admission::Admission, notice::Notice, tracks::Track};
 
@@ -65,7 +65,10 @@ impl HealthLog {
         let health: Vec<_> =
             (0..model.sensors().len()).map(|sensor| fusion.health(sensor)).collect();
         for (index, (new, sensor)) in health.iter().zip(model.sensors()).enumerate() {
-            if new.standing != self.of(index).map_or(Standing::Healthy, |old| old.standing) {
+            // A flood has a notice of its own, once it is settled.
+            if new.standing != self.of(index).map_or(Standing::Healthy, |old| old.standing)
+                && new.reason != Some(Reason::Flooding)
+            {
                 self.notices.push_back(Notice::Health(sensor.name.clone(), new.clone()));
             }
         }

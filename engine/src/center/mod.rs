@@ -232,10 +232,10 @@ impl Center {
     }
 
     pub fn poll_notice(&mut self) -> Option<Notice> {
-        self.admission.poll_notice().or_else(|| self.health.poll_notice()).or_else(|| {
-            let (sensor, time) = self.tracks.tallies.poll_recovery()?;
-            Some(Notice::GaveWay(self.model().sensors()[sensor].name.clone(), time))
-        })
+        self.admission
+            .poll_notice()
+            .or_else(|| self.health.poll_notice())
+            .or_else(|| self.tracks.tallies.poll_notice(self.admission.model()))
     }
 
     /// Files what was admitted, moves the watermark on, and tells the nodes whatever is due.

@@ -1,4 +1,4 @@
-use millman_estimation::{Health, Standing, Target, Time};
+use millman_estimation::{Health, Reason, Standing, Target, Time};
 
 /// Something that a center's operator should hear of. Sensors are given by name.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -28,15 +28,23 @@ pub enum Notice {
     OfTarget(Target, Box<Notice>, u64),
     #[error("sensor `{0}`: {why}", why = crate::node::Notice::Recovered(*.1))]
     GaveWay(String, Time),
+    #[error("sensor `{0}`: {why}", why = Self::flooded(*.1))]
+    Flooded(String, Time),
 }
 
 impl Notice {
+    pub(crate) fn flooded(time: Time) -> String {
+        format!("from {time} on {}", Reason::Flooding)
+    }
+
     /// Whether it is part of normal running.
     pub fn is_routine(&self) -> bool {
         match self {
-            Self::HostClockBehind(_) | Self::Silent(..) | Self::Lost { .. } | Self::GaveWay(..) => {
-                false
-            }
+            Self::HostClockBehind(_)
+            | Self::Silent(..)
+            | Self::Lost { .. }
+            | Self::GaveWay(..)
+            | Self::Flooded(..) => false,
             Self::Health(_, health) => health.standing == Standing::Healthy,
             Self::OfTarget(_, notice, _) => notice.is_routine(),
             _ => true,

@@ -2,7 +2,9 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use millman_estimation::{Error, Estimate, Fusion, Model, Request, Rule, Target, Time};
+use millman_estimation::{
+    Error, Estimate, Fusion, Model, Request, Rule, Target, Time, TrackStatus,
+};
 use millman_scenario::composed;
 
 use super::{
@@ -90,6 +92,7 @@ pub struct AnswerJob {
     model: Arc<Model>,
     question: Question,
     replay: Replay,
+    reached: Option<Time>,
 }
 
 impl AnswerJob {
@@ -111,6 +114,30 @@ impl AnswerJob {
         &self.question.target
     }
 
+    /// Whether it is about every track of a scene.
+    pub fn is_for_all_tracks(&self) -> bool {
+        self.model.tracking().is_some() && self.question.target.is_unnamed()
+    }
+
+    /// What it is about at the first of the remaining times: its target, or each track that is shown then.
+    pub fn subjects(&mut self) -> Result<Vec<Target>, QueryError> {
+        match self.is_for_all_tracks() {
+            true => Ok(self.tracks()?.into_iter().map(|track| track.name).collect()),
+            false => Ok(vec![self.question.target.clone()]),
+        }
+    }
+
+    /// A scene's tracks at the first of the remaining times.
+    pub fn tracks(&mut self) -> Result<Vec<TrackStatus>, QueryError> {
+        let time = *self.question.times.front().ok_or(QueryError::NotStarted)?;
+        Ok(self.fusion()?.tracks(&self.model, time))
+    }
+
+    /// The last time that it has moved on from.
+    pub fn reached(&self) -> Option<Time> {
+        self.reached
+    }
+
     /// The fusion at the first of the remaining times.
     pub fn fusion(&mut self) -> Result<Arc<Fusion>, QueryError> {
         let time = *self.question.times.front().ok_or(QueryError::NotStarted)?;
@@ -119,6 +146,15 @@ impl AnswerJob {
 
     /// The answer for the first of the remaining times.
     pub fn answer(&mut self, request: &Request) -> Result<Answer, QueryError> {
+        self.answer_for(&self.question.target.clone(), request)
+    }
+
+    /// The same for one of its [subjects](AnswerJob::subjects).
+    pub fn answer_for(
+        &mut self,
+        subject: &Target,
+        request: &Request,
+    ) -> Result<Answer, QueryError> {
         let time = *self.question.times.front().ok_or(QueryError::NotStarted)?;
         if request.lead > limits::LEAD {
             return Err(past_lead_limit(request.lead));
@@ -126,9 +162,9 @@ impl AnswerJob {
         let fusion = self.fusion()?;
         let settled = time < self.question.settled_before;
         Ok(Answer {
-            estimate: fusion.estimate(&self.model, time, request)?,
+            estimate: fusion.estimate_of(&self.model, subject, time, request)?,
             settled,
-            age: time.since(fusion.time()),
+            age: time.since(fusion.time_of(subject)),
             stale: self.question.stale_from.is_some_and(|from| time >= from),
             revision: self.question.revision,
             awaited: self
@@ -143,13 +179,18 @@ impl AnswerJob {
     }
 
     pub(super) fn into_replay(self) -> (Target, Replay) {
-        (self.question.target, self.replay)
+        (holder(&self.model, &self.question.target), self.replay)
     }
 
     /// Moves on to the next time.
     pub fn step(&mut self) {
-        self.question.times.pop_front();
+        self.reached = self.question.times.pop_front().or(self.reached);
     }
+}
+
+/// The target whose history answers for this one. All tracks are in that of their scene, which has no name.
+fn holder(model: &Model, target: &Target) -> Target {
+    if model.tracking().is_some() { Target::default() } else { target.clone() }
 }
 
 fn past_lead_limit(lead: Duration) -> QueryError {
@@ -189,8 +230,10 @@ impl Lookup<'_> {
     /// A target's track, and the earliest time that can be asked about.
     fn track(&self, target: &Target) -> Result<(&Track, Time), QueryError> {
         let common = self.history_from().ok_or(QueryError::NotStarted)?;
-        let track =
-            self.tracks.get(target).ok_or_else(|| QueryError::UnknownTarget(target.clone()))?;
+        let track = self
+            .tracks
+            .get(&holder(self.admission.model(), target))
+            .ok_or_else(|| QueryError::UnknownTarget(target.clone()))?;
         let (model, base) = (self.admission.model(), track.history.base());
         // Before a target appeared there is nothing to have forgotten.
         let is_new = !base.is_live(model, base.time());
@@ -293,8 +336,10 @@ impl Question {
     pub fn plan(self, admission: &Admission, tracks: &mut Tracks) -> Result<AnswerJob, QueryError> {
         let [first, last] = [self.times.front(), self.times.back()]
             .map(|time| time.map_or(Time::MIN, |&time| just_after(time)));
-        let track = tracks.get_mut(&self.target).ok_or(QueryError::NotStarted)?;
+        let track = tracks
+            .get_mut(&holder(admission.model(), &self.target))
+            .ok_or(QueryError::NotStarted)?;
         let replay = track.history.plan(first, last, admission.ledger().watermark);
-        Ok(AnswerJob { model: admission.model().clone(), question: self, replay })
+        Ok(AnswerJob { model: admission.model().clone(), question: self, replay, reached: None })
     }
 }

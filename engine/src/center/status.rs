@@ -76,7 +76,11 @@ pub(super) fn nodes(admission: &Admission, tracks: &Tracks, health: &HealthLog) 
         let progress = account.progress.unwrap_or(model.start());
         let (tally, mut losses) =
             (tallies.get(sensor).copied().unwrap_or_default(), account.losses.clone());
-        for (loss, count) in [(Loss::Outlier, tally.rejected), (Loss::Undefined, tally.undefined)] {
+        for (loss, count) in [
+            (Loss::Outlier, tally.rejected),
+            (Loss::Undefined, tally.undefined),
+            (Loss::Surplus, tally.surplus),
+        ] {
             if count > 0 {
                 *losses.entry(loss).or_default() += count;
             }

@@ -2,7 +2,11 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use millman_estimation::{Fusion, Tally, Target, Time};
+use millman_estimation::{Fusion, Model, Tally, Target, Time};
+
+use super::Notice;
+
+type Warning = fn(String, Time) -> Notice;
 
 #[derive(Clone, Default)]
 pub(super) struct Tallies {
@@ -10,10 +14,10 @@ pub(super) struct Tallies {
     newest: HashMap<Target, (Time, Vec<Tally>)>,
     /// Each sensor's, over the targets that have been forgotten.
     forgotten: Vec<Tally>,
-    /// The sensors whose gates have given way, and when.
-    recoveries: VecDeque<(usize, Time)>,
-    /// The last such time that has been queued, for each target and sensor.
-    announced: HashMap<Target, Vec<Option<Time>>>,
+    /// The sensors whose gates have given way or that have flooded a scene, and when.
+    warnings: VecDeque<(usize, Time, Warning)>,
+    /// The last such times that have been queued, for each target and sensor.
+    announced: HashMap<Target, Vec<[Option<Time>; 2]>>,
     /// Whether no report is ever late, so that no recovery is taken back.
     pub is_in_order: bool,
 }
@@ -27,15 +31,18 @@ impl Tallies {
             return;
         }
         for (sensor, tally) in tallies.iter().enumerate() {
-            let Some(time) = tally.recovered.filter(|&time| time < settled || self.is_in_order)
-            else {
-                continue;
-            };
-            let announced = self.announced.entry(target.clone()).or_default();
-            announced.resize(announced.len().max(tallies.len()), None);
-            if announced[sensor] < Some(time) {
-                announced[sensor] = Some(time);
-                self.recoveries.push_back((sensor, time));
+            let kinds: [(_, Warning); 2] =
+                [(tally.recovered, Notice::GaveWay), (tally.flooded, Notice::Flooded)];
+            for (kind, (time, warning)) in kinds.into_iter().enumerate() {
+                let Some(time) = time.filter(|&time| time < settled || self.is_in_order) else {
+                    continue;
+                };
+                let announced = self.announced.entry(target.clone()).or_default();
+                announced.resize(announced.len().max(tallies.len()), [None; 2]);
+                if announced[sensor][kind] < Some(time) {
+                    announced[sensor][kind] = Some(time);
+                    self.warnings.push_back((sensor, time, warning));
+                }
             }
         }
         let newest = self.newest.entry(target.clone()).or_insert((Time::MIN, Vec::new()));
@@ -52,8 +59,10 @@ impl Tallies {
             .for_each(|(_, tallies)| add(&mut self.forgotten, &tallies));
     }
 
-    pub fn poll_recovery(&mut self) -> Option<(usize, Time)> {
-        self.recoveries.pop_front()
+    pub fn poll_notice(&mut self, model: &Model) -> Option<Notice> {
+        self.warnings
+            .pop_front()
+            .map(|(sensor, time, warning)| warning(model.sensors()[sensor].name.clone(), time))
     }
 
     /// Each sensor's counts over all targets, and its mean NIS over the present ones.
@@ -73,5 +82,6 @@ fn add(totals: &mut Vec<Tally>, tallies: &[Tally]) {
     for (total, tally) in totals.iter_mut().zip(tallies) {
         total.rejected += tally.rejected;
         total.undefined += tally.undefined;
+        total.surplus += tally.surplus;
     }
 }

@@ -75,7 +75,7 @@ impl Node {
             self.state.sequence == 0 && !self.link.is_welcomed() && !self.link.has_timed_out(now);
         self.state.start.is_none()
             || early
-            || self.settings.replay && self.outbox.len() >= self.settings.outbox.min(LEAST_OUTBOX)
+            || self.settings.replay && self.outbox.size() >= self.settings.outbox.min(LEAST_OUTBOX)
     }
 
     /// Checks a reading, and restarts the filters for it if that is due.
@@ -131,13 +131,18 @@ impl Node {
             Numbered { sequence: self.state.sequence, report: Arc::new(report) },
             !self.settings.durable,
         );
-        let is_full = self.outbox.len() > self.settings.outbox
-            || self.outbox.len() > LEAST_OUTBOX && self.outbox.age(now) > self.settings.outage;
-        if let Some(oldest) = self.outbox.oldest().filter(|_| is_full) {
+        while let Some(oldest) = self.outbox.oldest().filter(|_| self.is_overfull(now)) {
             self.release(oldest);
             self.notices.push(Notice::Dropped);
             self.link.dropped = true;
         }
+    }
+
+    /// A replay waits instead, so that it is at most one scan over its limit.
+    fn is_overfull(&self, now: Duration) -> bool {
+        let size = if self.settings.replay { self.outbox.len() } else { self.outbox.size() };
+        self.outbox.len() > self.settings.outbox.min(1) && size > self.settings.outbox
+            || size > LEAST_OUTBOX && self.outbox.age(now) > self.settings.outage
     }
 
     pub(super) fn release(&mut self, through: u64) {

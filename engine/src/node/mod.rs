@@ -32,6 +32,7 @@ pub struct Settings {
     /// Whether a report must be committed to a disk before it is sent.
     pub durable: bool,
     /// The most reports that are kept while the center is out of reach. A live node then drops the oldest.
+    /// Each detection of a scan counts as one more.
     pub outbox: usize,
     /// How long an outage to ride out. Older reports are dropped too, but for the newest [`LEAST_OUTBOX`].
     pub outage: Duration,

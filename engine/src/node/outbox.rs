@@ -15,19 +15,36 @@ pub(super) struct Outbox {
     reports: VecDeque<Numbered>,
     /// Sequence numbers, each with a moment before which it and all up to the next were made.
     made: VecDeque<(u64, Duration)>,
+    /// How many its reports have, if they are scans.
+    detections: usize,
     /// The last report that is durable.
     durable: u64,
     /// The last report of the commit that is under way.
     pub committing: Option<u64>,
 }
 
+fn detections(numbered: &Numbered) -> usize {
+    numbered.report.reading.detections().len()
+}
+
 impl Outbox {
     pub fn new(reports: VecDeque<Numbered>, durable: u64) -> Self {
-        Self { reports, made: VecDeque::new(), durable, committing: None }
+        Self {
+            detections: reports.iter().map(detections).sum(),
+            reports,
+            made: VecDeque::new(),
+            durable,
+            committing: None,
+        }
     }
 
     pub fn len(&self) -> usize {
         self.reports.len()
+    }
+
+    /// Its reports and their detections, which is what its limits count.
+    pub fn size(&self) -> usize {
+        self.len() + self.detections
     }
 
     /// Without a disk, a report is as `durable` as it will ever be.
@@ -38,6 +55,7 @@ impl Outbox {
         if durable {
             self.durable = numbered.sequence;
         }
+        self.detections += detections(&numbered);
         self.reports.push_back(numbered);
     }
 
@@ -57,6 +75,7 @@ impl Outbox {
         (self.durable, self.committing) =
             (if durable { last } else { after }, self.committing.map(|_| after));
         self.made.clear();
+        self.detections = self.reports.iter().map(detections).sum();
         last
     }
 
@@ -70,7 +89,11 @@ impl Outbox {
     }
 
     pub fn release(&mut self, through: u64) {
-        self.reports.drain(..self.index_after(through));
+        self.detections -= self
+            .reports
+            .drain(..self.index_after(through))
+            .map(|own| detections(&own))
+            .sum::<usize>();
         let oldest = self.oldest().unwrap_or(u64::MAX);
         let begun = self.made.partition_point(|(first, _)| *first <= oldest);
         self.made.drain(..begun.saturating_sub(self.reports.len().min(1)));

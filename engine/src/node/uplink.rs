@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, time::Duration};
 
 use millman_estimation::{Report, Target, Time};
-use millman_link::{Ack, Batch, Downlink, HEARTBEAT, Hello, IN_FLIGHT, Uplink, Welcome};
+use millman_link::{Ack, Batch, Downlink, HEARTBEAT, Hello, IN_FLIGHT, Numbered, Uplink, Welcome};
 
 use super::{Node, Notice};
 
@@ -164,7 +164,14 @@ impl Node {
         let width = self.model.size() + self.model.sensors()[self.sensor].size();
         let room = if self.link.is_welcomed() { IN_FLIGHT - self.link.in_flight.len() } else { 0 };
         let most = room.min((BATCH_NUMBERS / (4 * width * width)).max(1));
-        let reports: Vec<_> = self.outbox.sendable(self.link.sent).take(most).cloned().collect();
+        let mut numbers = 0;
+        let fits = |own: &&Numbered| {
+            let is_first = numbers == 0;
+            numbers += own.report.reading.scan.as_ref().map_or(0, |scan| scan.numbers());
+            is_first || numbers <= BATCH_NUMBERS / 2
+        };
+        let reports: Vec<_> =
+            self.outbox.sendable(self.link.sent).take(most).take_while(fits).cloned().collect();
         self.link.in_flight.extend(reports.iter().map(|numbered| numbered.sequence));
         self.link.sent = reports.last().map_or(self.link.sent, |last| last.sequence);
 

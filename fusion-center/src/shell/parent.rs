@@ -93,7 +93,7 @@ impl Parent {
         let most = (MESSAGE_NUMBERS / (api.scenario.model.size() + 4).pow(2)).max(1);
         loop {
             rounds.tick().await;
-            let Some((time, speed, targets)) = api.runtime.with(|center, now| {
+            let Some((time, speed, mut targets)) = api.runtime.with(|center, now| {
                 let time = center.ledger().newest.filter(|&time| Some(time) > *reported)?;
                 let since = std::mem::replace(&mut revision, center.ledger().revision);
                 let changed = center.targets(now).filter(|target| {
@@ -105,6 +105,15 @@ impl Parent {
                 continue;
             };
             *reported = Some(time);
+            if api.scenario.model.tracking().is_some() {
+                targets = api
+                    .tracks(Moment::At(time))
+                    .await
+                    .into_iter()
+                    .flatten()
+                    .map(|track| track.name)
+                    .collect();
+            }
             for targets in targets.chunks(most) {
                 let mut tracks = Vec::new();
                 for target in targets {

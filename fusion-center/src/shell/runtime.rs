@@ -269,6 +269,8 @@ pub(super) fn is_cheap(model: &Model, events: usize) -> bool {
         && dynamics.mapping.is_constant()
         && dynamics.noise.is_constant();
     invariant
+        && model.tracking().is_none()
+        && model.modes().is_empty()
         && dynamics.matrix_noise.is_empty()
         && (events + 4) * model.sensors().len() * model.size() <= INLINE_WORK
 }

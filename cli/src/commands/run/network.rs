@@ -90,14 +90,18 @@ async fn probe(job: &Job, run: &Run, connection: &Connection, sink: &mut Sink<'_
             .as_ref()
             .map_or(&some[..], std::slice::from_ref)
             .iter()
-            .filter(|target| run.wants(target))
+            .filter(|target| target.is_unnamed() || run.wants(target))
         {
             let question = v1::GetEstimateRequest {
                 query: Some(query(target, request.as_deref().unwrap_or(&job.requests[0]))),
                 when: Some(v1::get_estimate_request::When::TimeNs(time.nanos())),
             };
-            if let Ok(v1::GetEstimateResponse { estimate: Some(estimate) }) =
-                connection.call(connection.fusion().get_estimate(question)).await
+            let response = connection
+                .call(connection.fusion().get_estimate(question))
+                .await
+                .unwrap_or_default();
+            for estimate in
+                response.estimate.into_iter().chain(response.tracks).take(Probe::TARGETS)
             {
                 sink.review.probe(tag, &estimate.into())?;
             }
@@ -125,10 +129,10 @@ async fn read(
     sink: &mut Sink<'_>,
 ) -> Outcome {
     let ((first, last), request) = (job.span, &job.requests[index]);
-    // An only target's rows need no sorting, and so are not held in memory.
+    // The rows of an only target, or of all tracks, need no sorting and so are not held in memory.
     if let Some(only) = job.scenario.model.initial_targets().next() {
         return history(connection, &only, request, first..=last, job.every, |row| {
-            sink.push(index, &row)
+            if run.wants(&row.target) { sink.push(index, &row) } else { Ok(()) }
         })
         .await;
     }
@@ -170,6 +174,9 @@ pub async fn history(
                 next = Some(row.time - request.lead + Duration::from_nanos(1));
                 visit(row)?;
             }
+            next = next.max(
+                message.reached_ns.map(|nanos| Time::from_nanos(nanos) + Duration::from_nanos(1)),
+            );
         }
         // A page of a grid has no rows where the target was absent.
         next = every.map(|step| from + step * PAGE).or(next);

@@ -75,9 +75,9 @@ pub enum Loss {
     /// Its time was far ahead of the other nodes'.
     Ahead,
     Malformed,
-    /// Too many reports had that same time.
+    /// Too many reports had that same time, or a scan came too soon after the last.
     Flood,
-    /// Its target was new, and past the limit of targets.
+    /// Its target was new and past the limit of targets, or a detection's track was past that of tracks.
     Surplus,
 }
 

@@ -26,6 +26,10 @@ impl Budget {
         if model.targets().is_some() {
             return Self { unpacked: 8, spacing: 8, settled: 0, recent: 4, steps: 2 };
         }
+        // One scan is thousands of readings, and one checkpoint as many tracks.
+        if model.tracking().is_some() {
+            return Self { unpacked: 8, spacing: 2, settled: 12, recent: 8, steps: 5 };
+        }
         let sensors = model.sensors().len();
         // The blocks of the joint covariance, and the monitor's trail of readings.
         let size =

@@ -75,6 +75,13 @@ pub(super) fn estimate(
         latitude,
         longitude,
         target: target.to_string(),
+        existence: estimate.existence,
+        modes: model
+            .modes()
+            .iter()
+            .zip(&estimate.modes)
+            .map(|(mode, &probability)| v1::Mode { name: mode.name.clone(), probability })
+            .collect(),
     }
 }
 

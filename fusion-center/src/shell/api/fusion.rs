@@ -59,7 +59,10 @@ impl Api {
         let (moment, question) =
             (question::when(wire.when)?, self.question(vec![wire.query.unwrap_or_default()])?);
         let mut estimates = self.answer_at(&question, moment).await?;
-        Ok(v1::GetEstimateResponse { estimate: estimates.pop() })
+        Ok(match self.scenario.model.tracking().is_some() && question.target.is_unnamed() {
+            true => v1::GetEstimateResponse { estimate: None, tracks: estimates },
+            false => v1::GetEstimateResponse { estimate: estimates.pop(), tracks: Vec::new() },
+        })
     }
 
     fn history(
@@ -71,8 +74,17 @@ impl Api {
         let mut pages = self.pages(question, range)?;
         Ok(self.stream(1, |api, sender| async move {
             let _place = place;
-            while let Some(estimates) = pages.next(&api).await? {
-                sender.send(Ok(v1::GetHistoryResponse { estimates })).await.ok();
+            while let Some(mut estimates) = pages.next(&api).await? {
+                // The tracks of one time may be too many for one message.
+                while estimates.len() > 2 * api.page_size() {
+                    let estimates = estimates.drain(..api.page_size()).collect();
+                    sender
+                        .send(Ok(v1::GetHistoryResponse { estimates, reached_ns: None }))
+                        .await
+                        .ok();
+                }
+                let reached_ns = pages.reached.map(Time::nanos);
+                sender.send(Ok(v1::GetHistoryResponse { estimates, reached_ns })).await.ok();
             }
             Ok(())
         }))
@@ -98,7 +110,8 @@ impl Api {
                     .filter(|&time| time > Time::MIN)
                     .map(Time::nanos),
                 inputs: model.dynamics().inputs.iter().map(|input| input.name.clone()).collect(),
-                has_targets: model.targets().is_some(),
+                has_targets: model.has_many_targets(),
+                has_tracks: model.tracking().is_some(),
                 version: env!("CARGO_PKG_VERSION").into(),
             }
         })

@@ -27,7 +27,7 @@ impl Api {
     pub fn question(&self, queries: Vec<v1::Query>) -> Result<Question, Status> {
         let target = millman_proto::target(queries.first().map_or("", |query| &query.target))?;
         match (self.scenario.model.targets(), target.is_unnamed()) {
-            (None, false) => {
+            (None, false) if self.scenario.model.tracking().is_none() => {
                 Err(Status::not_found("there is only one target, so `target` must be empty"))
             }
             (Some(_), true) => Err(Status::invalid_argument(
@@ -91,28 +91,38 @@ impl Api {
             && requests.iter().all(simple);
         let scenario = self.scenario.clone();
         let compute = move || {
-            let mut estimates = Vec::new();
+            let (mut estimates, may_be_absent) = (Vec::new(), is_range || job.is_for_all_tracks());
             for _ in 0..most.min(job.times().len()) {
-                for request in requests.iter() {
-                    let answer = match job.answer(request) {
-                        Err(error) if is_range && error.is_absence(request) => continue,
-                        answer => answer.map_err(failed)?,
-                    };
-                    estimates.push(describe::estimate(
-                        &answer,
-                        job.target(),
-                        request,
-                        job.model(),
-                        scenario.frame.as_ref(),
-                    ));
+                for subject in job.subjects().map_err(failed)? {
+                    for request in requests.iter() {
+                        let answer = match job.answer_for(&subject, request) {
+                            Err(error) if may_be_absent && error.is_absence(request) => continue,
+                            answer => answer.map_err(failed)?,
+                        };
+                        estimates.push(describe::estimate(
+                            &answer,
+                            &subject,
+                            request,
+                            job.model(),
+                            scenario.frame.as_ref(),
+                        ));
+                    }
                 }
                 job.step();
+                if estimates.len() >= most {
+                    break;
+                }
             }
             Ok((job, estimates))
         };
-        if cheap {
-            return compute();
-        }
+        if cheap { compute() } else { self.on_thread(compute).await }
+    }
+
+    /// Waits for a turn, and works where that holds up no other task.
+    pub(super) async fn on_thread<T: Send + 'static>(
+        &self,
+        compute: impl FnOnce() -> Result<T, Status> + Send + 'static,
+    ) -> Result<T, Status> {
         let busy = |_| {
             Status::resource_exhausted(format!(
                 "past the limit of {} waiting queries",
@@ -126,7 +136,7 @@ impl Api {
         outcome.map_err(|error| Status::internal(error.to_string()))?
     }
 
-    /// One estimate per query, all of one moment.
+    /// One estimate per query, all of one moment. For all tracks, there are as many for each.
     pub async fn answer_at(
         &self,
         question: &Question,

@@ -34,8 +34,10 @@ pub(super) fn encode(range: Range) -> v1::GetHistoryRequest {
 
 pub(in crate::shell) struct Pages {
     question: Question,
-    /// Times in one page.
+    /// Times in one page. It also ends once it has so many estimates.
     size: usize,
+    /// The last time that has been answered for.
+    pub reached: Option<Time>,
     /// `None` after the last page.
     rest: Option<Rest>,
 }
@@ -63,7 +65,7 @@ impl Api {
         } else {
             Rest::Elsewhere(range, 0)
         };
-        Ok(Pages { question, size: self.page_size(), rest: Some(rest) })
+        Ok(Pages { question, size: self.page_size(), reached: None, rest: Some(rest) })
     }
 }
 
@@ -86,6 +88,7 @@ impl Pages {
             Some(Rest::Here(job)) => {
                 let (job, estimates) =
                     api.answer(*job, self.question.requests.clone(), self.size, true).await?;
+                self.reached = job.reached();
                 self.rest = Some(Rest::Here(job.into()));
                 Ok(Some(estimates))
             }

@@ -50,6 +50,11 @@ impl Api {
         };
         let question =
             self.question([0].iter().chain(&wire.prediction_leads_ns).map(ahead).collect())?;
+        if self.scenario.model.tracking().is_some() && question.target.is_unnamed() {
+            return Err(Status::invalid_argument(
+                "a subscription follows one track, so name one: `millman targets` lists them, and `millman query` shows all",
+            ));
+        }
         let (moment, period) =
             (question::moment(wire.moment)?, Duration::from_secs_f64(rate.recip()));
         let (place, subscription) =

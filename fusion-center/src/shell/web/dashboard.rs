@@ -61,11 +61,9 @@ struct Choice {
 
 /// The names that start with the chosen one.
 async fn targets(State(api): State<Api>, Query(choice): Query<Choice>) -> Response {
-    let listed = api.targets(&v1::ListTargetsRequest {
-        prefix: choice.target,
-        limit: OFFERED,
-        ..Default::default()
-    });
+    let wanted =
+        v1::ListTargetsRequest { prefix: choice.target, limit: OFFERED, ..Default::default() };
+    let listed = api.targets(&wanted).await.unwrap_or_default();
     let names: Value = listed.targets.into_iter().map(|target| target.name).collect();
     ([(header::CONTENT_TYPE, "application/json")], names.to_string()).into_response()
 }
@@ -82,7 +80,7 @@ async fn events(State(api): State<Api>, Query(Choice { rule, target }): Query<Ch
     let stream = api.stream(1, |api, sender| async move {
         let (_place, mut has_opened) = (place, false);
         while let Ok(slot) = sender.reserve().await {
-            let has_target = choose_target(&api, &mut query);
+            let has_target = choose_target(&api, &mut query).await;
             if has_target && !std::mem::replace(&mut has_opened, true) {
                 let (model, past) = (api.model(), past(&api, &query).await.unwrap_or_default());
                 let target = model.has_targets.then_some(&query.target);
@@ -103,9 +101,13 @@ async fn events(State(api): State<Api>, Query(Choice { rule, target }): Query<Ch
 }
 
 /// A page that has chosen no target gets the first. False while there is none.
-fn choose_target(api: &Api, query: &mut v1::Query) -> bool {
+async fn choose_target(api: &Api, query: &mut v1::Query) -> bool {
     if !query.target.is_empty() {
         return true;
+    }
+    if api.scenario.model.tracking().is_some() {
+        let first = api.tracks(Moment::Now).await.unwrap_or_default().into_iter().next();
+        return first.map(|track| query.target = track.name.to_string()).is_some();
     }
     let first = api
         .runtime

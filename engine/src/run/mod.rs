@@ -1,10 +1,10 @@
 //! Going through recorded readings, and giving a row for each time.
 
+mod smoothing;
+
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use millman_estimation::{
-    Estimate, Gaussian, Model, Request, Sensor, Skip, Smoother, Target, Time,
-};
+use millman_estimation::{Model, Request, Sensor, Skip, Target, Time};
 use millman_scenario::Scenario;
 
 use crate::{Engine, Epoch, Epochs, Error, Note, Row, Source, source::Lagging};
@@ -219,6 +219,32 @@ impl Run {
                         .into_iter()
                         .try_for_each(|(sensor, reading)| engine.push(sensor, reading))?;
                 }
+                Step::Probe(_, Probe { time, request, tag, .. })
+                    if self.model.tracking().is_some() =>
+                {
+                    let rows = request
+                        .as_deref()
+                        .or(requests.first())
+                        .map(|request| engine.tracks_at(time, request));
+                    rows.into_iter()
+                        .flatten()
+                        .flatten()
+                        .take(Probe::TARGETS)
+                        .try_for_each(|row| sink.probe(tag, row))?;
+                }
+                Step::Row(_, time, _) if self.model.tracking().is_some() => {
+                    for (index, request) in requests.iter().enumerate() {
+                        let rows = match engine.tracks_at(time, request) {
+                            Err(error) if index == 0 => {
+                                return Err(Error::NoRow(time, error.into()).into());
+                            }
+                            rows => rows.unwrap_or_default(),
+                        };
+                        rows.into_iter()
+                            .filter(|row| self.wants(&row.target))
+                            .try_for_each(|row| sink.row(index, row))?;
+                    }
+                }
                 Step::Probe(target, Probe { time, request, tag, .. }) => {
                     let same = kept.take_if(|(own, row): &mut (Time, Row)| {
                         *own == time && row.target == target && request.is_none()
@@ -259,76 +285,6 @@ impl Run {
         Ok(())
     }
 
-    /// Gives the centralized estimates from all the readings, later ones included, with the
-    /// scenario's costs. It holds every row in memory, and looks for no faulty sensors.
-    pub fn smooth<S: Sink>(&self, sink: &mut S) -> Result<(), S::Error> {
-        self.smoothed(None)?.into_iter().try_for_each(|row| sink.row(0, row))
-    }
-
-    /// The smoothed estimates at the probes' times, whatever their requests. The probes must be in time order.
-    pub fn smooth_at(&self, probes: impl IntoIterator<Item = Probe>) -> Result<Vec<Row>, Error> {
-        self.smoothed(Some(&mut probes.into_iter()))
-    }
-
-    /// At the probes' times if there are probes, and else at the rows'.
-    fn smoothed(&self, probes: Option<&mut dyn Iterator<Item = Probe>>) -> Result<Vec<Row>, Error> {
-        let (model, is_probed) = (&self.model, probes.is_some());
-        if model.has_bounded_noise() {
-            return Err(Error::Request(
-                "smoothing needs Kalman filters, and this scenario has bounded estimators".into(),
-            ));
-        }
-        // Each time that a target has appeared: its smoother, and the times of its rows.
-        let mut lives = BTreeMap::<Target, Vec<(Smoother, Vec<Time>)>>::new();
-        self.walk::<Error>(probes.unwrap_or(&mut std::iter::empty()), &mut |step| {
-            match step {
-                Step::Readings(Epoch { time, target, readings }, appears) => {
-                    let lives = lives.entry(target).or_default();
-                    lives
-                        .extend(appears.then(|| {
-                            (Smoother::starting_at(model, model.birth(time)), Vec::new())
-                        }));
-                    let Some((smoother, _)) = lives.last_mut() else { return Ok(()) };
-                    for (sensor, reading) in readings {
-                        let place = || format!("sensor `{}`", model.sensors()[sensor].name);
-                        smoother.absorb(sensor, &reading).map_err(|why| Error::Unusable {
-                            place: place(),
-                            time,
-                            why,
-                        })?;
-                    }
-                }
-                Step::Row(..) if is_probed => {}
-                Step::Row(target, time, _) | Step::Probe(target, Probe { time, .. }) => {
-                    if let Some((smoother, times)) =
-                        lives.get_mut(&target).and_then(|lives| lives.last_mut())
-                    {
-                        smoother.advance(time);
-                        times.push(time);
-                    }
-                }
-            }
-            Ok(())
-        })?;
-        let mut rows = Vec::new();
-        for (target, (smoother, times)) in
-            lives.into_iter().flat_map(|(target, lives)| std::iter::repeat(target).zip(lives))
-        {
-            let is_wanted = |estimate: &Estimate| times.binary_search(&estimate.time).is_ok();
-            for mut estimate in smoother.estimates().into_iter().filter(is_wanted) {
-                let (mean, covariance) =
-                    (estimate.mean.clone(), estimate.covariance.clone().unwrap_or_default());
-                let (belief, time) = (Gaussian { mean, covariance }, model.elapsed(estimate.time));
-                let costs = self.scenario.costs.iter();
-                estimate.costs =
-                    costs.map(|cost| cost.within(model.state(), &belief, time)).collect();
-                rows.push(Row { target: target.clone(), estimate, health: Vec::new() });
-            }
-        }
-        rows.sort_by_key(|row| row.estimate.time);
-        Ok(rows)
-    }
-
     /// Calls `visit` with the readings, and with each row's and probe's time after all the readings up to it.
     fn walk<E: From<Error>>(
         &self,
@@ -362,7 +318,11 @@ impl Run {
                 seen.keys().try_for_each(|target| visit(Step::Row(target.clone(), due, false)))?;
                 due = due + step;
             }
-            let Some(epoch) = epoch.filter(|epoch| self.wants(&epoch.target)) else { continue };
+            let Some(epoch) =
+                epoch.filter(|epoch| self.wants(&epoch.target) || self.model.tracking().is_some())
+            else {
+                continue;
+            };
             let (target, time) = (epoch.target.clone(), epoch.time);
             let appears = seen
                 .insert(target.clone(), time)
@@ -397,7 +357,8 @@ fn first_usable(
     for row in source.readings()? {
         let (line, reading) = row?;
         match model.check_reading(sensor, &reading) {
-            Ok(()) => first = first.or(Some(reading.time)),
+            // Its node counts a scan that is past the limit, and the tracks carry on.
+            Ok(()) | Err(Skip::TooManyDetections) => first = first.or(Some(reading.time)),
             Err(Skip::BeforeStart) => early.get_or_insert((line, 0)).1 += 1,
             Err(why) => {
                 return Err(Error::Unusable {
