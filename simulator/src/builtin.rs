@@ -14,6 +14,8 @@ macro_rules! scenarios {
 pub const SCENARIOS: &[(&str, &str)] = scenarios![
     "harbour",
     "fleet",
+    "crossing",
+    "manoeuvres",
     "wheeled-robot",
     "inertial-drive",
     "lying-sensor",

@@ -1,13 +1,15 @@
 //! Sensor faults, laid over sound readings.
 
-use std::time::Duration;
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use std::collections::HashMap;
+use millman_estimation::{Reading, Scan, Target, Time, Vector};
+use millman_scenario::{Fault, FaultKind, Scenario};
 
-use millman_estimation::{Reading, Target, Time, Vector};
-use millman_scenario::{Fault, FaultKind};
-
-use crate::draw::{Purpose, Random};
+use crate::{
+    RunError,
+    draw::{Purpose, Random},
+    scene::Clutter,
+};
 
 pub(crate) struct Corruption {
     start: Time,
@@ -18,59 +20,96 @@ struct ActiveFault {
     fault: Fault,
     random: Random,
     /// What a frozen sensor repeats.
-    last: HashMap<Target, Vector>,
+    last: HashMap<Target, (Vector, Option<Arc<Scan>>)>,
+    /// The false detections that it adds.
+    clutter: Option<Clutter>,
 }
 
 impl Corruption {
-    pub fn new(faults: &[Fault], start: Time, seed: u64) -> Self {
-        let activate = |(index, fault): (usize, &Fault)| ActiveFault {
-            fault: fault.clone(),
-            random: Random::new(seed, Purpose::Fault(index)),
-            last: HashMap::new(),
+    pub fn new(scenario: &Scenario, start: Time, seed: u64) -> Result<Self, RunError> {
+        let activate = |(index, fault): (usize, &Fault)| {
+            let clutter = match (&fault.kind, fault.sensor) {
+                (FaultKind::Clutter(factor), Some(sensor)) => {
+                    Some(Clutter::of(scenario, sensor, factor - 1.0)?)
+                }
+                _ => None,
+            };
+            Ok(ActiveFault {
+                fault: fault.clone(),
+                random: Random::new(seed, Purpose::Fault(index)),
+                last: HashMap::new(),
+                clutter,
+            })
         };
-        Self { start, faults: faults.iter().enumerate().map(activate).collect() }
+        Ok(Self {
+            start,
+            faults: scenario
+                .faults
+                .iter()
+                .enumerate()
+                .map(activate)
+                .collect::<Result<_, RunError>>()?,
+        })
     }
 
     /// What the sensor gives in place of this reading, if anything.
     pub fn apply(&mut self, sensor: usize, mut reading: Reading) -> Option<Reading> {
         let elapsed = reading.time.since(self.start);
-        for ActiveFault { fault, random, last } in
-            self.faults.iter_mut().filter(|active| active.fault.sensor == Some(sensor))
-        {
-            let values = &mut reading.values;
-            match &fault.kind {
-                FaultKind::Frozen if elapsed < fault.start => {
-                    drop(last.insert(reading.target.clone(), values.clone()))
+        for active in self.faults.iter_mut().filter(|active| active.fault.sensor == Some(sensor)) {
+            let content = || (reading.values.clone(), reading.scan.clone());
+            match active.fault.kind {
+                FaultKind::Frozen if elapsed < active.fault.start => {
+                    drop(active.last.insert(reading.target.clone(), content()))
                 }
-                _ if !fault.is_active(elapsed) => {}
+                _ if !active.fault.is_active(elapsed) => {}
                 FaultKind::Frozen => {
-                    *values =
-                        last.entry(reading.target.clone()).or_insert_with(|| values.clone()).clone()
+                    (reading.values, reading.scan) =
+                        active.last.entry(reading.target.clone()).or_insert_with(content).clone()
                 }
-                FaultKind::Bias(sizes) => values
-                    .iter_mut()
-                    .zip(sizes)
-                    .for_each(|(value, size)| *value += size.value(&[], elapsed.as_secs_f64())),
-                FaultKind::Drift(rate) => {
-                    values.add_scaled((elapsed - fault.start).as_secs_f64(), rate)
-                }
-                FaultKind::Noise(variances) => {
-                    values
-                        .iter_mut()
-                        .zip(variances.iter())
-                        .for_each(|(value, variance)| *value += variance.sqrt() * random.normal());
-                }
-                FaultKind::Outliers { probability, size } => {
-                    let (applies, sign) = (random.unit() < *probability, random.normal().signum());
-                    values.add_scaled(f64::from(applies) * sign, size);
-                }
-                FaultKind::Gain(factor) => values.iter_mut().for_each(|value| *value *= factor),
                 FaultKind::Silence => return None,
-                FaultKind::Clock(offset) => reading.time = shifted(reading.time, *offset),
-                _ => {}
+                FaultKind::Clock(offset) => reading.time = shifted(reading.time, offset),
+                _ => match reading.scan.as_mut().map(Arc::make_mut) {
+                    None => active.distort(&mut reading.values, elapsed),
+                    Some(Scan { detections, .. }) => {
+                        detections
+                            .iter_mut()
+                            .for_each(|detection| active.distort(&mut detection.values, elapsed));
+                        active
+                            .clutter
+                            .iter()
+                            .for_each(|clutter| clutter.add_to(detections, &mut active.random));
+                    }
+                },
             }
         }
         Some(reading)
+    }
+}
+
+impl ActiveFault {
+    fn distort(&mut self, values: &mut Vector, elapsed: Duration) {
+        let Self { fault, random, .. } = self;
+        match &fault.kind {
+            FaultKind::Bias(sizes) => values
+                .iter_mut()
+                .zip(sizes)
+                .for_each(|(value, size)| *value += size.value(&[], elapsed.as_secs_f64())),
+            FaultKind::Drift(rate) => {
+                values.add_scaled((elapsed - fault.start).as_secs_f64(), rate)
+            }
+            FaultKind::Noise(variances) => {
+                values
+                    .iter_mut()
+                    .zip(variances.iter())
+                    .for_each(|(value, variance)| *value += variance.sqrt() * random.normal());
+            }
+            FaultKind::Outliers { probability, size } => {
+                let (applies, sign) = (random.unit() < *probability, random.normal().signum());
+                values.add_scaled(f64::from(applies) * sign, size);
+            }
+            FaultKind::Gain(factor) => values.iter_mut().for_each(|value| *value *= factor),
+            _ => {}
+        }
     }
 }
 

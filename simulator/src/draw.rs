@@ -4,7 +4,7 @@ use millman_estimation::{Cholesky, Matrix, MatrixNoise, Noise, Scale, Vector};
 use millman_scenario::Disturbance;
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
-use rand_distr::StandardNormal;
+use rand_distr::{Poisson, StandardNormal};
 
 /// What a stream of draws is for. Each has its own, so that adding a fault or a sensor leaves
 /// the other draws as they were.
@@ -14,6 +14,8 @@ pub(crate) enum Purpose {
     Sensor(usize),
     Fault(usize),
     Network,
+    /// Which targets of a scene there are, and what its sensors make of them.
+    Scene,
 }
 
 pub(crate) struct Random(ChaCha8Rng);
@@ -24,6 +26,7 @@ impl Random {
         generator.set_stream(match purpose {
             Purpose::State => 0,
             Purpose::Network => 1,
+            Purpose::Scene => u64::MAX,
             Purpose::Sensor(index) => 2 + 2 * index as u64,
             Purpose::Fault(index) => 3 + 2 * index as u64,
         });
@@ -41,6 +44,20 @@ impl Random {
 
     pub fn normal(&mut self) -> f64 {
         self.0.sample(StandardNormal)
+    }
+
+    pub fn exponential(&mut self, mean: f64) -> f64 {
+        -mean * (1.0 - self.unit()).ln()
+    }
+
+    pub fn poisson(&mut self, mean: f64) -> usize {
+        Poisson::new(mean)
+            .map_or(0, |distribution: Poisson<f64>| self.0.sample(distribution) as usize)
+    }
+
+    /// Uniform in a box.
+    pub fn within(&mut self, bounds: &[(f64, f64)]) -> Vector {
+        bounds.iter().map(|(low, high)| low + (high - low) * self.unit()).collect()
     }
 
     pub fn gaussian(&mut self, covariance: &Matrix) -> Vector {
@@ -89,9 +106,7 @@ impl Random {
     ) -> Vector {
         let source = match disturbance {
             Some(Disturbance::Gaussian(covariance)) => self.gaussian(covariance),
-            Some(Disturbance::Uniform(bounds)) => {
-                bounds.iter().map(|(low, high)| low + (high - low) * self.unit()).collect()
-            }
+            Some(Disturbance::Uniform(bounds)) => self.within(bounds),
             Some(Disturbance::Formulas(formulas)) => {
                 let mut variables = state.to_vec();
                 variables.extend((0..Disturbance::DRAWS).map(|_| self.unit()));

@@ -11,7 +11,9 @@ pub mod experiment;
 mod feed;
 pub mod fleet;
 
+mod gospa;
 mod samples;
+mod scene;
 mod score;
 mod sensor_errors;
 mod service;
@@ -19,6 +21,7 @@ mod world;
 
 pub use cluster::{Bug, Cluster, Conditions, HostFault, HostFaultKind, Trace};
 
+pub use gospa::{Gospa, TrackEstimate, TrackScorer, TrueTargets};
 pub use samples::{Origin, Sample, Samples};
 pub use score::{EstimateError, Score};
 pub use service::{Pace, serve};

@@ -6,9 +6,9 @@ use millman_engine::{Epoch, Epochs, Source};
 use millman_estimation::{Reading, Target, Time, Vector};
 use millman_scenario::{Log, Scenario};
 
-use crate::{RunError, corruption::Corruption, world::worlds};
+use crate::{RunError, TrueTargets, corruption::Corruption, world::worlds};
 
-/// One target at one instant.
+/// One target at one instant. With tracks, an instant's first sample has its scans, and the others the truth.
 #[derive(Clone, Debug)]
 pub struct Sample {
     pub time: Time,
@@ -17,6 +17,21 @@ pub struct Sample {
     pub truth: Option<Vector>,
     /// Each with its sensor's index.
     pub readings: Vec<(usize, Reading)>,
+}
+
+impl Sample {
+    pub(crate) fn of_truth(time: Time, target: Target, state: Vector) -> Self {
+        Self { time, target, truth: Some(state), readings: Vec::new() }
+    }
+
+    /// An instant's samples one by one, or else its error.
+    pub(crate) fn each(
+        instant: Result<Vec<Self>, RunError>,
+    ) -> impl Iterator<Item = Result<Self, RunError>> {
+        let (samples, error) =
+            instant.map_or_else(|error| (Vec::new(), Some(error)), |samples| (samples, None));
+        samples.into_iter().map(Ok).chain(error.map(Err))
+    }
 }
 
 /// Where readings come from.
@@ -71,14 +86,22 @@ impl Samples {
                 let mut truth =
                     scenario.open_truth()?.filter(|_| scenario.model.targets().is_none());
                 let known = truth.as_ref().map_or(Vec::new(), |truth| truth.states().to_vec());
+                let mut targets = truth
+                    .take_if(|_| scenario.model.tracking().is_some())
+                    .map(|truth| TrueTargets::new(scenario, truth))
+                    .transpose()?;
                 let epochs =
                     Epochs::new(logs.iter().map(|log| Some(log.as_ref()? as &dyn Source)), start)?;
                 let sample = move |epoch| {
                     let Epoch { time, target, readings, .. } = epoch?;
                     let truth = truth.as_mut().map(|truth| truth.at(time)).transpose()?.flatten();
-                    Ok(Sample { time, target, truth, readings })
+                    let others = targets.as_mut().map(|targets| targets.at(time)).transpose()?;
+                    Ok([Sample { time, target, truth, readings }]
+                        .into_iter()
+                        .chain(others.into_iter().flatten())
+                        .collect())
                 };
-                (Box::new(epochs.map(sample)), known)
+                (Box::new(epochs.map(sample).flat_map(Sample::each)), known)
             }
         };
         Ok(Self { source, corruption: None, start, known })
@@ -87,10 +110,7 @@ impl Samples {
     /// The readings under the scenario's sensor faults.
     pub fn with_faults(scenario: &Scenario, origin: &Origin, seed: u64) -> Result<Self, RunError> {
         let samples = Self::new(scenario, origin, seed)?;
-        Ok(Self {
-            corruption: Some(Corruption::new(&scenario.faults, samples.start, seed)),
-            ..samples
-        })
+        Ok(Self { corruption: Some(Corruption::new(scenario, samples.start, seed)?), ..samples })
     }
 
     /// The samples of each time together.

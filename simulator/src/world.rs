@@ -10,6 +10,7 @@ use millman_scenario::{Disturbance, Landmarks, Scenario};
 use crate::{
     RunError, Sample,
     draw::{Purpose, Random},
+    scene::TrueScene,
     sensor_errors::TrueErrors,
 };
 
@@ -26,6 +27,9 @@ pub(crate) fn worlds(
 ) -> Result<Box<dyn Iterator<Item = Result<Sample, RunError>> + Send>, RunError> {
     let model = Arc::new(with_exact_inputs(&scenario.model)?);
     let landmarks = &landmarks(scenario)?;
+    if model.tracking().is_some() {
+        return Ok(Box::new(TrueScene::new(scenario, model, landmarks, seed, duration)?.samples()));
+    }
     if model.targets().is_none() {
         return Ok(Box::new(World::new(
             scenario,
@@ -55,14 +59,17 @@ pub(crate) fn worlds(
 
 /// The true state moves by the inputs' true values. Their noise is in their readings alone.
 fn with_exact_inputs(model: &Model) -> Result<Model, RunError> {
-    let mut dynamics = model.dynamics().clone();
-    dynamics.inputs.iter_mut().for_each(|input| input.noise = input.noise.clone().scaled(0.0));
+    let (mut dynamics, mut estimator) = (model.dynamics().clone(), model.estimator().clone());
+    for dynamics in estimator.modes.iter_mut().map(|mode| &mut mode.dynamics).chain([&mut dynamics])
+    {
+        dynamics.inputs.iter_mut().for_each(|input| input.noise = input.noise.clone().scaled(0.0));
+    }
     let exact = Model::new(
         model.state().clone(),
         dynamics,
         model.sensors().into(),
         model.shared_noises().into(),
-        model.estimator().clone(),
+        estimator,
     );
     Ok(exact.map_err(|error| RunError::Other(error.to_string()))?.starting_at(model.start()))
 }
@@ -83,13 +90,16 @@ fn landmarks(scenario: &Scenario) -> Result<Vec<Arc<Landmarks>>, RunError> {
     Ok(all)
 }
 
-struct World {
+/// One target, and its sensors.
+pub(crate) struct World {
     model: Arc<Model>,
-    target: Target,
+    pub target: Target,
     disturbance: Option<Disturbance>,
     end: Time,
     time: Time,
-    state: Vector,
+    pub state: Vector,
+    /// Its mode of motion and when that ends, once it has been drawn.
+    mode: Option<(usize, Time)>,
     /// The shared noises' recent draws, newest first within each.
     draws: Vector,
     /// The inputs' true values, which hold from one reading to the next.
@@ -135,7 +145,7 @@ pub(crate) fn periods(scenario: &Scenario) -> Result<Vec<f64>, RunError> {
 
 impl World {
     /// Without a duration it has no end.
-    fn new(
+    pub fn new(
         scenario: &Scenario,
         model: Arc<Model>,
         landmarks: &[Arc<Landmarks>],
@@ -170,6 +180,7 @@ impl World {
                 .map_or(Time::MAX - Duration::from_secs(1), |duration| model.start() + duration),
             time: model.start(),
             state: scenario.simulation.initial.clone().unwrap_or_else(|| state.into()),
+            mode: None,
             draws: draws.into(),
             given: dynamics.initial_given(),
             sensors: periods(scenario)?.into_iter().enumerate().map(instrument).collect(),
@@ -177,6 +188,27 @@ impl World {
             target,
             random,
         })
+    }
+
+    /// Makes it begin later than the model does.
+    pub fn starting_at(self, time: Time) -> Self {
+        Self { time, ..self }
+    }
+
+    /// The next time at which some sensors read, and which do.
+    pub fn next_due(&self) -> Option<(Time, Vec<usize>)> {
+        let time = self
+            .sensors
+            .iter()
+            .map(|sensor| self.due(sensor))
+            .min()
+            .filter(|&time| time <= self.end)?;
+        Some((
+            time,
+            (0..self.sensors.len())
+                .filter(|&index| self.due(&self.sensors[index]) == time)
+                .collect(),
+        ))
     }
 
     fn due(&self, sensor: &Instrument) -> Time {
@@ -191,12 +223,52 @@ impl World {
         self.model.start() + Duration::from_nanos(elapsed)
     }
 
-    fn advance(&mut self, to: Time) -> Option<()> {
-        let dynamics = self.model.dynamics();
+    pub fn advance(&mut self, to: Time) -> Result<(), RunError> {
+        let model = self.model.clone();
+        loop {
+            let (mode, end) = self.mode_now();
+            if self.follow(model.in_each_mode().get(mode).unwrap_or(&model), to.min(end)).is_none()
+            {
+                return Err(RunError::Other(format!(
+                    "the true state overflows or leaves the domain of its dynamics before {to}"
+                )));
+            }
+            if self.time == to {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The mode that it is in, and when that ends. The first is drawn by the modes' shares of the time.
+    fn mode_now(&mut self) -> (usize, Time) {
+        let modes = self.model.modes();
+        let next = match self.mode {
+            _ if modes.is_empty() => return (0, Time::MAX),
+            Some((mode, end)) if self.time < end => return (mode, end),
+            Some((mode, _)) => {
+                (mode + 1 + (self.random.unit() * (modes.len() - 1) as f64) as usize) % modes.len()
+            }
+            None => {
+                let mut chance = self.random.unit();
+                let is_drawn = |share: &f64| {
+                    chance -= share;
+                    chance < 0.0
+                };
+                self.model.mode_shares().iter().position(is_drawn).unwrap_or(0)
+            }
+        };
+        *self.mode.insert((
+            next,
+            self.time + Duration::from_secs_f64(self.random.exponential(modes[next].duration)),
+        ))
+    }
+
+    fn follow(&mut self, model: &Model, to: Time) -> Option<()> {
+        let dynamics = model.dynamics();
         if let Some(step) = dynamics.step {
             let [first, end] =
                 [self.time, to].map(|time| dynamics.steps_in(self.model.elapsed(time)));
-            (first..end).for_each(|index| self.step(index as f64 * step));
+            (first..end).for_each(|index| self.step(model, index as f64 * step));
         } else {
             let exact = dynamics.mapping.is_linear()
                 && dynamics.matrix_noise.is_empty()
@@ -207,8 +279,7 @@ impl World {
                     mean: self.state.clone(),
                     covariance: Matrix::zeros(self.state.len(), self.state.len()),
                 };
-                let transition = self
-                    .model
+                let transition = model
                     .transition_with_inputs(self.time, next, &here, &here, &self.given)
                     .ok()?;
                 (self.state, self.time) = (
@@ -223,8 +294,8 @@ impl World {
         self.state.is_in_range().then_some(())
     }
 
-    fn step(&mut self, time: f64) {
-        let dynamics = self.model.dynamics();
+    fn step(&mut self, model: &Model, time: f64) {
+        let dynamics = model.dynamics();
         let mut next =
             self.random.noise(&dynamics.noise, self.disturbance.as_ref(), &self.state, time)
                 + &dynamics
@@ -245,25 +316,39 @@ impl World {
         self.state = next;
     }
 
+    /// What an input truly is at a sensor's next reading, or that sensor's known values. It counts the reading.
+    pub fn signal(&mut self, index: usize, time: Time) -> Vector {
+        let (sensor, instrument, time) =
+            (&self.model.sensors()[index], &mut self.sensors[index], self.model.elapsed(time));
+        let mut values = match (&instrument.signal, sensor.input()) {
+            (Some(formulas), _) => {
+                formulas.iter().map(|formula| formula.value(&self.state, time)).collect()
+            }
+            (None, Some(input)) => self.model.dynamics().inputs[input].initial.clone(),
+            (None, None) => Vector::zeros(sensor.known.len()),
+        };
+        if let Some(place) = instrument.landmarks.in_turn(instrument.count) {
+            values[..place.len()].copy_from_slice(place);
+        }
+        instrument.count += 1;
+        values
+    }
+
     fn read(&mut self, index: usize) -> Reading {
-        let (instrument, time) = (&self.sensors[index], self.model.elapsed(self.time));
-        let signal = instrument.signal.as_ref().map(|formulas| {
-            formulas.iter().map(|formula| formula.value(&self.state, time)).collect()
-        });
+        let signal = self.signal(index, self.time);
         let mut reading = match self.model.sensors()[index].input() {
             Some(input) => self.drive(index, input, signal),
             None => self.measure(index, signal),
         };
-        self.sensors[index].count += 1;
         reading.target = self.target.clone();
         reading
     }
 
     /// Moves an input on to its next true values, and reads them.
-    fn drive(&mut self, index: usize, input: usize, signal: Option<Vector>) -> Reading {
+    fn drive(&mut self, index: usize, input: usize, values: Vector) -> Reading {
         let (dynamics, Instrument { random, input_noise, .. }) =
             (self.model.dynamics(), &mut self.sensors[index]);
-        let values = signal.unwrap_or_else(|| dynamics.inputs[input].initial.clone());
+
         self.given[dynamics.first_value_of(input)..][..values.len()].copy_from_slice(&values);
         Reading::new(
             self.time,
@@ -271,13 +356,10 @@ impl World {
         )
     }
 
-    fn measure(&mut self, index: usize, known: Option<Vector>) -> Reading {
+    pub fn measure(&mut self, index: usize, known: Vector) -> Reading {
         let (sensor, instrument, time) =
             (&self.model.sensors()[index], &mut self.sensors[index], self.model.elapsed(self.time));
-        let mut known = known.unwrap_or_else(|| Vector::zeros(sensor.known.len()));
-        if let Some(place) = instrument.landmarks.in_turn(instrument.count) {
-            known[..place.len()].copy_from_slice(place);
-        }
+
         let given = [&self.given[..self.model.dynamics().input_size()], &known].concat();
         instrument.errors.advance(self.time, &mut instrument.random);
         let seen = instrument.errors.delayed(&self.model, &self.state, self.time, &self.given);
@@ -305,21 +387,11 @@ impl Iterator for World {
     type Item = Result<Sample, RunError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let time = self
-            .sensors
-            .iter()
-            .map(|sensor| self.due(sensor))
-            .min()
-            .filter(|&time| time <= self.end)?;
-        if self.advance(time).is_none() {
+        let (time, due) = self.next_due()?;
+        if let Err(error) = self.advance(time) {
             self.end = Time::MIN;
-            return Some(Err(RunError::Other(format!(
-                "the true state overflows or leaves the domain of its dynamics before {time}"
-            ))));
+            return Some(Err(error));
         }
-        let due: Vec<_> = (0..self.sensors.len())
-            .filter(|&index| self.due(&self.sensors[index]) == time)
-            .collect();
         let readings = due.into_iter().map(|index| (index, self.read(index))).collect();
         Some(Ok(Sample {
             time,

@@ -27,6 +27,16 @@ pub fn crowd(sensors: usize, targets: usize) -> String {
     plane(sensors) + &format!("[targets]\nidle = 5\n[simulation]\ntargets = {targets}\n")
 }
 
+/// So many targets without names in a square of 400 m. Sensors `a`, `b`, … scan it each second, and make 8
+/// false detections a scan.
+pub fn clutter(sensors: usize, targets: usize) -> String {
+    let keys = "period = 1\ndetection_probability = 0.9\nclutter_density = 5e-5\nclutter_region = [-200, 200]\n";
+    let head = "[state]\nnames = ['x', 'y', 'vx', 'vy']\nmean = 0\ncovariance = [1e4, 1e4, 1, 1]\ntime = 0\n\
+                [dynamics]\nmodel = 'constant-velocity'\nnoise = 0.01\n[tracks]\nbirth_density = 1e-6\n";
+    format!("{head}[simulation]\ntargets = {targets}\nregion = [-120, 120]\n")
+        + &positions(sensors).replace("period = 0.1\n", keys)
+}
+
 fn positions(sensors: usize) -> String {
     ('a'..)
         .take(sensors)

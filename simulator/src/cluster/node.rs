@@ -157,11 +157,20 @@ impl Cluster {
                             value + 50.0
                         }
                     };
-                    let values = batch
+                    for reading in batch
                         .reports
                         .iter_mut()
-                        .flat_map(|own| Arc::make_mut(&mut own.report).reading.values.iter_mut());
-                    values.for_each(|value| *value = spoil(*value));
+                        .map(|own| &mut Arc::make_mut(&mut own.report).reading)
+                    {
+                        let detections = reading
+                            .scan
+                            .iter_mut()
+                            .flat_map(|scan| &mut Arc::make_mut(scan).detections);
+                        let values = detections
+                            .flat_map(|own| own.values.iter_mut())
+                            .chain(reading.values.iter_mut());
+                        values.for_each(|value| *value = spoil(*value));
+                    }
                 }
             }
             if let Uplink::Batch(batch) = &message {

@@ -13,7 +13,7 @@ pub use self::{
     summary::{Delays, Standing, Summary, Track},
     trial::Trial,
 };
-use crate::{Origin, RunError, Samples};
+use crate::{Origin, RunError, Samples, TrackScorer};
 
 /// Estimates are taken at no more than about this many instants of a run.
 const INSTANTS: usize = 1000;
@@ -85,6 +85,12 @@ impl Experiment {
 
     pub fn states(&self) -> &[usize] {
         &self.states
+    }
+
+    /// One for each rule, if the scenario has tracks.
+    fn track_scorers(&self) -> Vec<TrackScorer<'_>> {
+        let rules = self.rules.iter().filter(|_| self.scenario.model.tracking().is_some());
+        rules.map(|_| TrackScorer::new(&self.scenario, self.states.clone())).collect()
     }
 
     /// Distinct for each run, and unrelated between experiments with neighbouring seeds.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use millman_estimation::{Matrix, Time};
+use millman_estimation::{Matrix, Rule, Time};
 use millman_proto::v1::{self, get_estimate_request::When};
 use tokio::time::{sleep, timeout};
 
@@ -12,7 +12,7 @@ use super::{
     votes::Votes,
 };
 use crate::{
-    EstimateError, Origin, RunError, Sample, Samples,
+    EstimateError, Origin, RunError, Sample, Samples, TrackEstimate, TrackScorer,
     fleet::{Deployment, Fleet},
 };
 
@@ -50,6 +50,7 @@ impl Experiment {
         .await?;
         let (mut trial, mut votes) =
             (Trial { snapshots: Vec::new(), reports: 0 }, Votes::default());
+        let mut scorers = self.track_scorers();
         for (index, instant) in samples.instants().enumerate() {
             let instant = instant?;
             trial.count(&instant);
@@ -65,7 +66,9 @@ impl Experiment {
                     wait => sleep(wait.min(POLL)).await,
                 }
             }
-            trial.snapshots.push(self.snapshot(&deployment, &instant, start, &mut votes).await);
+            trial
+                .snapshots
+                .push(self.snapshot(&deployment, &instant, start, &mut votes, &mut scorers).await);
             progress(elapsed);
         }
         Ok(trial)
@@ -77,41 +80,38 @@ impl Experiment {
         instant: &[Sample],
         start: Time,
         votes: &mut Votes,
+        scorers: &mut [TrackScorer<'_>],
     ) -> Snapshot {
         let (mut snapshot, mut standings) =
             (Snapshot::new(instant[0].time.since(start), self.rules.len()), Vec::new());
-        for sample in instant.iter().take(SCORED_TARGETS) {
+        for (rule, scorer) in self.rules.iter().zip(scorers.iter_mut()) {
+            let tracks = ask(deployment, &instant[0], rule)
+                .await
+                .map(|response| response.tracks.into_iter().map(located).collect());
+            snapshot.add_tracks(scorer, instant, tracks);
+        }
+        for sample in instant.iter().take(if scorers.is_empty() { SCORED_TARGETS } else { 0 }) {
             let (Some(truth), mut own) = (&sample.truth, Vec::new()) else { continue };
             for (rule, errors) in self.rules.iter().zip(&mut snapshot.errors) {
-                let query = Some(v1::Query {
-                    rule: rule.to_string(),
-                    target: sample.target.to_string(),
-                    ..Default::default()
-                });
-                let request =
-                    v1::GetEstimateRequest { query, when: Some(When::TimeNs(sample.time.nanos())) };
-                let call = async {
-                    deployment.client()?.get_estimate(request).await.ok()?.into_inner().estimate
-                };
-                errors.push(timeout(CALL_TIMEOUT, call).await.ok().flatten().map(|estimate| {
-                    own = estimate
-                        .nodes
-                        .iter()
-                        .map(|node| standing_of(node.standing(), false))
-                        .collect();
-                    let covariance = Matrix::from_row_major(
-                        estimate.mean.len(),
-                        estimate.mean.len(),
-                        &estimate.covariance,
-                    );
-                    EstimateError::new(
-                        &self.scenario.model,
-                        &self.states,
-                        &estimate.mean[..].into(),
-                        covariance.as_ref(),
-                        truth,
-                    )
-                }));
+                errors.push(
+                    ask(deployment, sample, rule).await.and_then(|response| response.estimate).map(
+                        |estimate| {
+                            own = estimate
+                                .nodes
+                                .iter()
+                                .map(|node| standing_of(node.standing(), false))
+                                .collect();
+                            let TrackEstimate { mean, covariance, .. } = located(estimate);
+                            EstimateError::new(
+                                &self.scenario.model,
+                                &self.states,
+                                &mean,
+                                covariance.as_ref(),
+                                truth,
+                            )
+                        },
+                    ),
+                );
             }
             standings.push(own);
         }
@@ -136,6 +136,35 @@ impl Experiment {
             votes.apply(snapshot.elapsed, &standings, &mut snapshot.nodes);
         }
         snapshot
+    }
+}
+
+/// Asks about a sample's target at its time.
+async fn ask(
+    deployment: &Deployment,
+    sample: &Sample,
+    rule: &Rule,
+) -> Option<v1::GetEstimateResponse> {
+    let query = Some(v1::Query {
+        rule: rule.to_string(),
+        target: sample.target.to_string(),
+        ..Default::default()
+    });
+    let request = v1::GetEstimateRequest { query, when: Some(When::TimeNs(sample.time.nanos())) };
+    Some(
+        timeout(CALL_TIMEOUT, deployment.client()?.get_estimate(request))
+            .await
+            .ok()?
+            .ok()?
+            .into_inner(),
+    )
+}
+
+fn located(v1::Estimate { target, mean, covariance, .. }: v1::Estimate) -> TrackEstimate {
+    TrackEstimate {
+        name: target.parse().unwrap_or_default(),
+        covariance: Matrix::from_row_major(mean.len(), mean.len(), &covariance),
+        mean: mean[..].into(),
     }
 }
 

@@ -6,7 +6,7 @@ use millman_estimation::{Rule, chi_square_quantile};
 use millman_scenario::{Fault, FaultKind};
 
 use super::{Experiment, Trial, trial::Snapshot};
-use crate::{EstimateError, Score};
+use crate::{EstimateError, Gospa, Score};
 
 /// An isolation this long after a fault's end is still that fault's doing.
 const ISOLATION_GRACE: Duration = Duration::from_secs(5);
@@ -61,6 +61,8 @@ pub struct Track {
     pub rule: Rule,
     /// One per instant, over all runs.
     pub scores: Vec<Score>,
+    /// One per instant too, if the scenario has tracks.
+    pub gospa: Vec<Gospa>,
     /// From a fault's end until its subject is healthy and the estimate is honest again.
     pub recovery: Delays,
     /// Instants with a truth but no estimate, over all runs.
@@ -87,6 +89,7 @@ impl Summary {
         let track = |rule: &Rule| Track {
             rule: rule.clone(),
             scores: Vec::new(),
+            gospa: Vec::new(),
             recovery: Delays::default(),
             unanswered: 0,
         };
@@ -108,6 +111,12 @@ impl Summary {
         let bound = chi_square_quantile(0.99, experiment.states.len());
         for (rule, track) in self.tracks.iter_mut().enumerate() {
             track.scores.resize(snapshots.len(), Score::default());
+            for (instant, gospa) in
+                snapshots.iter().filter_map(|snapshot| snapshot.gospa.get(rule)).enumerate()
+            {
+                track.gospa.resize(snapshots.len(), Gospa::default());
+                track.gospa[instant].merge(gospa);
+            }
             for (score, snapshot) in track.scores.iter_mut().zip(snapshots) {
                 for error in &snapshot.errors[rule] {
                     match error {
@@ -143,6 +152,13 @@ impl Summary {
         }
     }
 
+    /// A rule's GOSPA over all instants.
+    pub fn gospa(&self, track: usize) -> Gospa {
+        let mut total = Gospa::default();
+        self.tracks[track].gospa.iter().for_each(|own| total.merge(own));
+        total
+    }
+
     /// A rule's score over the instants that `chosen` picks by their time since the start.
     pub fn score(&self, track: usize, chosen: impl Fn(Duration) -> bool) -> Score {
         let mut total = Score::default();
@@ -160,9 +176,15 @@ fn detection(fault: &Fault, snapshots: &[Snapshot], sensor: usize) -> Option<Dur
     let during =
         snapshots.iter().filter(|snapshot| (fault.start..=fault.end).contains(&snapshot.elapsed));
     let mut nodes = during.filter_map(|snapshot| snapshot.nodes.get(sensor));
+    // A sensor that floods a scene is named, but not isolated.
+    let named = if matches!(fault.kind, FaultKind::Clutter(_)) {
+        Standing::Suspect
+    } else {
+        Standing::Isolated
+    };
     Some(
         nodes
-            .find(|node| matches!(node.standing, Standing::Isolated | Standing::Silent))?
+            .find(|node| node.standing == named || node.standing == Standing::Silent)?
             .since
             .saturating_sub(fault.start),
     )

@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-use millman_engine::center::{Moment, NodeStatus};
-use millman_estimation::{Health, Request};
+use millman_engine::center::{Center, Moment, NodeStatus, Now};
+use millman_estimation::{Health, Request, Target, Time};
 
 use super::{Experiment, SCORED_TARGETS, Standing, votes::Votes};
-use crate::{Cluster, Conditions, EstimateError, RunError, Sample, Samples};
+use crate::{
+    Cluster, Conditions, EstimateError, Gospa, RunError, Sample, Samples, TrackEstimate,
+    TrackScorer,
+};
 
 pub struct Trial {
     pub(super) snapshots: Vec<Snapshot>,
@@ -18,6 +21,8 @@ pub(super) struct Snapshot {
     pub elapsed: Duration,
     /// For each rule, one per scored target whose truth is known.
     pub errors: Vec<Vec<Option<EstimateError>>>,
+    /// For each rule, if the scenario has tracks. The errors are then those of the tracks that have a target.
+    pub gospa: Vec<Gospa>,
     /// One per sensor, or none at all while the center is down.
     pub nodes: Vec<NodeSnapshot>,
 }
@@ -38,6 +43,7 @@ impl Experiment {
         let requests: Vec<_> = self.rules.iter().cloned().map(Request::new).collect();
         let (mut trial, mut votes) =
             (Trial { snapshots: Vec::new(), reports: 0 }, Votes::default());
+        let mut scorers = self.track_scorers();
         for (index, instant) in samples.instants().enumerate() {
             let instant = instant?;
             cluster.absorb_all(&instant);
@@ -46,14 +52,22 @@ impl Experiment {
                 continue;
             }
             let mut snapshot = Snapshot::new(instant[0].time.since(start), requests.len());
-            let scored = instant.iter().take(SCORED_TARGETS);
+            for (rule, scorer) in scorers.iter_mut().enumerate() {
+                let tracks = cluster.with_center(|center, now| {
+                    tracks(center, now, instant[0].time, &requests[rule])
+                });
+                snapshot.add_tracks(scorer, &instant, tracks.flatten());
+            }
+            let scored = instant.iter().take(if scorers.is_empty() { SCORED_TARGETS } else { 0 });
             let healths: Vec<_> = scored
                 .map(|sample| self.score(&mut cluster, sample, &requests, &mut snapshot))
                 .collect();
             let statuses = cluster.with_center(|center, _| center.nodes()).unwrap_or_default();
             for (sensor, NodeStatus { health, silent, .. }) in statuses.into_iter().enumerate() {
-                let own =
-                    healths[0].get(sensor).filter(|_| self.scenario.model.targets().is_none());
+                let own = healths
+                    .first()
+                    .and_then(|own| own.get(sensor))
+                    .filter(|_| self.scenario.model.targets().is_none());
                 let Some(health) = own.cloned().or(health) else { break };
                 let (standing, since) = match (standing_of(&health), silent) {
                     (Standing::Healthy | Standing::Suspect, Some((_, since))) => {
@@ -119,8 +133,43 @@ impl Trial {
 
 impl Snapshot {
     pub fn new(elapsed: Duration, rules: usize) -> Self {
-        Self { elapsed, errors: (0..rules).map(|_| Vec::new()).collect(), nodes: Vec::new() }
+        Self {
+            elapsed,
+            errors: (0..rules).map(|_| Vec::new()).collect(),
+            gospa: Vec::new(),
+            nodes: Vec::new(),
+        }
     }
+
+    /// Scores the next rule's tracks. A center that gave no answer has missed every target.
+    pub fn add_tracks(
+        &mut self,
+        scorer: &mut TrackScorer,
+        instant: &[Sample],
+        tracks: Option<Vec<TrackEstimate>>,
+    ) {
+        let (gospa, errors) = scorer.score(instant, tracks.as_deref().unwrap_or_default());
+        self.errors[self.gospa.len()] =
+            errors.into_iter().map(Some).chain(tracks.is_none().then_some(None)).collect();
+        self.gospa.push(gospa);
+    }
+}
+
+fn tracks(
+    center: &mut Center,
+    now: Now,
+    time: Time,
+    request: &Request,
+) -> Option<Vec<TrackEstimate>> {
+    let mut job = center.ask(now, &Target::default(), Moment::At(time)).ok()?;
+    let names = job.subjects().ok()?;
+    let estimate = |name| {
+        let estimate = job.answer_for(&name, request).ok()?.estimate;
+        Some(TrackEstimate { name, mean: estimate.mean, covariance: estimate.covariance })
+    };
+    let tracks = names.into_iter().filter_map(estimate).collect();
+    center.handle_answered(job);
+    Some(tracks)
 }
 
 fn standing_of(health: &Health) -> Standing {
