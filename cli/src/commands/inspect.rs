@@ -82,7 +82,7 @@ impl Targets {
             let center = self.center.connect().await?;
             if !center.call(center.fusion().get_model(v1::GetModelRequest {})).await?.has_targets {
                 return Err(
-                    "the center's scenario has no [targets], so its one target has no name".into(),
+                    "the center's scenario has no [targets] or [tracks], so its one target has no name".into(),
                 );
             }
             center.targets(&self.prefix).await
@@ -92,12 +92,15 @@ impl Targets {
         }
         let mut table = Table::new(["target", "last report", "partition", "status"]);
         for target in targets {
-            let status = if target.expired { "expired" } else { "live" };
+            let status = match target.existence {
+                Some(existence) => format!("existence {existence:.3}"),
+                None => if target.expired { "expired" } else { "live" }.into(),
+            };
             table.push([
                 target.name,
                 Time::from_nanos(target.last_report_ns).to_string(),
                 target.partition.to_string(),
-                status.into(),
+                status,
             ]);
         }
         Ok(show(layout(&table))?)

@@ -23,7 +23,7 @@ use crate::{
 struct Question {
     #[command(flatten)]
     center: CenterArgs,
-    /// Which target, if there are many (see `millman targets`)
+    /// Which target or track, if there are many (see `millman targets`) [default for `query`: all tracks]
     #[arg(long, value_name = "NAME", value_parser = target)]
     target: Option<Target>,
     #[command(flatten)]
@@ -106,7 +106,17 @@ impl Query {
                         when,
                     }))
                     .await?;
-            let estimate = response.estimate.unwrap_or_default();
+            let Some(estimate) = response.estimate else {
+                return Ok(show(match self.question.json {
+                    true => response
+                        .tracks
+                        .iter()
+                        .map(json::estimate)
+                        .collect::<serde_json::Value>()
+                        .to_string(),
+                    false => describe_tracks(&response.tracks),
+                })?);
+            };
             Ok(show(if self.question.json {
                 json::estimate(&estimate).to_string()
             } else {
@@ -129,6 +139,8 @@ impl Query {
             for estimate in &page.estimates {
                 show(if self.question.json {
                     json::estimate(estimate).to_string()
+                } else if self.question.target.is_none() && !estimate.target.is_empty() {
+                    format!("{}, track {}", lines.next(estimate, &[]), estimate.target)
                 } else {
                     lines.next(estimate, &[])
                 })?;
@@ -237,7 +249,25 @@ impl Watch {
     }
 }
 
-/// The states, the costs and the sensors' errors, each with its name, value and standard deviation.
+/// One line for each track.
+pub fn describe_tracks(tracks: &[v1::Estimate]) -> String {
+    let Some(first) = tracks.first() else { return "there are no tracks".into() };
+    let mut table = Table::new(
+        ["track"].into_iter().chain(quantities(first).map(|(name, ..)| name)).chain(["status"]),
+    );
+    for track in tracks {
+        let cells = quantities(track).map(|(_, mean, deviation)| plus_minus(mean, deviation));
+        table.push([track.target.clone()].into_iter().chain(cells).chain([status(track)]));
+    }
+    format!(
+        "time {:.3}, rule {}\n{}",
+        Time::from_nanos(first.time_ns).seconds(),
+        first.rule,
+        layout(&table)
+    )
+}
+
+/// The states, the costs, the sensors' errors and any probabilities, each with its name, value and standard deviation.
 pub fn quantities(
     estimate: &v1::Estimate,
 ) -> impl Iterator<Item = (&str, Option<f64>, Option<f64>)> {
@@ -254,7 +284,14 @@ pub fn quantities(
         .iter()
         .chain(&estimate.sensor_errors)
         .map(|cost| (cost.name.as_str(), cost.mean, cost.variance));
-    states.chain(costs).map(|(name, mean, variance)| (name, mean, variance.map(f64::sqrt)))
+    let existence = estimate.existence.map(|existence| ("existence", Some(existence), None));
+    let modes =
+        estimate.modes.iter().map(|mode| (mode.name.as_str(), Some(mode.probability), None));
+    states
+        .chain(costs)
+        .chain(existence)
+        .chain(modes)
+        .map(|(name, mean, variance)| (name, mean, variance.map(f64::sqrt)))
 }
 
 pub fn status(estimate: &v1::Estimate) -> String {

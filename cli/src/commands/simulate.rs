@@ -6,7 +6,7 @@ use std::{
 };
 
 use clap::Args;
-use millman_estimation::Time;
+use millman_estimation::{Target, Time};
 use millman_proto::transport::{Listener, unix_now};
 use millman_scenario::{Scenario, parse_time};
 use millman_simulator::{Origin, Pace, Samples};
@@ -144,32 +144,60 @@ fn write_logs(scenario: &Scenario, samples: Samples, folder: &Path) -> Outcome {
     }
     let (copy, mut logs) = (scenario.edited(changes)?, Vec::new());
     write_file(&target, format!("{}\n{SIMULATED}\n", copy.text.replace(SIMULATED, "").trim_end()))?;
-    for (file, columns) in files {
+    for (index, (file, columns)) in files.into_iter().enumerate() {
+        let has_names =
+            scenario.model.targets().is_some() || index == 0 && scenario.model.tracking().is_some();
         let mut header = csv::Writer::from_writer(File::create(folder.join(file))?);
-        let target = scenario.model.targets().map(|_| "target".to_owned());
+        let target = has_names.then(|| "target".to_owned());
         header.write_record(["time".to_owned()].into_iter().chain(target).chain(columns))?;
         logs.push(BufWriter::new(header.into_inner()?));
     }
     for sample in samples {
         let sample = sample?;
-        let readings = sample.readings.iter().map(|(sensor, reading)| {
-            let stamp = reading.time.plus(scenario.model.sensors()[*sensor].known_lag());
-            (sensor + 1, stamp, &reading.values, reading.known_values())
-        });
-        for (log, time, values, known) in
-            sample.truth.iter().map(|truth| (0, sample.time, truth, &[][..])).chain(readings)
-        {
-            write!(logs[log], "{time}")?;
-            if !sample.target.is_unnamed() {
-                write!(logs[log], ",{}", sample.target)?;
+        if let Some(truth) = &sample.truth {
+            write_row(&mut logs[0], sample.time, &sample.target, truth.iter().copied().map(Some))?;
+        }
+        for (index, reading) in &sample.readings {
+            let (sensor, log) = (&scenario.model.sensors()[*index], &mut logs[index + 1]);
+            let stamp = reading.time.plus(sensor.known_lag());
+            let mut write = |values: &[f64]| {
+                let known = reading.known_values().iter().copied().map(Some);
+                write_row(
+                    log,
+                    stamp,
+                    &sample.target,
+                    (0..sensor.size()).map(|k| values.get(k).copied()).chain(known),
+                )
+            };
+            // A scan with no detection is a row with no values.
+            match reading.detections() {
+                [] => write(&reading.values)?,
+                detections => {
+                    detections.iter().try_for_each(|detection| write(&detection.values))?
+                }
             }
-            values.iter().chain(known).try_for_each(|value| write!(logs[log], ",{value:?}"))?;
-            writeln!(logs[log])?;
         }
     }
     logs.iter_mut().try_for_each(Write::flush)?;
     say!("wrote the logs and their truth; fuse them with `millman run {}`", target.display());
     Ok(())
+}
+
+fn write_row(
+    log: &mut impl Write,
+    time: Time,
+    target: &Target,
+    mut values: impl Iterator<Item = Option<f64>>,
+) -> std::io::Result<()> {
+    write!(log, "{time}")?;
+    if !target.is_unnamed() {
+        write!(log, ",{target}")?;
+    }
+    values.try_for_each(|value| match value {
+        Some(value) => write!(log, ",{value:?}"),
+        None => write!(log, ","),
+    })?;
+    writeln!(log)
 }
 
 /// Marks a folder whose files may be written over.

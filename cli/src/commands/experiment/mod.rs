@@ -49,7 +49,7 @@ pub struct Experiment {
     /// With --network, so many times real speed
     #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = speed, requires = "network")]
     speed: f64,
-    /// Write report.html, summary.csv, groups.csv, errors.csv and results.json here
+    /// Write report.html, summary.csv, groups.csv, errors.csv and results.json here, and for tracks gospa.csv
     #[arg(long, value_name = "FOLDER", default_value = "experiment")]
     out: PathBuf,
 }
@@ -81,6 +81,9 @@ impl Experiment {
             Results { key: self.sweep.map(|(key, _)| key), network: self.network, variants };
         write_file(&self.out.join("summary.csv"), csv(&results.table(true))?)?;
         write_file(&self.out.join("groups.csv"), csv(&results.by_group(true))?)?;
+        if let Some(table) = results.gospa(true) {
+            write_file(&self.out.join("gospa.csv"), csv(&table)?)?;
+        }
         write_file(&self.out.join("errors.csv"), csv(&results.errors())?)?;
         write_file(&self.out.join("results.json"), format!("{:#}\n", results.json()))?;
         page::build(&results)?.write(&self.out.join("report.html"))?;
@@ -176,7 +179,7 @@ impl Experiment {
 /// The default rule, and then whichever of `matrix` and `centralized` is the one to set beside it.
 pub fn usual_rules(model: &Model) -> Vec<Rule> {
     match Rule::default_for(model) {
-        rule if model.has_bounded_noise() => vec![rule],
+        rule if Rule::fusing(model).len() == 1 => vec![rule],
         Rule::Centralized => vec![Rule::Centralized, Rule::Matrix],
         rule => vec![rule, Rule::Centralized],
     }

@@ -6,6 +6,7 @@ use millman_workbench::figure::Chart;
 use super::results::{Results, Variant};
 use crate::{
     Outcome,
+    commands::run::GOSPA_NAMES,
     page::{Page, Strip},
 };
 
@@ -45,6 +46,13 @@ const GLOSSARY: [(&str, &str); 7] = [
     ),
 ];
 
+const GOSPA: (&str, &str) = (
+    "GOSPA",
+    "The root mean square of the distance between the set of tracks and the set of true targets. Its square is the sum of those of \
+     its parts: the errors of the tracks that have a target, the missed targets and the false tracks. The other errors are those of \
+     the tracks that have a target. An identity switch is a target changing tracks, counted per run.",
+);
+
 pub fn build(results: &Results) -> Outcome<Page> {
     let first = &results.variants[0].experiment;
     let mut page = Page::new(&format!("Experiment: {}", first.scenario.name));
@@ -69,6 +77,7 @@ pub fn build(results: &Results) -> Outcome<Page> {
             page.subheading(&format!("{key} = {value}"));
         }
     };
+    page.charts(&results.variants.iter().filter_map(gospa).collect::<Vec<_>>())?;
     page.heading("Error over time");
     page.paragraph(
         "The line is the actual error. The band reaches up to the error that the center claims, so an honest estimate \
@@ -93,7 +102,9 @@ pub fn build(results: &Results) -> Outcome<Page> {
         health(&mut page, &group[0]);
     }
     page.heading("How to read this");
-    page.glossary(&GLOSSARY);
+    page.glossary(&Vec::from_iter(
+        first.scenario.model.tracking().map(|_| GOSPA).into_iter().chain(GLOSSARY),
+    ));
     Ok(page)
 }
 
@@ -171,6 +182,26 @@ fn errors(variant: &Variant, track: usize, compared: bool) -> Chart {
                     .map_or((time, f64::NAN, f64::NAN), |claim| (time, 0.0, claim))
             }),
         )
+}
+
+/// The first rule's GOSPA and its parts over time, if the scenario has tracks.
+fn gospa(Variant { value, summary, .. }: &Variant) -> Option<Chart> {
+    let (track, case) = (
+        summary.tracks.first().filter(|track| !track.gospa.is_empty())?,
+        value.as_ref().map(|value| format!(", at {value}")),
+    );
+    let chart = Chart::new(
+        format!("GOSPA of {}{}", track.rule, case.unwrap_or_default()),
+        "time / s",
+        "GOSPA",
+    );
+    Some(GOSPA_NAMES[..4].iter().enumerate().fold(chart, |chart, (part, (_, name))| {
+        let points = summary.times.iter().zip(&track.gospa);
+        chart.line(
+            *name,
+            points.map(|(time, own)| (time.as_secs_f64(), own.figures()[part].unwrap_or(f64::NAN))),
+        )
+    }))
 }
 
 /// RMSE against the swept setting, if its values are numbers.

@@ -7,6 +7,8 @@ use millman_simulator::{
 use millman_workbench::figure::{Table, short};
 use serde_json::{Map, Value, json};
 
+use crate::commands::run::GOSPA_NAMES;
+
 pub struct Variant {
     /// Of the setting that is swept.
     pub value: Option<String>,
@@ -40,6 +42,10 @@ const FIGURES: [(&str, &str); 12] = [
 /// How many of the first figures are RMSEs, which mean something only for like states.
 const RMSES: usize = 3;
 
+fn cell(value: Option<f64>, exact: bool) -> String {
+    if exact { value.map(|value| value.to_string()).unwrap_or_default() } else { short(value) }
+}
+
 impl Variant {
     /// The scored states, in groups of like ones.
     pub fn groups(&self) -> Vec<Vec<usize>> {
@@ -62,6 +68,19 @@ impl Variant {
         let in_faults =
             self.summary.score(track, |time| faults.iter().any(|fault| fault.is_active(time)));
         [whole.rmse(), in_faults.of_group(scored, group).rmse(), whole.predicted_rmse()]
+    }
+
+    /// In the order of [`GOSPA_NAMES`], with the switches per run. `None` unless the scenario has tracks.
+    fn gospa(&self, track: usize) -> Option<[Option<f64>; 5]> {
+        let gospa = self.experiment.scenario.model.tracking().map(|_| self.summary.gospa(track))?;
+        let [whole, localisation, missed, false_tracks] = gospa.figures();
+        Some([
+            whole,
+            localisation,
+            missed,
+            false_tracks,
+            Some(gospa.switches as f64 / f64::from(self.summary.runs)),
+        ])
     }
 
     pub fn isolates(&self) -> bool {
@@ -116,10 +135,24 @@ impl Results {
 
     /// What people are shown.
     pub fn tables(&self) -> Vec<Table> {
-        [self.table(false)]
+        self.gospa(false)
             .into_iter()
+            .chain([self.table(false)])
             .chain(self.mixes_units().then(|| self.by_group(false)))
             .collect()
+    }
+
+    /// GOSPA and its parts in one row per rule and variant, if the scenario has tracks.
+    pub fn gospa(&self, exact: bool) -> Option<Table> {
+        let names = GOSPA_NAMES.map(|(key, label)| if exact { key } else { label }.to_owned());
+        let mut table = Table::new(self.label_names().chain(names));
+        for (variant, track) in self.tracks() {
+            table.push(
+                Self::labels(variant, track)
+                    .chain(variant.gospa(track)?.map(|value| cell(value, exact))),
+            );
+        }
+        Some(table)
     }
 
     /// The RMSEs in one row per rule, variant and group of like states.
@@ -128,20 +161,14 @@ impl Results {
         let mut table = Table::new(
             self.label_names().chain(["states"].into_iter().chain(names).map(String::from)),
         );
-        let cell = |value: Option<f64>| {
-            if exact {
-                value.map(|value| value.to_string()).unwrap_or_default()
-            } else {
-                short(value)
-            }
-        };
+
         for (variant, track) in self.tracks() {
             for group in variant.groups() {
                 let states = variant.experiment.scenario.names_of(&group);
                 table.push(
                     Self::labels(variant, track)
                         .chain([states])
-                        .chain(variant.rmses(track, &group).map(cell)),
+                        .chain(variant.rmses(track, &group).map(|value| cell(value, exact))),
                 );
             }
         }
@@ -216,9 +243,11 @@ impl Results {
                 ("rule", json!(rule)),
                 ("isolation", json!(variant.isolates())),
             ];
+            let of_tracks = GOSPA_NAMES.into_iter().zip(variant.gospa(track).into_iter().flatten());
             let figures = FIGURES
                 .into_iter()
                 .zip(variant.figures(track))
+                .chain(of_tracks)
                 .map(|((key, _), value)| (key, json!(value)));
             labels
                 .into_iter()
@@ -251,6 +280,7 @@ impl Results {
             let checks = [
                 ("the RMSE", limits.rmse, score.rmse()),
                 ("the NEES", limits.nees, score.nees()),
+                ("the GOSPA", limits.gospa, summary.gospa(0).figures()[0]),
                 (
                     "the longest detection delay",
                     limits.detection_delay,

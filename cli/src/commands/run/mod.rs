@@ -9,6 +9,7 @@ mod row;
 mod scoreboard;
 mod table;
 mod threads;
+mod track_scores;
 
 use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
@@ -17,7 +18,12 @@ use indicatif::ProgressBar;
 use millman_estimation::{Request, Rule, Target, Time};
 use millman_scenario::{Log, Scenario, composed};
 
-pub use self::{network::history, row::Row, scoreboard::table as score_table};
+pub use self::{
+    network::history,
+    row::Row,
+    scoreboard::table as score_table,
+    track_scores::{GOSPA_NAMES, TrackScoreboard},
+};
 use self::{
     notes::Notes,
     report::Report,
@@ -71,6 +77,7 @@ struct Job {
     /// The first row's time and the last reading's.
     span: (Time, Time),
     every: Option<Duration>,
+    logs: Vec<Option<Log>>,
     /// The one that is printed, then those that are only scored.
     requests: Vec<Request>,
     /// What the printed estimate is called.
@@ -120,7 +127,7 @@ impl Run {
         notes.follow(&job.scenario, bar.clone());
         let mut sink = Sink {
             scenario: &job.scenario,
-            review: Review::new(&job, &mut notes)?,
+            review: Review::new(&job, self.targets.is_empty(), &mut notes)?,
             report: self.report.as_ref().map(|_| Report::new(&job)),
             output: self.format.open(Columns::new(
                 &job.scenario,
@@ -137,7 +144,7 @@ impl Run {
             None => {}
             Some(_) if self.smooth => {
                 write_behind(&mut sink, |sender| run.smooth(sender))?;
-                if job.scenario.truth.is_some() {
+                if job.scenario.truth.is_some() && job.scenario.model.tracking().is_none() {
                     let rows = run.smooth_at(sink.review.truth_probes()?)?;
                     rows.into_iter()
                         .try_for_each(|row| sink.review.probe(AT_TRUTH, &row.into()))?;
@@ -159,7 +166,7 @@ impl Run {
         if let Some(target) = sink.unseen.first() {
             return Err(format!("the logs give no estimate of target `{target}`").into());
         }
-        let scores = sink.review.conclude(&mut sink.notes);
+        let scores = sink.review.conclude(&mut sink.notes)?;
         scores.iter().for_each(|(heading, table)| say!("{heading}\n{}", layout(table)));
         sink.report
             .zip(self.report)
@@ -172,18 +179,25 @@ impl Run {
         if self.smooth && scenario.model.has_bounded_noise() {
             return Err("smoothing needs Kalman filters, and this scenario has bounded estimators: leave out --smooth".into());
         }
-        match (scenario.model.targets(), self.targets.len()) {
-            (None, 1..) => {
-                return Err("--target chooses among many, and the scenario has no [targets]".into());
+        match (scenario.model.has_many_targets(), self.targets.len()) {
+            (false, 1..) => {
+                return Err(
+                    "--target chooses among many, and the scenario has no [targets] or [tracks]"
+                        .into(),
+                );
             }
-            (Some(_), 0 | 2..) if self.report.is_some() => {
+            (true, 0 | 2..) if self.report.is_some() => {
                 return Err("a report plots one target: choose it with --target".into());
             }
             _ => {}
         }
         // With inputs and one sensor, that sensor's filter is the centralized one.
         let is_alone = scenario.model.has_inputs() && Rule::locals(&scenario.model).len() == 1;
-        if scenario.truth.is_some() && !self.smooth && !is_alone {
+        if scenario.truth.is_some()
+            && !self.smooth
+            && !is_alone
+            && scenario.model.tracking().is_none()
+        {
             for rule in Rule::locals(&scenario.model)
                 .into_iter()
                 .filter(|rule| *rule != requests[0].rule)
@@ -195,16 +209,20 @@ impl Run {
             }
         }
         let logs = open_logs(&scenario, |note| notes.note(note))?;
-        let logs = logs.into_iter().map(|log| log.map(ReadAhead));
-        let mut run = millman_engine::Run::new(&scenario, logs)?.only(self.targets.clone());
+        let mut run =
+            millman_engine::Run::new(&scenario, logs.iter().map(|log| log.clone().map(ReadAhead)))?
+                .only(self.targets.clone());
         run.skipped().iter().for_each(|note| notes.note(note.clone()));
         if let Some(step) = self.every {
             run =
                 run.every(step).map_err(|error| error.to_string().replace("a grid", "--every"))?;
         }
+        if self.smooth && !scenario.model.modes().is_empty() {
+            return Err("a smoother follows one kind of motion, and this scenario has modes: leave out --smooth".into());
+        }
         let title = if self.smooth { "smoothed".into() } else { requests[0].rule.to_string() };
         let (start, span) = (run.start(), run.span().unwrap_or_default());
-        Ok((Job { title, scenario, start, span, every: self.every, requests }, run))
+        Ok((Job { title, scenario, start, span, every: self.every, requests, logs }, run))
     }
 }
 

@@ -16,6 +16,7 @@ const NOTES: usize = 200;
 pub struct Notes {
     said: Vec<String>,
     bar: Option<ProgressBar>,
+    has_tracks: bool,
     sensors: Vec<String>,
     costs: Vec<String>,
     isolated: BTreeMap<Target, Vec<usize>>,
@@ -27,7 +28,7 @@ impl Notes {
     pub fn follow(&mut self, scenario: &Scenario, bar: ProgressBar) {
         self.sensors = scenario.model.sensors().iter().map(|sensor| sensor.name.clone()).collect();
         self.costs = scenario.costs.iter().map(|cost| cost.name().to_owned()).collect();
-        self.bar = Some(bar);
+        (self.bar, self.has_tracks) = (Some(bar), scenario.model.tracking().is_some());
     }
 
     pub fn note(&mut self, text: String) {
@@ -37,6 +38,12 @@ impl Notes {
             _ => return,
         };
         self.print(text);
+    }
+
+    pub fn note_if(&mut self, holds: bool, text: &str) {
+        if holds {
+            self.note(text.into());
+        }
     }
 
     fn print(&mut self, text: String) {
@@ -89,7 +96,9 @@ impl Notes {
             let fate = match reason.as_str() {
                 "outlier" => "were rejected by its gate".into(),
                 "undefined" => "were skipped because its formula was undefined".into(),
+                "surplus" if self.has_tracks => "would have made tracks past `tracks.limit`".into(),
                 "surplus" => "were of targets past `targets.limit`".into(),
+                "flood" if self.has_tracks => "were scans that came too soon after the last".into(),
                 // The notes on its log have these.
                 "skipped" => continue,
                 other => format!("were lost as {other}"),

@@ -7,7 +7,7 @@ use millman_estimation::{Request, Rule, Target, Time, Vector};
 use millman_scenario::Log;
 use millman_workbench::{Shortfall, figure::Table};
 
-use super::{Job, Notes, Row, scoreboard::Scoreboard};
+use super::{Job, Notes, Row, TrackScoreboard, scoreboard::Scoreboard};
 use crate::Outcome;
 
 /// Times at which the rule is set beside the centralized filter.
@@ -24,14 +24,17 @@ pub struct Review<'a> {
     rows: Option<Scoreboard<'a>>,
     /// Of the printed estimate at the truth's own times, so that a stretch without rows counts too.
     at_truth: Option<Scoreboard<'a>>,
+    /// In place of those two, if the scenario has tracks.
+    tracks: Option<TrackScoreboard<'a>>,
     shortfall: Shortfall<'a>,
     /// The rule's variances, until the centralized filter's of the same target and time come.
     waiting: Vec<(Target, Time, Vector)>,
 }
 
 impl<'a> Review<'a> {
-    pub(super) fn new(job: &'a Job, notes: &mut Notes) -> Outcome<Self> {
-        let truth = job.scenario.open_truth()?;
+    /// Tracks are scored only if the run is for `all_targets`.
+    pub(super) fn new(job: &'a Job, all_targets: bool, notes: &mut Notes) -> Outcome<Self> {
+        let mut truth = job.scenario.open_truth()?;
         let log = truth.as_ref().map(|truth| truth.log().clone());
         if let Some(log) = &log {
             log.survey()
@@ -39,13 +42,16 @@ impl<'a> Review<'a> {
                 .iter()
                 .for_each(|note| notes.note(format!("{}: {note}", log.spec().path.display())));
         }
+        let of_tracks =
+            truth.take_if(|_| job.scenario.model.tracking().is_some()).filter(|_| all_targets);
         let others = job.requests[1..].iter().map(|request| request.rule.to_string());
         let scoreboard = |names: Vec<String>| {
             truth.as_ref().map(|truth| Scoreboard::new(&job.scenario, truth, names)).transpose()
         };
         Ok(Self {
             job,
-            truth: log,
+            truth: log.filter(|_| truth.is_some()),
+            tracks: of_tracks.map(|truth| TrackScoreboard::of_run(job, truth)).transpose()?,
             rows: scoreboard([job.title.clone()].into_iter().chain(others).collect())?,
             at_truth: scoreboard(vec![job.title.clone()])?,
             shortfall: Shortfall::new(&job.scenario),
@@ -109,6 +115,7 @@ impl<'a> Review<'a> {
 
     /// Takes a row of the request with this index. Of the printed one, it gives each state's true value.
     pub fn row(&mut self, request: usize, row: &Row) -> Outcome<Option<Vec<Option<f64>>>> {
+        self.tracks.iter_mut().try_for_each(|tracks| tracks.add(row))?;
         self.rows.as_mut().map_or(Ok(None), |rows| rows.add(request, row))
     }
 
@@ -130,23 +137,27 @@ impl<'a> Review<'a> {
     }
 
     /// The scores, each with its heading.
-    pub fn conclude(self, notes: &mut Notes) -> Vec<(String, Table)> {
+    pub fn conclude(self, notes: &mut Notes) -> Outcome<Vec<(String, Table)>> {
         self.shortfall
             .warning(&self.job.requests[0].rule)
             .into_iter()
             .for_each(|warning| notes.note(warning));
-        let Some((rows, at_truth)) = self.rows.zip(self.at_truth) else { return Vec::new() };
-        if rows.count() + at_truth.count() == 0 {
-            notes.note("no row lies within the truth's times, so there is no score".into());
+        let no_score = "no row lies within the truth's times, so there is no score";
+        if let Some(tracks) = self.tracks {
+            let tables = tracks.tables(&self.job.title)?;
+            notes.note_if(tables.is_empty(), no_score);
+            return Ok(tables);
         }
+        let Some((rows, at_truth)) = self.rows.zip(self.at_truth) else { return Ok(Vec::new()) };
+        notes.note_if(rows.count() + at_truth.count() == 0, no_score);
         let boards = [
             (format!("over {} rows", rows.count()), rows),
             (format!("at its own {} times", at_truth.count()), at_truth),
         ];
-        boards
+        Ok(boards
             .iter()
             .filter(|(_, board)| board.count() > 0)
             .flat_map(|(when, board)| board.tables(when))
-            .collect()
+            .collect())
     }
 }

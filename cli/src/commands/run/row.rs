@@ -9,6 +9,9 @@ pub struct Row {
     pub covariance: Option<Matrix>,
     pub costs: Vec<Option<CostValue>>,
     pub sensor_errors: Vec<CostValue>,
+    pub existence: Option<f64>,
+    /// The probability of each mode.
+    pub modes: Vec<f64>,
     /// Each as its code and its message.
     pub caveats: Vec<(String, String)>,
     /// The indices of the sensors that are isolated.
@@ -40,6 +43,8 @@ impl From<millman_engine::Row> for Row {
             covariance: estimate.covariance,
             costs: estimate.costs,
             sensor_errors: estimate.sensor_errors,
+            existence: estimate.existence,
+            modes: estimate.modes,
             caveats: estimate
                 .caveats
                 .iter()
@@ -69,6 +74,8 @@ impl From<v1::Estimate> for Row {
             mean: estimate.mean[..].into(),
             costs: estimate.costs.iter().map(value).collect(),
             sensor_errors: estimate.sensor_errors.iter().filter_map(value).collect(),
+            existence: estimate.existence,
+            modes: estimate.modes.iter().map(|mode| mode.probability).collect(),
             isolated: isolated.map(|(sensor, _)| sensor).collect(),
             caveats: estimate
                 .caveats

@@ -42,6 +42,8 @@ impl Columns {
         let pairs: Vec<_> = pairs.filter(|_| covariance).collect();
         names.extend(pairs.iter().map(|&(i, j)| format!("{}_{}_cov", states[i], states[j])));
         names.extend(scenario.frame.iter().flat_map(|_| ["latitude".into(), "longitude".into()]));
+        names.extend(model.tracking().map(|_| "existence".into()));
+        names.extend(model.modes().iter().map(|mode| format!("{}_probability", mode.name)));
         let errors = if sensor_errors { model.error_states() } else { &[] };
         if sensor_errors && errors.is_empty() {
             return Err("no sensor has an `offset`, a `scale_error` or a `lag` with a `variance`: leave out --sensor-errors".into());
@@ -59,7 +61,7 @@ impl Columns {
         }
         Ok(Self {
             errors: errors.len(),
-            has_target: model.targets().is_some(),
+            has_target: model.has_many_targets(),
             names,
             has_flags,
             has_variances,
@@ -85,7 +87,8 @@ impl Columns {
             .iter()
             .take(self.errors)
             .flat_map(|error| [Some(error.mean), error.variance]);
-        quantities.chain(covariances).chain(place).chain(errors)
+        let probabilities = row.existence.iter().chain(&row.modes).copied().map(Some);
+        quantities.chain(covariances).chain(place).chain(probabilities).chain(errors)
     }
 
     /// The codes of a row's caveats, and its isolated sensors.

@@ -1,3 +1,5 @@
+mod tracks;
+
 use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf, time::Duration};
 
 use clap::Args;
@@ -49,12 +51,9 @@ impl Demo {
         let scenario = arguments.load()?;
         let duration = self.duration.or(scenario.simulation.duration).unwrap_or(DEFAULT_DURATION);
         let speed = self.speed.unwrap_or((duration.as_secs_f64() / LENGTH).ceil().clamp(1.0, 1e6));
-        let samples =
-            Samples::new(&scenario, &Origin::Simulated { duration: Some(duration) }, self.seed)?;
-        let first =
-            Samples::new(&scenario, &Origin::Simulated { duration: Some(duration) }, self.seed)?
-                .next()
-                .transpose()?;
+        let simulate =
+            || Samples::new(&scenario, &Origin::Simulated { duration: Some(duration) }, self.seed);
+        let (samples, first) = (simulate()?, simulate()?.next().transpose()?);
         let shown = first.map(|sample| sample.target).unwrap_or_default();
         interruptible(async {
             let fleet = arguments.fleet()?;
@@ -80,31 +79,29 @@ impl Demo {
                 nodes.len()
             ))?;
             let connection = Connection::open(Remote::new("center", &address, None)?).await?;
+            let servers = &mut [center, simulator];
+            if scenario.model.tracking().is_some() {
+                tracks::follow(&connection, &mut nodes, servers).await?;
+                return tracks::score(&connection, &scenario, samples, duration).await;
+            }
             if !shown.is_unnamed() {
                 show(format_args!(
                     "Of {} targets, this shows {shown}. To ask about one, add --target NAME.\n",
                     scenario.simulation.targets.unwrap_or(1)
                 ))?;
             }
-            follow(
-                &connection,
-                (&scenario, &shown),
-                &mut nodes,
-                &mut [center, simulator],
-                async || score(&connection, &scenario, samples, duration).await,
-            )
-            .await
+            follow(&connection, (&scenario, &shown), &mut nodes, servers).await?;
+            score(&connection, &scenario, samples, duration).await
         })
     }
 }
 
-/// Shows a target's estimate until the nodes have ended, and then calls `finish`.
+/// Shows a target's estimate until the nodes have ended.
 async fn follow(
     connection: &Connection,
     (scenario, target): (&Scenario, &Target),
     nodes: &mut [Process],
     servers: &mut [Process],
-    finish: impl AsyncFnOnce() -> Outcome,
 ) -> Outcome {
     let lead = scenario
         .model
@@ -126,14 +123,17 @@ async fn follow(
             update = updates.message() => if let Some(update) = connection.explained(update)? {
                 screen.show(&update, lead)?;
             },
-            _ = checks.tick() => {
-                servers.iter_mut().try_for_each(|server| server.has_ended().map(drop))?;
-                if nodes.iter_mut().try_fold(true, |all, node| node.has_ended().map(|ended| all & ended))? {
-                    return finish().await;
-                }
+            _ = checks.tick() => if have_ended(nodes, servers)? {
+                return Ok(());
             }
         }
     }
+}
+
+/// Whether the nodes have. It fails if any process has.
+fn have_ended(nodes: &mut [Process], servers: &mut [Process]) -> Outcome<bool> {
+    servers.iter_mut().try_for_each(|server| server.has_ended().map(drop))?;
+    Ok(nodes.iter_mut().try_fold(true, |all, node| node.has_ended().map(|ended| all & ended))?)
 }
 
 #[derive(Default)]
@@ -182,10 +182,17 @@ impl Screen {
             layout(&values),
             layout(&nodes)
         );
-        let erase =
-            if self.height > 0 { format!("\x1b[{}F\x1b[J", self.height) } else { String::new() };
+        self.draw(&picture)
+    }
+
+    fn draw(&mut self, picture: &str) -> Outcome {
+        let erase = if self.in_place && self.height > 0 {
+            format!("\x1b[{}F\x1b[J", self.height)
+        } else {
+            String::new()
+        };
         self.height = picture.lines().count();
-        Ok(show(erase + &picture)?)
+        Ok(show(erase + picture)?)
     }
 }
 
