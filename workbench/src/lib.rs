@@ -3,6 +3,7 @@
 //!
 //! This crate is internal to Millman: its interface may change in any release.
 
+mod detection;
 mod diagnosis;
 pub mod figure;
 mod identity;

@@ -32,6 +32,9 @@ pub struct Init {
     /// The column that names each row's target [default: one that looks like it]
     #[arg(long, value_name = "NAME")]
     target_column: Option<String>,
+    /// Take the rows of each time for one scan's detections, and make tracks [default: if they look like it]
+    #[arg(long, conflicts_with = "target_column")]
+    scans: bool,
     /// As the scenario's `time_unit`
     #[arg(long, value_name = "UNIT", value_parser = ["s", "ms", "us", "ns", "serial-days"])]
     time_unit: Option<String>,
@@ -113,7 +116,7 @@ impl Init {
                     .replace(&format!("`{key} = "), &format!("{flag}, which is `{key} = "))
             })
         };
-        let starter = starter(&specs, &keys, destination(&self.out, self.force)?)
+        let starter = starter(&specs, &keys, self.scans, destination(&self.out, self.force)?)
             .map_err(|error| flags(error.to_string()))?;
         write_file(&self.out, starter.text)?;
         starter.notes.iter().try_for_each(show)?;

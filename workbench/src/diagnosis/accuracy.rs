@@ -30,6 +30,12 @@ pub(super) fn expect(scenario: &Scenario, logs: Option<&[Option<Log>]>) -> Resul
             "Bounded estimators claim no accuracy. `millman experiment` measures it.",
         ));
     }
+    if model.tracking().is_some() {
+        return Ok(part(
+            None,
+            "That of tracks depends on the clutter and on the other targets. `millman experiment` measures it.",
+        ));
+    }
     let steps = model.dynamics().step.map_or(60.0, |step| (200.0 * step).min(1e9));
     let duration = scenario.simulation.duration.or(Some(Duration::from_secs_f64(steps)));
     let origin =

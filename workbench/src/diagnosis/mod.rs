@@ -3,6 +3,7 @@
 mod accuracy;
 mod logs;
 mod observability;
+mod scans;
 mod verdicts;
 
 use millman_estimation::{ErrorKind, Mapping, Matrix, Model, Sensor, Vector};
@@ -39,7 +40,8 @@ pub fn diagnose(scenario: &Scenario, logs: &[Option<Log>]) -> Result<Diagnosis, 
     ];
     let has_logs = logs.iter().any(Option::is_some);
     parts.push(accuracy::expect(scenario, has_logs.then_some(logs))?);
-    parts.extend(has_logs.then(|| logs::review(scenario, logs)).transpose()?);
+    let review = if model.tracking().is_some() { scans::review } else { logs::review };
+    parts.extend(has_logs.then(|| review(scenario, logs)).transpose()?);
     Ok(Diagnosis { parts })
 }
 
@@ -54,6 +56,9 @@ fn describe_model(scenario: &Scenario) -> Vec<String> {
         )
     });
     let when = match (model.targets(), scenario.start) {
+        _ if model.tracking().is_some() => {
+            "for each track where its first detection puts it, and otherwise".into()
+        }
         (Some(_), _) => "for each target at its first reading".into(),
         (None, None) => "at the first reading".into(),
         (None, Some(time)) => format!("at time {time}"),
@@ -79,6 +84,13 @@ fn describe_model(scenario: &Scenario) -> Vec<String> {
             (names, _) => format!("Process noise drives {}.", names.join(", ")),
         },
     ];
+    lines.extend((!model.modes().is_empty()).then(|| {
+        let names = Vec::from_iter(model.modes().iter().map(|mode| mode.name.as_str()));
+        format!(
+            "It switches between the modes {}. The fit of any logs is judged by [dynamics] alone.",
+            names.join(", ")
+        )
+    }));
     lines.extend(model.estimator().allowance.as_ref().map(|_| {
         "Every covariance that it publishes has an allowance for error that the sensors share."
             .into()
@@ -133,7 +145,12 @@ fn describe_sensor(model: &Model, index: usize, sensor: &Sensor) -> String {
         (sensor.errors.contains_key(&ErrorKind::Offset), " It has an offset."),
         (sensor.errors.contains_key(&ErrorKind::Scale), " It has a scale error."),
         (sensor.errors.contains_key(&ErrorKind::Lag), " It lags."),
-        (sensor.gate.is_some(), " It rejects outliers."),
+        (sensor.gate.is_some() && sensor.detector.is_none(), " It rejects outliers."),
+        (model.starts_tracks(index), " Its scans start tracks."),
+        (
+            sensor.detector.is_some() && !model.starts_tracks(index),
+            " Its scans help to follow tracks, but start none.",
+        ),
         (model.is_guided(index), " Its node steers by the center's estimate."),
     ];
     format!(

@@ -9,7 +9,7 @@ use toml_edit::Value;
 
 use super::{
     channel::{Channel, LATITUDE, LONGITUDE, localise, state_name},
-    list, relative, roles, rounded,
+    list, relative, roles,
 };
 use crate::{failure, figure::short, identity::by_target};
 
@@ -27,11 +27,15 @@ impl Instrument {
     /// `frame` is the first place that any log has given as a latitude and a longitude.
     pub fn read(
         spec: &LogSpec,
+        may_have_names: bool,
         frame: &mut Option<(f64, f64)>,
         notes: &mut Vec<String>,
     ) -> Result<Self, RunError> {
         let (log, path) = (Log::open(spec)?, spec.path.display());
-        let log = spec.target_column.is_none().then(|| by_target(&log)).flatten().unwrap_or(log);
+        let log = (may_have_names && spec.target_column.is_none())
+            .then(|| by_target(&log))
+            .flatten()
+            .unwrap_or(log);
         let mut channels = channels(&log)?;
         localise(&mut channels, frame);
         let left_out = if spec.columns.names().is_none() {
@@ -127,7 +131,7 @@ impl Instrument {
         self.channels.iter().map(sensor).collect()
     }
 
-    /// Its `[[sensor]]` table, with further lines of `keys`.
+    /// Its `[[sensor]]` table but for its noise, with further lines of `keys`.
     pub fn table(&self, keys: &str, folder: &Path) -> Result<String, RunError> {
         let spec = self.log.spec();
         let column_of = |names: &[&str]| {
@@ -155,13 +159,11 @@ impl Instrument {
             optional.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", value?))),
         );
         Ok(format!(
-            "\n[[sensor]]\nname = {}\nlog = {}\n{optional}{keys}columns = {}\nmodel = \"position\" # It reads these states as they are.\nstates = {}\n\
-             # gate = 0.9999 # Rejects outliers, once the noises are right.\nnoise = {}\n",
+            "\n[[sensor]]\nname = {}\nlog = {}\n{optional}{keys}columns = {}\nmodel = \"position\" # It reads these states as they are.\nstates = {}\n",
             Value::from(&self.name),
             Value::from(relative(&spec.path, folder).map_err(failure)?.to_string_lossy().as_ref()),
             list(self.channels.iter().map(|channel| &channel.column)),
-            list(self.channels.iter().map(|channel| &channel.state)),
-            list(self.channels.iter().map(|channel| rounded(channel.noise())))
+            list(self.channels.iter().map(|channel| &channel.state))
         ))
     }
 }

@@ -6,6 +6,7 @@
 mod channel;
 mod instrument;
 mod roles;
+mod scans;
 
 use std::path::{Path, PathBuf};
 
@@ -33,9 +34,24 @@ pub struct Starter {
 
 /// `folder` is where the scenario will be saved. Each spec's columns are those to use.
 /// `keys` are further lines of TOML that say how every log is written.
-pub fn starter(specs: &[LogSpec], keys: &str, folder: &Path) -> Result<Starter, RunError> {
+/// With `has_scans`, the rows of one time are taken for a scan, whatever they look like.
+pub fn starter(
+    specs: &[LogSpec],
+    keys: &str,
+    has_scans: bool,
+    folder: &Path,
+) -> Result<Starter, RunError> {
     let (mut notes, mut frame) = (Vec::new(), None);
-    let instruments = instruments(specs, keys, &mut frame, &mut notes)?;
+    let read = |spec: &LogSpec| {
+        Instrument::read(&spec.with_keys(keys)?, !has_scans, &mut frame, &mut notes)
+    };
+    let logs: Vec<_> = specs.iter().map(read).collect::<Result<_, _>>()?;
+    if has_scans || scans::are_likely(&logs, &mut notes) {
+        let text = scans::scenario(logs, (keys, folder), frame.as_ref(), &mut notes)?;
+        Scenario::parse("the new scenario", &text, folder)?.logs()?;
+        return Ok(Starter { text, notes });
+    }
+    let instruments = instruments(logs, specs, &mut notes);
     let mut states: Vec<&Channel> = Vec::new();
     for channel in instruments.iter().flat_map(|instrument| &instrument.channels) {
         match states.iter_mut().find(|known| known.state == channel.state) {
@@ -70,6 +86,10 @@ pub fn starter(specs: &[LogSpec], keys: &str, folder: &Path) -> Result<Starter, 
     let mut text = preamble(&states, &instruments, frame.as_ref()) + &targets(&instruments)?;
     for instrument in &instruments {
         text += &instrument.table(keys, folder)?;
+        let noises = list(instrument.channels.iter().map(|channel| rounded(channel.noise())));
+        text += &format!(
+            "# gate = 0.9999 # Rejects outliers, once the noises are right.\nnoise = {noises}\n"
+        );
     }
     Scenario::parse("the new scenario", &text, folder)?.logs()?;
     Ok(Starter { text, notes })
@@ -77,15 +97,10 @@ pub fn starter(specs: &[LogSpec], keys: &str, folder: &Path) -> Result<Starter, 
 
 /// The sensors, in the order in which they begin.
 fn instruments(
+    mut logs: Vec<Instrument>,
     specs: &[LogSpec],
-    keys: &str,
-    frame: &mut Option<(f64, f64)>,
     notes: &mut Vec<String>,
-) -> Result<Vec<Instrument>, RunError> {
-    let mut logs = Vec::new();
-    for spec in specs {
-        logs.push(Instrument::read(&spec.with_keys(keys)?, frame, notes)?);
-    }
+) -> Vec<Instrument> {
     if let [only] = &logs[..]
         && specs[0].columns.names().is_none()
         && roles::are_redundant(&only.channels)
@@ -115,15 +130,20 @@ fn instruments(
     if let Some(first) = altitudes.next() {
         altitudes.for_each(|own| own.state.clone_from(&first.state));
     }
+    let mut instruments = named_apart(logs.into_iter().flat_map(Instrument::split_by_accuracy));
+    instruments.sort_by_key(|instrument| instrument.log.survey().span);
+    instruments
+}
+
+fn named_apart(all: impl IntoIterator<Item = Instrument>) -> Vec<Instrument> {
     let mut instruments = Vec::<Instrument>::new();
-    for mut instrument in logs.into_iter().flat_map(Instrument::split_by_accuracy) {
+    for mut instrument in all {
         while instruments.iter().any(|other| other.name == instrument.name) {
             instrument.name += "-2";
         }
         instruments.push(instrument);
     }
-    instruments.sort_by_key(|instrument| instrument.log.survey().span);
-    Ok(instruments)
+    instruments
 }
 
 /// The `[targets]` table, if the logs name their targets.
@@ -180,15 +200,26 @@ fn rounded(value: f64) -> f64 {
     format!("{:.1e}", value.clamp(1e-30, 1e30)).parse().unwrap_or(value)
 }
 
-fn preamble(states: &[&Channel], instruments: &[Instrument], frame: Option<&(f64, f64)>) -> String {
-    let mut names: Vec<_> = states.iter().map(|channel| channel.state.clone()).collect();
-    for channel in states {
-        let mut name = format!("{}_rate", channel.state);
+/// These names, and then one for the rate of each.
+fn with_rates(mut names: Vec<String>) -> Vec<String> {
+    for state in 0..names.len() {
+        let mut name = format!("{}_rate", names[state]);
         while names.contains(&name) {
             name.push('_');
         }
         names.push(name);
     }
+    names
+}
+
+fn frame_table(frame: Option<&(f64, f64)>) -> String {
+    frame.map_or(String::new(), |(latitude, longitude)| {
+        format!("\n# `east` and `north` are metres from this place.\n[frame]\nlatitude = {latitude:?}\nlongitude = {longitude:?}\n")
+    })
+}
+
+fn preamble(states: &[&Channel], instruments: &[Instrument], frame: Option<&(f64, f64)>) -> String {
+    let names = with_rates(states.iter().map(|channel| channel.state.clone()).collect());
     let zeros = states.iter().map(|_| 0.0);
     let mean = states.iter().map(|channel| channel.series[0].1).chain(zeros);
     let variances = states
@@ -207,9 +238,7 @@ fn preamble(states: &[&Channel], instruments: &[Instrument], frame: Option<&(f64
             format!("{key} = {} # These wrap around.\n", list(names))
         }
     });
-    let frame = frame.map(|(latitude, longitude)| {
-        format!("\n# `east` and `north` are metres from this place.\n[frame]\nlatitude = {latitude:?}\nlongitude = {longitude:?}\n")
-    });
+
     format!(
         "# A first guess from the logs. Every noise is a variance, and `millman tune` fits them properly.\n\n\
          # Each quantity, then its rate of change per second. The prior holds at the first reading.\n\
@@ -222,7 +251,7 @@ fn preamble(states: &[&Channel], instruments: &[Instrument], frame: Option<&(f64
         list(names),
         list(mean),
         list(variances.map(rounded)),
-        angles.concat() + &frame.unwrap_or_default(),
+        angles.concat() + &frame_table(frame),
         list(states.iter().map(|channel| rounded(channel.intensity())))
     )
 }

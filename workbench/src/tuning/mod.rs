@@ -9,6 +9,7 @@ mod minimise;
 mod noises;
 mod prospect;
 mod quantities;
+mod scans;
 mod selection;
 mod truth;
 
@@ -131,6 +132,14 @@ pub fn tune(
 ) -> Result<Tuned, RunError> {
     if scenario.model.has_bounded_noise() {
         return Err(failure("bounded estimators have no noise variances to fit"));
+    }
+    if scenario.model.tracking().is_some() {
+        return scans::tune(scenario, logs, scope, progress);
+    }
+    if !scenario.model.modes().is_empty() {
+        return Err(failure(
+            "the fit is of one kind of motion, and the scenario has modes: tune it without its [[mode]] tables, and put them back",
+        ));
     }
     if let Some(why) =
         mixed_targets(scenario, logs).into_iter().next().filter(|_| scope != Scope::Noises)
