@@ -2,6 +2,7 @@
 
 mod run;
 mod schedule;
+mod tracks;
 
 use millman_estimation::Matrix;
 use millman_simulator::{Bug, Score};
@@ -17,8 +18,12 @@ use self::{
 fn the_guarantees_hold() {
     let (first, count) = (setting("SEED", 0), setting("SCHEDULES", 500));
     let guarded = |seed| {
-        std::panic::catch_unwind(|| run(Schedule::wide, seed, None))
-            .unwrap_or(Err("it panicked".into()))
+        let draw = match seed % 10 {
+            8 => Schedule::with_modes,
+            9 => Schedule::with_tracks,
+            _ => Schedule::wide,
+        };
+        std::panic::catch_unwind(|| run(draw, seed, None)).unwrap_or(Err("it panicked".into()))
     };
     let outcome = |seed| match guarded(seed) {
         Ok(tally) => (tally, Vec::new()),
@@ -71,6 +76,15 @@ fn the_checkers_catch_planted_bugs() {
             (0..1000).find(is_caught).expect(complaint)
         );
     }
+}
+
+#[test]
+fn the_checker_of_tracks_catches_a_planted_bug() {
+    let is_caught = |seed| {
+        run(Schedule::with_tracks, seed, Some(Bug::RoundedReadings))
+            .is_err_and(|why| why.contains("the tracks"))
+    };
+    assert!((0..20).any(is_caught));
 }
 
 /// Such a node comes back with a disk that is behind the center, as one from a backup is.

@@ -16,7 +16,10 @@ use millman_testing::{guarantees::*, *};
 use rand::{RngExt, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use super::schedule::{SECONDS, Schedule};
+use super::{
+    schedule::{SECONDS, Schedule},
+    tracks,
+};
 
 /// How long after a fault its subject may take to be sound again.
 const RECOVERY: Duration = Duration::from_secs(10);
@@ -79,7 +82,10 @@ pub fn run(
         println!("{}\n{:#?}", schedule.scenario.text, schedule.conditions);
     }
     let mut run = Run {
-        samples: samples(&schedule.scenario, SECONDS, seed).collect(),
+        // The true targets of a scene have no estimates under their names.
+        samples: samples(&schedule.scenario, SECONDS, seed)
+            .filter(|sample| sample.target.is_unnamed() || !schedule.has_any(&["tracks"]))
+            .collect(),
         cluster: Cluster::new(
             &schedule.scenario,
             at(0.0),
@@ -121,8 +127,10 @@ impl Run {
 
     /// `None` if the center is down, or has no such estimate.
     fn ask(&mut self, target: &Target, moment: Moment, request: &Request) -> Option<Answer> {
-        self.cluster
-            .with_center(|center, now| center.answer_for(now, target, moment, request).ok())?
+        self.cluster.with_center(|center, now| match center.model().tracking() {
+            Some(_) => tracks::answer(center, now, moment, request),
+            None => center.answer_for(now, target, moment, request).ok(),
+        })?
     }
 
     /// Asks, and has the answer audited.
@@ -216,16 +224,23 @@ impl Run {
         if self.schedule.lossless {
             self.count("every reading taken once");
             let lost = |node: &NodeStatus| {
-                count_losses(node, |loss| !matches!(loss, Loss::Outlier | Loss::Undefined))
+                count_losses(node, |loss| {
+                    !matches!(loss, Loss::Outlier | Loss::Undefined | Loss::Surplus)
+                })
             };
             self.note(check_counts(
                 &samples,
                 &Vec::from_iter(nodes.iter().map(|node| (node.reports, lost(node)))),
             ));
-            self.compare_with_offline(&samples, &answers);
+            if self.schedule.has_any(&["tracks"]) {
+                self.count("tracks and their names equal to the offline run");
+                self.note(tracks::check_offline(&self.schedule.scenario, &samples, &answers));
+            } else {
+                self.compare_with_offline(&samples, &answers);
+            }
         }
         if !self.schedule.has_any(&WRONG_READINGS)
-            && !self.schedule.has_any(&["bounded estimators"])
+            && !self.schedule.has_any(&["bounded estimators", "tracks"])
         {
             self.score(&samples, &answers);
         }
@@ -236,7 +251,16 @@ impl Run {
         let of = |list: &[(usize, Reading)]| {
             let own = list.iter().filter(|(own, _)| *own == sensor);
             own.map(|(_, reading)| {
-                (reading.target.clone(), reading.time, reading.values[0].to_bits())
+                (
+                    reading.target.clone(),
+                    reading.time,
+                    reading
+                        .detections()
+                        .first()
+                        .map_or(&reading.values, |own| &own.values)
+                        .first()
+                        .map(|value| value.to_bits()),
+                )
             })
             .collect::<Vec<_>>()
         };
@@ -247,7 +271,7 @@ impl Run {
         // After the center is restored, a restored node may send again what that center has counted as dropped.
         let is_restored = !self.cluster.trace().restores.is_empty();
         let refused = count_losses(node, |loss| match loss {
-            Loss::Skipped | Loss::Outlier | Loss::Undefined => false,
+            Loss::Skipped | Loss::Outlier | Loss::Undefined | Loss::Surplus => false,
             Loss::Dropped => is_restored,
             _ => true,
         });

@@ -46,8 +46,27 @@ impl Schedule {
 
     /// Any kind of model and of center, under any kind of fault.
     pub fn wide(random: &mut ChaCha8Rng) -> Self {
+        Self::around(random, |draft| draft.add_model())
+    }
+
+    /// The same for a target that switches between modes of motion.
+    pub fn with_modes(random: &mut ChaCha8Rng) -> Self {
+        Self::around(random, |draft| {
+            let count = draft.random.random_range(2..=4);
+            draft.add_plane(count);
+            draft.add_modes();
+            draft.add_named_targets();
+        })
+    }
+
+    /// The same for tracks in clutter.
+    pub fn with_tracks(random: &mut ChaCha8Rng) -> Self {
+        Self::around(random, |draft| draft.add_scene())
+    }
+
+    fn around(random: &mut ChaCha8Rng, add_model: fn(&mut Draft)) -> Self {
         let mut draft = Draft { random, text: String::new(), nodes: 0, traits: BTreeSet::new() };
-        draft.add_model();
+        add_model(&mut draft);
         let (lossless, mut host_faults) = (draft.random.random_bool(0.6), Vec::new());
         let replicas =
             if draft.has(0.2, "replicas") { draft.random.random_range(2..=3) } else { 0 };
@@ -114,6 +133,64 @@ impl Draft<'_> {
             );
             self.nodes += 1;
         }
+        self.add_named_targets();
+    }
+
+    fn add_modes(&mut self) {
+        self.traits.insert("modes");
+        self.text += "[[mode]]\nname = 'calm'\nduration = 10\n[[mode]]\nname = 'lively'\nduration = 4\nnoise = 3\n";
+    }
+
+    /// Targets that come and go in a square of 200 m. One sensor may flood it.
+    fn add_scene(&mut self) {
+        self.traits.insert("tracks");
+        let limit = if self.has(0.2, "a limit of tracks") { 2 } else { 100 };
+        self.text = plane(0)
+            + &format!(
+                "[tracks]\nbirth_density = 1e-5\nlifetime = 20\nseparation = {}\nlimit = {limit}\n\
+         [simulation]\ntargets = 3\nregion = [-60, 60]\nbirth_rate = 0.1\nlifetime = 20\n",
+                self.random.random_range(0..3)
+            );
+        for node in 0..self.random.random_range(2..=4) {
+            let (keys, variance) = match self.random.random_range(if node == 0 {
+                0..2
+            } else {
+                0..4
+            }) {
+                0 => (
+                    "model = 'position'\nnoise = 1\nclutter_density = 5e-5\nclutter_region = [-100, 100]",
+                    1.0,
+                ),
+                1 => {
+                    self.traits.insert("clutter maps");
+                    (
+                        "model = 'position'\nnoise = 2\nclutter_density = 5e-5\nclutter_region = [-100, 100]\nclutter_map = { cell = 20 }\n\
+                  field_of_view = { formula = 'hypot(x, y)', max = 90 }",
+                        1.0,
+                    )
+                }
+                2 => (
+                    "model = 'bearing'\nat = [0, -500]\nnoise = 1e-5\nclutter_density = 2\nclutter_region = [1.3, 1.8]",
+                    1e-5,
+                ),
+                _ => (
+                    "formulas = ['hypot(x + 500, y)', 'atan2(y, x + 500)']\nnoise = [1, 1e-5]\nclutter_density = 0.02\n\
+                   clutter_region = [[400, 600], [-0.2, 0.2]]",
+                    1e-5,
+                ),
+            };
+            self.add_sensor(&format!("{keys}\ndetection_probability = 0.85"), variance);
+        }
+        if self.has(0.15, "floods") {
+            let span = self.span();
+            self.text += &fault("clutter", "0", span, "factor = 40");
+        }
+        if self.random.random_bool(0.2) {
+            self.add_modes();
+        }
+    }
+
+    fn add_named_targets(&mut self) {
         if self.has(0.2, "named targets") {
             self.text += &format!(
                 "[targets]\nidle = 60\n[simulation]\ntargets = {}\n",
