@@ -214,3 +214,33 @@ fn the_tag_tuned_to_half_its_truth_is_better_and_honest_on_the_other_half() {
     assert!(after[0] < before[0]);
     assert_within(after[1], 0.5, 2.0);
 }
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn one_scenario_tracks_the_boats_of_five_scenes_with_and_without_the_network() {
+    let scenario = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/clutter/scenario.toml");
+    let gospa = |scene: u32| {
+        let logs = [("sensor.radar", "radar"), ("sensor.lidar", "lidar"), ("truth", "truth")].map(
+            |(key, file)| {
+                format!(
+                    "--set={key}.log={}",
+                    recording(&format!("clutter/scene{scene}/{file}.csv")).display()
+                )
+            },
+        );
+        let [offline, network] = ["", "--network"].map(|way| {
+            Printed::of(
+                Sandbox::new().command(&format!("run --every 1 {way}")).arg(scenario).args(&logs),
+            )
+        });
+        assert!(
+            offline.code == Some(0) && offline.out == network.out,
+            "{}{}",
+            offline.err,
+            network.err
+        );
+        // The first figure of the first score.
+        offline.rmse("centralized")
+    };
+    assert_within([2, 4, 6, 13, 16].map(gospa).iter().sum::<f64>() / 5.0, 0.0, 12.0);
+}
