@@ -185,6 +185,10 @@ impl Timeline {
     }
 
     pub fn poll_note(&mut self) -> Option<Note> {
+        // A scene is fused only when it is asked about, which may be after its last scan was played.
+        if self.present.system.center().model().tracking().is_some() {
+            self.present.system.drain_notes(|note| self.notes.push_back(note));
+        }
         self.notes.pop_front()
     }
 }

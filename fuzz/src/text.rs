@@ -2,7 +2,7 @@
 
 use std::{io::Cursor, path::Path, time::Duration};
 
-use millman_estimation::{Cost, Gaussian, Matrix, Reading, Target};
+use millman_estimation::{Cost, Detection, Gaussian, Matrix, Reading, Target};
 use millman_scenario::{Columns, LogReader, LogSpec, Scenario, parse_formula};
 use millman_simulator::builtin;
 use millman_testing::{assert_finite, engine, every_request};
@@ -47,6 +47,9 @@ pub fn scenario(bytes: &[u8]) -> bool {
         let time = model.start() + span.saturating_mul(step);
         for (index, sensor) in model.sensors().iter().enumerate() {
             let mut reading = Reading::new(time, &vec![1.0; sensor.size()][..]);
+            if sensor.detector.is_some() {
+                reading = Reading::of_scan(time, [Detection::new(reading.values)]);
+            }
             reading.known = (!sensor.known.is_empty())
                 .then(|| Box::new(vec![2.0; sensor.known.len()][..].into()));
             reading.target = target.clone();
@@ -55,6 +58,8 @@ pub fn scenario(bytes: &[u8]) -> bool {
         let rows = every_request(&scenario)
             .filter_map(|request| engine.estimate_at(&target, time, &request).ok());
         rows.for_each(|row| assert_finite(&row.estimate));
+        let tracks = engine.tracks_at(time, &engine.request()).unwrap_or_default();
+        tracks.iter().for_each(|row| assert_finite(&row.estimate));
     }
     true
 }

@@ -32,6 +32,7 @@ mod streams;
 mod support;
 mod targets;
 mod trackers;
+mod tracks;
 mod vague_priors;
 
 mod workflow;

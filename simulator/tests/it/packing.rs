@@ -51,6 +51,18 @@ fn every_kind_of_report_comes_back_whole() {
 }
 
 #[test]
+fn scans_come_back_whole_with_their_own_noises_and_when_empty() {
+    round_trip(&parse(&clutter(1, 2)), |index, reading| {
+        let mut detections = reading.detections()[..index % 3].to_vec();
+        detections
+            .iter_mut()
+            .skip(1)
+            .for_each(|own| own.covariance = Some(Matrix::identity(2).into()));
+        *reading = Reading::of_scan(reading.time, detections);
+    });
+}
+
+#[test]
 fn a_linear_nodes_report_takes_little_more_than_its_reading() {
     assert_within(round_trip(&parse(&plane(1)), |_, _| {}), 16.0, 25.0);
 }

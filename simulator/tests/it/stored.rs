@@ -18,9 +18,18 @@ pub fn assert_storage_changes_no_bit(
             .into_iter()
             .for_each(|fusion| fusion.absorb(model, sensor, &report));
     }
-    assert_eq!(
-        kept.estimate(model, time, request).unwrap(),
-        stored.estimate(model, time, request).unwrap()
+    let tracks = kept.tracks(model, time);
+    assert!(
+        tracks == stored.tracks(model, time) && tracks.is_empty() == model.tracking().is_none()
     );
+    for name in tracks
+        .into_iter()
+        .map(|track| track.name)
+        .chain(model.tracking().is_none().then(Default::default))
+    {
+        let [kept, stored] =
+            [&kept, &stored].map(|fusion| fusion.estimate_of(model, &name, time, request).unwrap());
+        assert_eq!(kept, stored);
+    }
     assert_eq!(kept.tallies(), stored.tallies());
 }
