@@ -10,6 +10,12 @@ use crate::{
     Error, Estimate, Gaussian, Matrix, Model, Observation, Outcome, Reading, Request, Time, Vector,
 };
 
+/// A longer interval than this share of the shortest mode's duration may hold several switches, and is crossed
+/// in pieces,
+const PIECE_SHARE: f64 = 0.25;
+/// of which there are at most so many.
+const PIECES: f64 = 256.0;
+
 /// A Gaussian of a mixture, after its weight.
 pub(super) type Component = (f64, Gaussian);
 
@@ -68,22 +74,34 @@ impl ModeFusion {
     }
 
     /// Each mode's prediction for the time `to`, as it is seen at `now`.
-    ///
+    pub fn predicted(&self, model: &Model, now: Time, to: Time) -> Result<Vec<Component>, Error> {
+        let (start, span) = (self.time(), to.since(self.time()));
+        let shortest = model.modes().iter().map(|mode| mode.duration).fold(f64::MAX, f64::min);
+        let pieces = (span.as_secs_f64() / (PIECE_SHARE * shortest)).ceil().min(PIECES) as u32;
+        let end = |piece: u32| if piece == pieces { to } else { start + span / pieces * piece };
+        (0..pieces).try_fold(self.modes.clone(), |modes, piece| {
+            self.mixed_and_moved(model, &modes, now, (end(piece), end(piece + 1)))
+        })
+    }
+
     /// With the chain's transition Π, mode j has the probability Σᵢ Πⱼᵢμᵢ. It starts from the mixture of
     /// all modes with the weights Πⱼᵢμᵢ, and moves by its own dynamics.
-    pub fn predicted(&self, model: &Model, now: Time, to: Time) -> Result<Vec<Component>, Error> {
-        let seconds = to.seconds_since(self.time());
-        if seconds <= 0.0 {
-            return Ok(self.modes.clone());
-        }
+    fn mixed_and_moved(
+        &self,
+        model: &Model,
+        modes: &[Component],
+        now: Time,
+        (from, to): (Time, Time),
+    ) -> Result<Vec<Component>, Error> {
+        let seconds = to.seconds_since(from);
         let switches = model.mode_transition(seconds);
         let predict = |(j, own): (usize, &Model)| {
             let weights =
-                self.modes.iter().zip(switches.row(j)).map(|((share, _), switch)| share * switch);
+                modes.iter().zip(switches.row(j)).map(|((share, _), switch)| share * switch);
             let weights: Vector = weights.map(|weight| weight.max(f64::MIN_POSITIVE)).collect();
-            let mixed = merged(model, &weights, &self.modes);
+            let mixed = merged(model, &weights, modes);
             let transition =
-                own.held_transition((self.time(), to), now, &mixed, &mixed, &self.lead.inputs)?;
+                own.held_transition((from, to), now, &mixed, &mixed, &self.lead.inputs)?;
             Ok((
                 weights.iter().sum(),
                 own.moved(mixed, &transition, seconds).ok_or(Error::Overflow(seconds))?,

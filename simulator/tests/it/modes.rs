@@ -168,3 +168,20 @@ fn a_vague_prior_is_flagged_until_the_ranges_fix_the_state_and_storage_changes_n
         .map(|(sensor, reading)| (sensor, Report::relaying(reading)));
     assert_storage_changes_no_bit(&filter.model, reports, at(21.0), &requests[0]);
 }
+
+/// A turn of 63 s is a full circle, after which modes that never mixed would all agree.
+#[test]
+fn a_long_lead_allows_for_many_switches() {
+    let (scenario, mut request, mut score) =
+        (builtin::named("manoeuvres").unwrap(), ask("centralized"), Score::default());
+    request.lead = std::time::Duration::from_secs(63);
+    for seed in 0..150 {
+        let samples = Vec::from_iter(samples(&scenario, 73.0, seed));
+        let (_, rows) =
+            play(&scenario, samples[..10].iter().cloned(), std::slice::from_ref(&request))
+                .last()
+                .unwrap();
+        score.add(&miss(&scenario, &[0, 1, 2, 3], &samples[72], &rows[0]));
+    }
+    assert_within(score.nees().unwrap(), 0.7, 1.3);
+}
