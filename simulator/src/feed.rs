@@ -5,11 +5,14 @@ use millman_link::Resume;
 
 /// Readings that a sensor keeps for a node that is down.
 const BACKLOG: usize = 100_000;
+/// The same for the detections of its scans.
+const DETECTIONS: usize = 1_000_000;
 
 /// One sensor's recent readings, numbered from its first.
 #[derive(Default)]
 pub(crate) struct Feed {
     readings: VecDeque<Reading>,
+    detections: usize,
     forgotten: usize,
     /// The number of the first reading that no node has been given.
     served: usize,
@@ -17,8 +20,12 @@ pub(crate) struct Feed {
 
 impl Feed {
     pub fn push(&mut self, reading: Reading) {
-        if self.readings.len() == BACKLOG {
-            self.readings.pop_front();
+        self.detections += reading.detections().len();
+        while let Some(oldest) = (self.readings.len() == BACKLOG || self.detections > DETECTIONS)
+            .then(|| self.readings.pop_front())
+            .flatten()
+        {
+            self.detections -= oldest.detections().len();
             self.forgotten += 1;
         }
         self.readings.push_back(reading);

@@ -27,6 +27,8 @@ use crate::{RunError, Samples, corruption::sensor_clock, feed::Feed};
 /// Real time between two words of progress to an idle node.
 const PROGRESS_PERIOD: Duration = Duration::from_millis(100);
 const READINGS_PER_MESSAGE: usize = 256;
+/// A message takes no more scans once it has so many numbers, which keeps it under the limit of its size.
+const NUMBERS_PER_MESSAGE: usize = 100_000;
 
 /// How simulated time follows real time.
 #[derive(Clone, Copy, Debug)]
@@ -140,7 +142,13 @@ impl Driver {
                     reading.time = reading.time.minus(offset);
                     v1::Reading::from(&reading)
                 };
-                let readings = std::iter::from_fn(|| feed.take(&mut cursor).map(stamped));
+                let mut numbers = 0;
+                let readings = std::iter::from_fn(|| {
+                    let reading =
+                        (numbers < NUMBERS_PER_MESSAGE).then(|| feed.take(&mut cursor))??;
+                    numbers += reading.scan.as_ref().map_or(0, |scan| scan.numbers());
+                    Some(stamped(reading))
+                });
                 (readings.take(READINGS_PER_MESSAGE).collect::<Vec<_>>(), feed.is_drained(cursor))
             };
             if !readings.is_empty() || spoke.is_none_or(|spoke| spoke.elapsed() >= PROGRESS_PERIOD)
