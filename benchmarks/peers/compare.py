@@ -11,11 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import clutter
 import inertial
 import numpy as np
 import peers
 from ours import Millman, peak_megabytes
 from peers import Result
+from tables import heading, row
 
 ROUNDS = 3
 
@@ -134,17 +136,6 @@ def robot_pairs(millman: Millman) -> Iterator[Pair]:
     yield Pair("Whole `run`, 15-state inertial drive", "numpy", "s", ours, peer, is_as_accurate(drive), 10)
 
 
-def heading(*names: str) -> None:
-    print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
-
-
-def row(*cells: object) -> None:
-    figures = (
-        cell if not isinstance(cell, float) else f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}" for cell in cells
-    )
-    print(f"| {' | '.join(map(str, figures))} |", flush=True)
-
-
 def speed(millman: Millman, pairs: Callable[[Millman], Iterator[Pair]] = pairs) -> bool:
     heading("Measure", "Beside", "Unit", "Millman", "Other", "Times as fast", "Target", "Verdict")
     verdicts = []
@@ -240,6 +231,8 @@ def main() -> int:
         "accuracy": accuracy,
         "growth": growth,
         "targets": targets,
+        "clutter": clutter.compare,
+        "scenes": clutter.growth,
     }
     if "MILLMAN_RECORDINGS" in os.environ:
         parts["robots"] = partial(speed, pairs=robot_pairs)

@@ -8,6 +8,7 @@ import tempfile
 import time
 import urllib.request
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,6 +35,11 @@ class Millman:
         if done.returncode:
             raise RuntimeError(f"{command} failed: {done.stderr}")
         return done.stdout
+
+    def together(self, *commands: list[object]) -> None:
+        """Runs several commands at once, to their ends."""
+        with ThreadPoolExecutor(len(commands)) as pool:
+            list(pool.map(lambda arguments: self.output("millman", *arguments), commands))
 
     def measure(self, *arguments: object) -> Any:
         return json.loads(self.output("millman-benchmarks", *arguments))

@@ -14,6 +14,8 @@ pub const READING_SIZE: usize = 64;
 pub const DETECTIONS: usize = 25_000;
 /// Values and entries of covariances in one scan, which so fits a message of a megabyte.
 pub const SCAN_NUMBERS: usize = 100_000;
+/// Detections of one sensor per second of the readings' clock, in scans of over a hundred.
+pub const DETECTION_RATE: f64 = 100_000.0;
 /// Modes of motion in a model.
 pub const MODES: usize = 16;
 /// Sensors times states: the size of the joint covariance.

@@ -58,6 +58,22 @@ impl Reading {
         self.scan.as_ref().map_or(&[], |scan| &scan.detections)
     }
 
+    /// Refuses a scan that comes too soon after one of its sensor at the time `last`.
+    pub fn check_follows(&self, last: Time) -> Result<(), Skip> {
+        // Clocks stamp in bursts, so a small scan may come at any later time.
+        const SMALL: usize = 100;
+        let count = self.detections().len();
+        if self.scan.is_some() && self.time == last {
+            Err(Skip::RepeatedScan)
+        } else if count > SMALL
+            && count as f64 > limits::DETECTION_RATE * self.time.seconds_since(last)
+        {
+            Err(Skip::TooManyDetectionsPerSecond)
+        } else {
+            Ok(())
+        }
+    }
+
     /// One detection of its scan, as a reading of one target.
     pub fn of_detection(&self, detection: &Detection) -> Self {
         let Detection { values, covariance } = detection.clone();
@@ -150,4 +166,12 @@ pub enum Skip {
         limits::SCAN_NUMBERS
     )]
     TooManyDetections,
+    /// Its scan follows the last too soon for its size.
+    #[error("its scan is past the limit of {} detections a second", limits::DETECTION_RATE)]
+    TooManyDetectionsPerSecond,
+    /// Its sensor has reported a scan of that time.
+    #[error(
+        "there has been a scan of that time, and all detections of one time belong in one scan"
+    )]
+    RepeatedScan,
 }

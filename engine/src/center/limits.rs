@@ -20,7 +20,5 @@ pub const WAITING_QUERIES: usize = 2048;
 pub const LISTED_TARGETS: usize = 10_000;
 /// Reports of one sensor with one and the same time, beyond one per target.
 pub const SIMULTANEOUS_REPORTS: u32 = 10_000;
-/// Detections of one sensor, per second of the readings' clock. It bounds the history's memory.
-pub const DETECTION_RATE: f64 = 100_000.0;
 /// Seconds of a node's clock per real second.
 pub const SPEED: f64 = 1e6;

@@ -32,6 +32,7 @@ pub struct TentativeTrack {
 pub struct Scanner {
     pub health: Health,
     pub tally: Tally,
+    pub last: Option<Time>,
     pub detections: u64,
     pub floods: u32,
     pub map: ClutterMap,

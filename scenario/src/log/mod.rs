@@ -162,19 +162,35 @@ impl LogSpec {
         self.not_before = Some(time);
     }
 
-    /// Marks as missing the values of a reading from elsewhere that are NaN or are declared to mean that.
+    /// Marks as missing the values of a reading from elsewhere that are NaN or are declared to mean that. A
+    /// detection with such a value is left out of its scan, as a log's row would be.
     pub fn mark_missing(&self, reading: &mut Reading) {
-        for (component, value) in reading.values.iter_mut().enumerate().take(64) {
-            let column = self.columns.names().and_then(|names| names.get(component));
-            let marks = self.missing.of(column.map_or("", String::as_str));
-            if value.is_nan()
-                || marks
+        let marks = |component: usize| {
+            self.missing.of(self
+                .columns
+                .names()
+                .and_then(|names| names.get(component))
+                .map_or("", String::as_str))
+        };
+        let is_missing = |component: usize, value: f64| {
+            value.is_nan()
+                || marks(component)
                     .iter()
-                    .any(|mark| matches!(mark, Mark::Number(_)) && mark.matches("", Some(*value)))
-            {
+                    .any(|mark| matches!(mark, Mark::Number(_)) && mark.matches("", Some(value)))
+        };
+        for (component, value) in reading.values.iter_mut().enumerate().take(64) {
+            if is_missing(component, *value) {
                 *value = 0.0;
                 reading.missing |= 1 << component;
             }
+        }
+        if let Some(scan) = reading.scan.as_mut().map(Arc::make_mut) {
+            scan.detections.retain(|own| {
+                !own.values
+                    .iter()
+                    .enumerate()
+                    .any(|(component, &value)| is_missing(component, value))
+            });
         }
     }
 

@@ -396,3 +396,89 @@ fn gospa_pairs_optimally_and_counts_a_switch_after_a_gap() {
     assert_eq!(squares, [500.0, 100.0, 200.0, 200.0]);
     assert_eq!([score(&[]).switches, score(&[("2", 0.0), ("4", 500.0)]).switches], [0, 1]);
 }
+
+#[test]
+fn two_ranges_start_a_track_only_where_the_view_rules_out_the_mirror_image() {
+    let scenario = parse(
+        &clutter(1, 1)
+            .replace("model = 'position'", "formulas = ['hypot(x - 50, y)', 'hypot(x + 50, y)']"),
+    );
+    let scans = || (1..=10).map(|second| scan(second, &[[50f64.hypot(80.0); 2]]));
+    let mut engine = fed(&scenario, scans());
+    assert!(engine.targets().is_empty() && engine.losses()[0]["undefined"] == 10);
+    for (limit, y) in [("max", -80.0), ("min", 80.0)] {
+        let sided = scenario
+            .with("sensor.a.field_of_view", &format!("{{ formula = 'y', {limit} = 0 }}"))
+            .unwrap();
+        let rows = fed(&sided, scans()).tracks_at(at(10.0), &ask("centralized")).unwrap();
+        assert!((rows[0].estimate.mean[1] - y).abs() < 0.01);
+    }
+}
+
+#[test]
+fn one_vague_detection_hides_no_other_and_a_crowd_in_the_gate_is_a_caveat() {
+    let scenario = parse(&clutter(1, 1));
+    let last = |spacing: f64| {
+        let scans = (1..=20).map(|second| {
+            let grid = (0..400).map(|k| {
+                Detection::new([
+                    f64::from(second) + spacing * f64::from(k % 20),
+                    spacing * f64::from(k / 20),
+                ])
+            });
+            let mut vague = Detection::new([7e3, 0.0]);
+            vague.covariance = Some(millman_estimation::Matrix::identity(2).scaled(1e8).into());
+            (
+                0,
+                Reading::of_scan(
+                    at(second.into()),
+                    grid.take(if second > 10 { 400 } else { 1 }).chain([vague]),
+                ),
+            )
+        });
+        fed(&scenario, scans)
+            .estimate_at(&"a-1".parse().unwrap(), at(20.0), &ask("centralized"))
+            .unwrap()
+            .estimate
+    };
+    let (sparse, crowded) = (last(100.0), last(0.01));
+    assert!(variance(&sparse) < 1.0 && sparse.caveats.is_empty(), "{sparse:?}");
+    assert!(variance(&crowded) > 1.0 && crowded.caveats == [Caveat::Contested], "{crowded:?}");
+}
+
+#[test]
+fn a_detection_outside_a_tight_gate_does_not_end_the_track_of_a_sure_sensor() {
+    let settings = [
+        ("sensor.a.detection_probability", Some("1")),
+        ("sensor.a.gate", Some("0.99")),
+        ("sensor.a.clutter_region", Some("[0, 0]")),
+    ];
+    let scenario = parse(&clutter(1, 1)).edited(settings).unwrap();
+    assert_eq!(fed(&scenario, scans(&scenario, 500.0, 1)).targets()[0].as_str(), "a-1");
+}
+
+#[test]
+fn the_smoother_passes_over_the_scans_that_the_filter_refuses() {
+    let burst = Reading::of_scan(
+        at(1.001),
+        (0..500).map(|k| Detection::new([1e3 + 50.0 * f64::from(k), 0.0])),
+    );
+    let scans = [scan(1, &[]).1, burst]
+        .into_iter()
+        .chain((2..=9).map(|second| scan(second, &[[0.0, 0.0]]).1));
+    let (run, mut filtered, mut smoothed) = (
+        Run::new(&parse(&clutter(1, 1)), [Some(Vec::from_iter(scans))]).unwrap(),
+        Vec::new(),
+        Vec::new(),
+    );
+    run.filter(&[ask("centralized")], &mut filtered).and(run.smooth(&mut smoothed)).unwrap();
+    assert_eq!([filtered[0].target.as_str(), smoothed[0].target.as_str()], ["a-1"; 2]);
+}
+
+#[test]
+fn a_drivers_detection_with_a_missing_value_is_left_out_alone() {
+    let scenario = parse(&(clutter(1, 1) + "missing = -999"));
+    let (_, mut reading) = scan(1, &[[1.0, f64::NAN], [2.0, 3.0], [-999.0, 4.0]]);
+    scenario.sources[0].log.mark_missing(&mut reading);
+    assert_eq!(reading, scan(1, &[[2.0, 3.0]]).1);
+}

@@ -95,7 +95,8 @@ impl Notes {
         for (reason, count) in losses {
             let fate = match reason.as_str() {
                 "outlier" => "were rejected by its gate".into(),
-                "undefined" => "were skipped because its formula was undefined".into(),
+                "undefined" if self.has_tracks => "were scans that could start no track, since no detection fits exactly one position in view".into(),
+"undefined" => "were skipped because its formula was undefined".into(),
                 "surplus" if self.has_tracks => "would have made tracks past `tracks.limit`".into(),
                 "surplus" => "were of targets past `targets.limit`".into(),
                 "flood" if self.has_tracks => "were scans that came too soon after the last".into(),

@@ -1,6 +1,6 @@
 //! The reasons to reject a report, each with what its node is told.
 
-use millman_estimation::{Model, Reading, Target, Time};
+use millman_estimation::{Model, Target, Time};
 use millman_link::Numbered;
 
 use super::{
@@ -43,9 +43,9 @@ pub(super) fn check(
             format!("its report for {time} is too late: estimates are settled up to {settled}"),
         ))
     } else if let Some(why) =
-        account.last_report.and_then(|(last, _)| too_soon(&report.reading, last))
+        account.last_report.and_then(|(last, _)| report.reading.check_follows(last).err())
     {
-        Err((Loss::Flood, why))
+        Err((Loss::Flood, format!("at {time}, {why}")))
     } else if simultaneous >= limits::SIMULTANEOUS_REPORTS + model.lifecycle().limit as u32 {
         Err((
             Loss::Flood,
@@ -54,24 +54,6 @@ pub(super) fn check(
     } else {
         Ok(())
     }
-}
-
-/// Why a scan cannot follow one of the time `last`.
-fn too_soon(reading: &Reading, last: Time) -> Option<String> {
-    /// A smaller scan may come at any time, since clocks stamp in bursts.
-    const LARGE: usize = 1000;
-    let (time, count) = (reading.time, reading.scan.as_ref()?.detections.len());
-    if time == last {
-        return Some(format!(
-            "it has sent a scan for {time} already: all detections of one time belong in one scan"
-        ));
-    }
-    (count > LARGE && count as f64 > limits::DETECTION_RATE * time.seconds_since(last)).then(|| {
-        format!(
-            "its scan for {time} is past the limit of {} detections a second",
-            limits::DETECTION_RATE
-        )
-    })
 }
 
 pub(super) fn surplus(target: &Target, limit: usize) -> Rejection {

@@ -2,7 +2,7 @@
 //!
 //! The prior on the position is flat, and that on the other states is the model's.
 
-use std::f64::consts::TAU;
+use std::{cell::OnceCell, f64::consts::TAU};
 
 use crate::{
     Cholesky, Gaussian, Matrix, Model, Observation, Reading, Update, Vector, algebra::dot,
@@ -15,6 +15,11 @@ const STEPS: usize = 60;
 const HALVINGS: i32 = 12;
 /// They end once a step's squared length, in standard deviations, is below this.
 const CONVERGED: f64 = 1e-4;
+
+/// Two solutions are different places if their squared distance, in standard deviations, is above this.
+const DISTINCT: f64 = 25.0;
+/// A second solution counts unless it is less likely by this factor.
+const NEGLIGIBLE: f64 = 1e-3;
 
 /// What one detection says of a new target.
 pub(super) struct Birth {
@@ -32,6 +37,9 @@ pub(super) struct Locator<'a> {
     prior: Gaussian,
     /// The fit to a reading of zeros, if it serves every detection that has no noise of its own.
     linear: Option<Fit>,
+    /// Whether the first detection that was solved fits several places, as two ranges do. Only then are the
+    /// others searched for more, which costs several times as much.
+    has_mirrors: OnceCell<bool>,
 }
 
 impl<'a> Locator<'a> {
@@ -44,7 +52,8 @@ impl<'a> Locator<'a> {
         for (&i, j) in position.iter().flat_map(|i| (0..model.size()).map(move |j| (i, j))) {
             (prior.covariance[(i, j)], prior.covariance[(j, i)]) = (0.0, 0.0);
         }
-        let mut locator = Self { model, sensor, position, prior, linear: None };
+        let mut locator =
+            Self { model, sensor, position, prior, linear: None, has_mirrors: OnceCell::new() };
         if settings.mapping.is_linear()
             && settings.angles.is_empty()
             && model.wanders_of(sensor).is_empty()
@@ -62,23 +71,65 @@ impl<'a> Locator<'a> {
         fit.birth(self.model, &(values.clone() + &fit.update.observation.residual))
     }
 
-    /// `None` if the reading does not fix a position.
-    pub fn locate(&self, reading: &Reading) -> Option<Birth> {
+    /// Each place that fits the reading. There are none if it does not fix a position.
+    pub fn locate(&self, reading: &Reading) -> Vec<Birth> {
+        let prior = &self.model.state().prior.covariance;
+        let deviations: Vector =
+            self.position.iter().map(|&i| prior[(i, i)].sqrt().max(1.0)).collect();
         // The prior's mean is often the sensor's own place, where a range has no slope.
-        let mut fit = [0.0, 1.0].into_iter().find_map(|shift| {
-            let deviation =
-                |&i: &usize| shift * self.model.state().prior.covariance[(i, i)].sqrt().max(1.0);
-            let start = self.shifted(
-                &self.prior.mean,
-                &self.position.iter().map(deviation).collect::<Vector>(),
-            );
-            self.fit(self.tangent(reading, &start)?)
-        })?;
+        let mut starts = [0.0, 1.0]
+            .into_iter()
+            .map(|shift| self.shifted(&self.prior.mean, &deviations.clone().scaled(shift)));
+        let first = starts.find_map(|start| self.fit(self.tangent(reading, &start)?));
+        let mut fits = Vec::from_iter(first.and_then(|fit| self.converge(reading, fit)));
+        let may_have_mirrors = !self.model.sensors()[self.sensor].mapping.is_linear()
+            && self.has_mirrors.get() != Some(&false);
+        if let Some(found) = fits
+            .first()
+            .filter(|_| may_have_mirrors)
+            .map(|fit| fit.update.observation.point.clone())
+        {
+            // No mirror image is further off than twice a range.
+            let reach = 3.0
+                * deviations
+                    .iter()
+                    .chain(reading.values.iter())
+                    .fold(0.0, |far, own| own.abs().max(far));
+            for (axis, side) in
+                (0..self.position.len()).flat_map(|axis| [(axis, reach), (axis, -reach)])
+            {
+                let step: Vector =
+                    (0..self.position.len()).map(|k| if k == axis { side } else { 0.0 }).collect();
+                let other = self
+                    .tangent(reading, &self.shifted(&found, &step))
+                    .and_then(|own| self.converge(reading, self.fit(own)?));
+                let other =
+                    other.filter(|other| fits.iter().all(|fit| self.are_distinct(fit, other)));
+                fits.extend(other);
+            }
+            self.has_mirrors.get_or_init(|| fits.len() > 1);
+        }
+        let mut births = Vec::from_iter(
+            fits.iter().filter_map(|fit| fit.birth(self.model, &fit.update.observation.residual)),
+        );
+        let likeliest = births.iter().map(|birth| birth.volume).fold(0.0, f64::max);
+        births.retain(|birth| birth.volume >= NEGLIGIBLE * likeliest);
+        births
+    }
+
+    fn are_distinct(&self, a: &Fit, b: &Fit) -> bool {
+        let gap = self.model.difference(&a.update.observation.point, &b.update.observation.point);
+        let gap: Vector = self.position.iter().map(|&i| gap[i]).collect();
+        dot(&gap, &(&a.information * &gap)) > DISTINCT
+    }
+
+    /// Gauss–Newton in the position alone.
+    fn converge(&self, reading: &Reading, mut fit: Fit) -> Option<Fit> {
         for _ in 0..STEPS {
             let Observation { point, residual, .. } = &fit.update.observation;
             let step = &fit.inverse * residual;
             if dot(&step, &(&fit.information * &step)) < CONVERGED {
-                return fit.birth(self.model, residual);
+                return Some(fit);
             }
             // Deuflhard's test: the step that the old Jacobian would take next must be shorter. Unlike the
             // whitened residual, that does not crawl along the ring of a precise range.
@@ -202,7 +253,7 @@ mod tests {
         let volume = TAU * vague * (-0.5 * (nis + spread.log_determinant() + 3.0 * TAU.ln())).exp();
         for birth in [
             locator.locate_linear(&values),
-            locator.locate(&Reading::new(model.start(), values.clone())),
+            locator.locate(&Reading::new(model.start(), values.clone())).pop(),
         ] {
             let birth = birth.expect("it fixes a position");
             assert!((&birth.belief.mean - &belief.mean).iter().all(|gap| gap.abs() < 1e-5));
@@ -220,7 +271,9 @@ mod tests {
             sensor.angles = vec![1];
             let (model, range) = (model(sensor), 10f64.powf(exponent));
             let reading = Reading::new(model.start(), [range, bearing]);
-            let birth = Locator::new(&model, 0, &[0, 1], &reading).locate(&reading).expect("it converges");
+            let births = Locator::new(&model, 0, &[0, 1], &reading).locate(&reading);
+            prop_assert_eq!(births.len(), 1);
+            let birth = &births[0];
             prop_assert!((birth.belief.mean[0] - range * bearing.cos()).hypot(birth.belief.mean[1] - range * bearing.sin()) < 1e-4 * range);
             // An area is range · d(range) · d(bearing).
             prop_assert!((birth.volume / range - 1.0).abs() < 1e-2);

@@ -16,8 +16,10 @@ use crate::{
 
 /// No miss is taken as proof that a target has gone.
 const LARGEST_PROBABILITY: f64 = 1.0 - 1e-6;
-/// A track with more detections than this around its gate learns nothing from the scan.
-const CROWD: usize = 64;
+/// A track with more detections than this around its gate learns nothing from the scan, and is contested.
+const CROWD: usize = 256;
+/// So many of the vaguest detections are tried against every track, so that they widen no search for the others.
+const VAGUE: usize = 16;
 /// Of those in its gate, only so many of the likeliest may be assigned to it.
 const CANDIDATES: usize = 8;
 /// The density of a flood is measured from so many neighbours.
@@ -42,8 +44,10 @@ pub(super) struct Detections<'a> {
     zeros: Reading,
     /// The sensor's R.
     noise: Matrix,
-    /// The largest variance of each component, if any detection has a noise of its own.
-    own_variances: Option<Vector>,
+    /// The detections with the largest noises of their own.
+    vague: Vec<usize>,
+    /// The largest variance of each component among the others.
+    variances: Vector,
     /// `None` if the sensor starts no tracks.
     locator: Option<Locator<'a>>,
     births: Vec<OnceCell<Option<Box<Birth>>>>,
@@ -52,9 +56,11 @@ pub(super) struct Detections<'a> {
 /// What a scan may hold of one track.
 #[derive(Default)]
 pub(super) struct Gated {
-    /// That of its detection, P_D, if it exists.
+    /// That of its detection being in the gate, P_D·P_G, if it exists.
     pub probability: f64,
     pub candidates: SmallVec<[Candidate; 2]>,
+    /// Whether there were too many to look at.
+    pub is_crowded: bool,
 }
 
 /// A detection in a track's gate.
@@ -83,10 +89,17 @@ impl<'a> Detections<'a> {
             values.chunks_mut(settings.size()).for_each(|own| settings.wrap(own));
         }
         let noise = settings.noise.covariance(model.elapsed(scan.time))?.into_owned();
-        let mut own_variances = None;
-        for own in detections.iter().filter_map(|detection| detection.covariance.as_ref()) {
-            let largest: &mut Vector = own_variances.get_or_insert_with(|| noise.diagonal());
-            largest
+        let own = |detection: usize| detections[detection].covariance.as_deref();
+        let mut vague =
+            Vec::from_iter((0..detections.len()).filter(|&detection| own(detection).is_some()));
+        let vagueness = |detection| {
+            own(detection)
+                .map_or(0.0, |own| (0..settings.size()).map(|i| own[(i, i)] / noise[(i, i)]).sum())
+        };
+        vague.sort_by(|&a, &b| f64::total_cmp(&vagueness(b), &vagueness(a)));
+        let mut variances = noise.diagonal();
+        for own in vague.drain(vague.len().min(VAGUE)..).filter_map(own) {
+            variances
                 .iter_mut()
                 .enumerate()
                 .for_each(|(i, largest)| *largest = largest.max(own[(i, i)]));
@@ -105,7 +118,8 @@ impl<'a> Detections<'a> {
             values,
             zeros,
             noise,
-            own_variances,
+            vague,
+            variances,
             locator,
             births,
         })
@@ -128,13 +142,20 @@ impl<'a> Detections<'a> {
         self.scan.of_detection(&self.scan.detections()[detection])
     }
 
-    /// `None` if the detection does not fix a position.
+    /// `None` if the detection fits no position, or several that are in view.
     pub fn birth(&self, detection: usize) -> Option<&Birth> {
         let locate = || {
             let (locator, own) = (self.locator.as_ref()?, &self.scan.detections()[detection]);
             let linear =
                 own.covariance.is_none().then(|| locator.locate_linear(&own.values)).flatten();
-            linear.or_else(|| locator.locate(&self.reading(detection))).map(Box::new)
+            let only = || {
+                let mut births = locator.locate(&self.reading(detection));
+                if births.len() > 1 {
+                    births.retain(|birth| self.probability(&birth.belief) > 0.0);
+                }
+                births.pop().filter(|_| births.is_empty())
+            };
+            linear.or_else(only).map(Box::new)
         };
         self.births[detection].get_or_init(locate).as_deref()
     }
@@ -167,10 +188,11 @@ impl<'a> Detections<'a> {
     }
 
     /// Makes these detections ready for gating.
-    pub fn index(&self, members: Vec<usize>) -> Index<'_> {
+    pub fn index(&self, mut members: Vec<usize>) -> Index<'_> {
+        let vague = members.extract_if(.., |detection| self.vague.contains(detection)).collect();
         let tree =
             KdTree::new(members, self.noise.rows(), |detection, axis| self.values(detection)[axis]);
-        Index { detections: self, tree, is_flood: false }
+        Index { detections: self, tree, vague, is_flood: false }
     }
 }
 
@@ -178,6 +200,8 @@ impl<'a> Detections<'a> {
 pub(super) struct Index<'a> {
     detections: &'a Detections<'a>,
     tree: KdTree,
+    /// Those that are not in the tree.
+    vague: Vec<usize>,
     /// Whether the clutter is taken to be as dense as these detections are.
     pub is_flood: bool,
 }
@@ -216,37 +240,36 @@ impl Index<'_> {
                 .add_candidates(weight * self.detections.probability(belief), belief, &mut gated)
                 .is_none()
             {
-                return Gated::default();
+                return Gated { is_crowded: gated.is_crowded, ..Gated::default() };
             }
         }
-        let Gated { probability, candidates } = &mut gated;
+        let Gated { probability, candidates, .. } = &mut gated;
+        candidates.sort_unstable_by(|a, b| {
+            b.ratio.total_cmp(&a.ratio).then(a.detection.cmp(&b.detection))
+        });
+        candidates.truncate(CANDIDATES);
         candidates.iter_mut().for_each(|own| {
             own.ratio = (own.ratio / self.background(own.detection)).min(limits::MAGNITUDE)
         });
         // A lesser one is likelier to be clutter beside a miss, even if the target exists.
         candidates.retain(|own| own.ratio > 1.0 - *probability);
-        candidates.sort_unstable_by(|a, b| {
-            b.ratio.total_cmp(&a.ratio).then(a.detection.cmp(&b.detection))
-        });
-        candidates.truncate(CANDIDATES);
         gated
     }
 
     /// Adds P_D·N(ν; S) to the ratio of each detection in the gate. `None` if the scan can say nothing of it.
     fn add_candidates(&self, probability: f64, belief: &Gaussian, gated: &mut Gated) -> Option<()> {
-        let Detections { model, sensor, zeros, noise, own_variances, scan, .. } = self.detections;
-        gated.probability += probability;
+        let Detections { model, sensor, zeros, noise, variances, scan, .. } = self.detections;
+        let settings = self.detections.settings();
+        gated.probability += probability * settings.gate.unwrap_or(1.0);
         if probability == 0.0 || self.detections.len() == 0 {
             return Some(());
         }
-        let settings = self.detections.settings();
         let observation =
             Measurement { model, sensor: *sensor, reading: zeros, prior: belief, inputs: &[] }
                 .observe(belief)?;
         let spread = observation.matrix.sandwich(&belief.covariance) + &observation.noise;
         let interval = |i: usize| {
-            let variance =
-                spread[(i, i)] + own_variances.as_ref().map_or(0.0, |own| own[i] - noise[(i, i)]);
+            let variance = spread[(i, i)] + (variances[i] - noise[(i, i)]);
             let reach = (settings.threshold() * variance.max(0.0)).sqrt();
             (-observation.residual[i] - reach, -observation.residual[i] + reach)
         };
@@ -260,13 +283,15 @@ impl Index<'_> {
             };
         }
 
-        let mut near = SmallVec::<[usize; 8]>::new();
-        self.tree
-            .all_within(&bounds, |detection, _| {
-                near.push(detection);
-                near.len() <= CROWD
-            })
-            .then_some(())?;
+        let mut near = SmallVec::<[usize; 8]>::from_slice(&self.vague);
+        let is_whole = self.tree.all_within(&bounds, |detection, _| {
+            near.push(detection);
+            near.len() <= CROWD
+        });
+        if !is_whole {
+            gated.is_crowded = true;
+            return None;
+        }
         let shared = OnceCell::new();
         for detection in near {
             let own = scan.detections()[detection]

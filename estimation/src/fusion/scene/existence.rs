@@ -69,7 +69,11 @@ pub(super) fn judge(tracks: &[(f64, Gated)], detections: usize) -> impl Iterator
         let chosen = gated.candidates.iter().find(|own| Some(own.detection) == detection).copied();
         let weight = existence * (1.0 - gated.probability + chosen.map_or(0.0, |own| own.ratio));
         let existence = (weight / (weight + 1.0 - existence)).min(LARGEST);
-        Verdict { chosen, existence, is_contested: chosen.is_some() && CLEAR_ODDS * rivals > 1.0 }
+        Verdict {
+            chosen,
+            existence,
+            is_contested: gated.is_crowded || chosen.is_some() && CLEAR_ODDS * rivals > 1.0,
+        }
     })
 }
 
@@ -82,7 +86,7 @@ mod tests {
             .iter()
             .map(|&(detection, ratio)| Candidate { detection, ratio, nis: 0.0 })
             .collect();
-        (existence, Gated { probability: 0.8, candidates })
+        (existence, Gated { probability: 0.8, candidates, is_crowded: false })
     }
 
     #[test]

@@ -46,6 +46,8 @@ pub struct Scene {
 struct Scanner {
     health: Health,
     tally: Tally,
+    /// The time of its last scan.
+    last: Option<Time>,
     /// How many it has made.
     detections: u64,
     /// Up by one for each flooded scan, as far as `FLOOD_SCANS`, and down by one for each other.
@@ -91,6 +93,7 @@ impl Scene {
         let scanner = Scanner {
             health: Health::new(self.time),
             tally: Tally::default(),
+            last: None,
             detections: 0,
             floods: 0,
             map: LearnedMap::default(),
@@ -119,9 +122,14 @@ impl Scene {
         self.sensors[sensor].floods = 0;
     }
 
-    /// Takes the next scan in time order. It must pass [`Model::check_reading`].
+    /// Takes the next scan in time order. It must pass [`Model::check_reading`]. One that fails
+    /// [`Reading::check_follows`] is passed over, since a center would have refused it.
     pub fn absorb(&mut self, model: &Model, sensor: usize, scan: &Reading) -> Association {
         let Some(tracking) = model.tracking() else { return Association::default() };
+        if self.sensors[sensor].last.is_some_and(|last| scan.check_follows(last).is_err()) {
+            return Association::default();
+        }
+        self.sensors[sensor].last = Some(scan.time);
         let time = scan.time.max(self.time);
         let mut forecast = Forecast::new(model, sensor, time);
         self.advance(tracking, &mut forecast, time);
@@ -256,4 +264,4 @@ fn position_of(tracking: &Tracking, belief: &Gaussian) -> Vector {
 }
 
 stored_as!(struct Scene => format1::Scene { time, confirmed, tentative, sensors });
-stored_as!(struct Scanner => format1::Scanner { health, tally, detections, floods, map });
+stored_as!(struct Scanner => format1::Scanner { health, tally, last, detections, floods, map });

@@ -50,6 +50,9 @@ impl Step<'_> {
             .iter()
             .step_by(stride)
             .filter_map(|&own| Some((own, self.detections.birth(own)?)));
+        if !unclaimed.is_empty() && births.clone().next().is_none() {
+            self.scene.sensors[self.sensor].tally.undefined += 1;
+        }
         let (first, mut clutter) = (self.scene.sensors[self.sensor].detections, Vec::new());
         for (detection, birth) in births {
             let position = position_of(self.tracking, &birth.belief);
@@ -109,6 +112,7 @@ impl Step<'_> {
             self.scene.confirmed.iter_mut().zip(verdicts)
         {
             track.existence = existence;
+            track.contest(is_contested);
             self.association.expected += existence * gated.probability;
             if let Some(chosen) = chosen {
                 is_claimed[chosen.detection] = true;

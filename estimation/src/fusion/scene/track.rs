@@ -70,8 +70,14 @@ impl Confirmed {
 
     pub fn absorb(&mut self, model: &Model, sensor: usize, reading: Reading, is_contested: bool) {
         Arc::make_mut(&mut self.fusion).absorb(model, sensor, &Report::relaying(reading));
-        self.contested =
-            if is_contested { CONTESTED_DETECTIONS } else { self.contested.saturating_sub(1) };
+        self.contested = self.contested.saturating_sub(1);
+        self.contest(is_contested);
+    }
+
+    pub fn contest(&mut self, is_contested: bool) {
+        if is_contested {
+            self.contested = CONTESTED_DETECTIONS;
+        }
     }
 }
 
