@@ -119,7 +119,7 @@ impl Center {
 
     /// Promises that no report will be late, so that warnings need not wait for their times to settle.
     pub(crate) fn expect_order(&mut self) {
-        self.tracks.tallies.is_in_order = true;
+        self.tracks.expect_order(self.admission.model());
     }
 
     /// Takes one more event from the journal. Call [`Center::restored`] after the last.
