@@ -5,6 +5,7 @@ import math
 import resource
 import statistics
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import trackers
@@ -15,7 +16,7 @@ from tables import heading, row
 CLUTTER = {"light": 5, "dense": 40}
 SEEDS = range(1, 4)
 # Stone Soup's trackers have no birth density. Each gets whichever of these gives its least GOSPA.
-DETECTIONS_TO_CONFIRM = {"light": (2, 3, 4), "dense": (4, 5, 6)}
+DETECTIONS_TO_CONFIRM = {"light": (2, 3, 4), "dense": (5, 6, 7)}
 
 
 def simulated(millman: Millman, name: str, text: str, seed: int = 1) -> Path:
@@ -27,35 +28,42 @@ def simulated(millman: Millman, name: str, text: str, seed: int = 1) -> Path:
     return path
 
 
-def beside_stone_soup(millman: Millman) -> bool:
-    heading("Clutter", "Tracker", "GOSPA", "µs per detection", "Times as long", "Verdict")
-    verdicts = []
-    for name, count in CLUTTER.items():
-        density = count / trackers.SIDE**2
-        runs = [simulated(millman, name, trackers.scenario(density), seed) for seed in SEEDS]
-        logs = [run.with_name("radar.csv") for run in runs]
-        truths = [trackers.points(run.with_name("truth.csv").read_text()) for run in runs]
-        detections = sum(len(scan) for log in logs for scan in trackers.points(log.read_text()).values())
+def in_clutter(millman: Millman, name: str) -> bool:
+    density = CLUTTER[name] / trackers.SIDE**2
+    runs = [simulated(millman, name, trackers.scenario(density), seed) for seed in SEEDS]
+    logs = [run.with_name("radar.csv") for run in runs]
+    truths = [trackers.points(run.with_name("truth.csv").read_text()) for run in runs]
+    detections = [sum(map(len, trackers.points(log.read_text()).values())) for log in logs]
 
-        def figures(
-            results: list[tuple[trackers.Points, float]],
-            truths: list[trackers.Points] = truths,
-            count: int = detections,
-        ) -> tuple[float, float]:
-            squares = [trackers.mean_square_gospa(own, truth) for (own, _), truth in zip(results, truths, strict=True)]
-            return math.sqrt(statistics.mean(squares)), 1e6 * sum(seconds for _, seconds in results) / count
+    def figures(results: list[tuple[trackers.Points, float]]) -> tuple[float, float]:
+        """The GOSPA and the microseconds per detection, from each run's tracks and seconds."""
+        squares = [trackers.mean_square_gospa(own, truth) for (own, _), truth in zip(results, truths, strict=True)]
+        return math.sqrt(statistics.mean(squares)), 1e6 * sum(seconds for _, seconds in results) / sum(detections)
 
-        timed = [sorted((millman.timed("run", run) for _ in range(9)), key=lambda own: own["value"])[4] for run in runs]
-        gospa, microseconds = figures([(trackers.points(own["text"]), own["value"]) for own in timed])
-        row(name, "Millman, the whole `run`", gospa, microseconds, 1, "")
+    def in_memory(run: Path, count: int) -> tuple[trackers.Points, float]:
+        result, tracks = millman.measure("tracker", run), defaultdict(list)
+        for when, x, y in result["rows"]:
+            tracks[when].append((x, y))
+        return tracks, result["value"] * count / 1e6
+
+    # Both sides are timed on scans in memory, and in turns, since the machine's speed wanders.
+    ours, theirs = [], defaultdict(list)
+    for least in DETECTIONS_TO_CONFIRM[name]:
         for label, is_joint in (("nearest neighbour", False), ("JPDA", True)):
-            (theirs, slower), best = min(
-                (figures([trackers.stone_soup(log, density, is_joint, least) for log in logs]), least)
-                for least in DETECTIONS_TO_CONFIRM[name]
-            )
-            verdicts.append(gospa <= theirs and slower >= 300 * microseconds)
-            label = f"Stone Soup, {label}, confirmed by {best}"
-            row(name, label, theirs, slower, slower / microseconds, "met" if verdicts[-1] else "MISSED")
+            ours.append(figures([in_memory(run, count) for run, count in zip(runs, detections, strict=True)]))
+            theirs[label].append((figures([trackers.stone_soup(log, density, is_joint, least) for log in logs]), least))
+    gospa, microseconds = ours[0][0], statistics.median(own for _, own in ours)
+    whole = figures(
+        [(trackers.points(own["text"]), own["value"]) for own in (millman.timed("run", run) for run in runs)]
+    )
+    verdicts = [whole[0] == gospa]
+    row(name, "Millman", gospa, microseconds, 1, "" if verdicts[0] else "WRONG ANSWER")
+    for label, results in theirs.items():
+        (other, slower), least = min(results)
+        verdicts.append(gospa <= other and slower >= 300 * microseconds)
+        label = f"Stone Soup, {label}, confirmed by {least}"
+        row(name, label, other, slower, slower / microseconds, "met" if verdicts[-1] else "MISSED")
+    row(name, "The whole `millman run`, with its start", *whole, whole[1] / microseconds, "")
     return all(verdicts)
 
 
@@ -84,7 +92,7 @@ def crowd(targets: int, seconds: int) -> str:
 
 
 def growth(millman: Millman) -> bool:
-    seconds = 60
+    seconds = 40
 
     def cores(*arguments: object) -> tuple[float, int]:
         """The processor time of a command and its children per second of scans, and its tracks at the end."""
@@ -109,12 +117,16 @@ def growth(millman: Millman) -> bool:
             fields = Path(f"/proc/{center[1]}/stat").read_text().split()
             return (int(fields[13]) + int(fields[14])) / 100 / (time.perf_counter() - began)
 
+    sizes = (1000, 10_000)
+    paths = [simulated(millman, f"crowd-{targets}", crowd(targets, seconds)) for targets in sizes]
+    # The machine's speed wanders, so the sizes take turns.
+    rounds = [[(cores(path), cores(path, "--network")) for path in paths] for _ in range(3)]
     heading("Targets", "Tracks at the end", "Cores, `run`", "Cores, `run --network`", "Cores, a live center")
     costs = []
-    for targets in (1000, 10_000):
-        path = simulated(millman, f"crowd-{targets}", crowd(targets, seconds))
-        (offline, tracks), (network, same) = cores(path), cores(path, "--network")
-        costs.append((offline, network, live(path), tracks == same and abs(tracks / targets - 1) < 0.02))
+    for size, (targets, path) in enumerate(zip(sizes, paths, strict=True)):
+        offline, network = (statistics.median(own[size][way][0] for own in rounds) for way in (0, 1))
+        tracks, *others = {count for own in rounds for _, count in own[size]}
+        costs.append((offline, network, live(path), not others and abs(tracks / targets - 1) < 0.02))
         row(targets, tracks, *costs[-1][:3])
     few, many = costs
     holds = few[3] and many[3] and all(a < 1 and b <= 15 * a for a, b in zip(few[:3], many[:3], strict=True))
@@ -123,6 +135,7 @@ def growth(millman: Millman) -> bool:
 
 
 def compare(millman: Millman) -> bool:
-    is_ahead = beside_stone_soup(millman)
+    heading("Clutter", "Tracker", "GOSPA", "µs per detection", "Times as long", "Verdict")
+    verdicts = [in_clutter(millman, name) for name in CLUTTER]
     honesty(millman)
-    return is_ahead
+    return all(verdicts)

@@ -11,7 +11,7 @@ use millman_benchmarks::{
     Joint, Outcome, filter_and_fuse, gain_problems, scenario, scenario_text, simulated,
 };
 use millman_estimation::{
-    Request, Rule,
+    Fusion, Report, Request, Rule,
     kernels::{Centralized, Gating, bounded_gain},
 };
 use millman_scenario::Scenario;
@@ -32,6 +32,7 @@ fn main() -> Outcome {
         ["centralized", path] => centralized(path)?,
         ["joint", nodes, way] => joint(nodes.parse()?, way == "every-block")?,
         ["gain"] => gain()?,
+        ["tracker", path] => tracker(path)?,
         ["echo-server"] => runtime()?.block_on(bare::echo_server())?,
         ["echo", address] => runtime()?.block_on(bare::echo(address))?,
         ["ingest", address, way] => {
@@ -103,6 +104,29 @@ fn centralized(path: &str) -> Outcome<Value> {
     let (microseconds, mean) =
         timed(100 * scans.len(), || (0..100).map(run).reduce(|_, last| last));
     Ok(json!({"value": microseconds, "mean": mean}))
+}
+
+/// Takes each scan, and then gives every track's estimate.
+fn tracker(path: &str) -> Outcome<Value> {
+    const REPEATS: usize = 100;
+    let (scenario, samples) = recorded(path)?;
+    let (model, request) = (&scenario.model, Request::new(Rule::Centralized));
+    let scans = || samples.iter().flat_map(|sample| &sample.readings);
+    let run = |_| -> Outcome<_> {
+        let (mut scene, mut rows) = (Fusion::new(model), Vec::new());
+        for (sensor, scan) in scans() {
+            scene.absorb(model, *sensor, &Report::relaying(scan.clone()));
+            for track in scene.tracks(model, scan.time) {
+                let mean = scene.estimate_of(model, &track.name, scan.time, &request)?.mean;
+                rows.push([scan.time.seconds(), mean[0], mean[1]]);
+            }
+        }
+        Ok(black_box(rows))
+    };
+    let detections: usize = scans().map(|(_, scan)| scan.detections().len()).sum();
+    let (microseconds, rows) =
+        timed(REPEATS * detections, || (0..REPEATS).map(run).reduce(|_, last| last));
+    Ok(json!({"value": microseconds, "rows": rows.transpose()?}))
 }
 
 fn joint(nodes: usize, every_block: bool) -> Outcome<Value> {
