@@ -148,7 +148,16 @@ pub fn tune(
     }
     let scenario =
         &if scope == Scope::Truth { without_guesses(scenario)? } else { scenario.clone() };
-    let mut recording = Recording::of(scenario, logs)?;
+    fit_recording(scenario, Recording::of(scenario, logs)?, scope, progress)
+}
+
+/// The recording's model has the scenario's noises and sensors.
+fn fit_recording(
+    scenario: &Scenario,
+    mut recording: Recording,
+    scope: Scope,
+    progress: Progress,
+) -> Result<Tuned, RunError> {
     let truth = (scope == Scope::Truth)
         .then(|| truth::append(&mut recording, &truth::open(scenario)?))
         .transpose()?;

@@ -9,7 +9,7 @@ use millman_estimation::{Model, Targets};
 use millman_scenario::{Log, Scenario};
 use millman_simulator::RunError;
 
-use super::{Inputs, Progress, Scope, Tuned, changes, edited, keys::number, with_fitting_prior};
+use super::{Progress, Scope, Tuned, edited, fit_recording, keys::number};
 use crate::{
     detection::{Census, density_of_all},
     failure,
@@ -18,7 +18,7 @@ use crate::{
 };
 
 const ROUNDS: usize = 7;
-/// The noises are fitted after these rounds,
+/// The white noises are fitted after these rounds, and all that the scope names after the last,
 const NOISE_ROUNDS: [usize; 2] = [1, 3];
 /// to at most so many detections.
 const NOISE_READINGS: usize = 10_000;
@@ -51,8 +51,9 @@ pub(super) fn tune(
             density_of_all(&readings, sensor),
         )?;
     }
-    let mut notes = Vec::new();
+    let (mut notes, mut differences) = (Vec::new(), Vec::new());
     for round in 0..ROUNDS {
+        let is_last = round + 1 == ROUNDS;
         progress("detection probabilities and clutter densities");
         let tracked = fit.scenario.model.starting_at(model.start());
         let census = Census::of(&tracked, &readings);
@@ -64,18 +65,26 @@ pub(super) fn tune(
         }
         for (sensor, counts) in census.sensors.iter().enumerate() {
             fit.set_detector(sensor, counts.probability(), counts.clutter_density)?;
-            if round + 1 == ROUNDS && counts.probability().is_none() {
+            if is_last && counts.probability().is_none() {
                 notes.push(format!(
                     "no track was long in view of `{}`, so its detection probability is a guess",
                     model.sensors()[sensor].name
                 ));
             }
         }
-        if NOISE_ROUNDS.contains(&round) && model.modes().is_empty() {
-            notes.clear();
-            match fit_noises(&fit.scenario, &tracked, census, progress, &mut notes) {
-                Ok(changes) => fit.apply(changes)?,
-                Err(why) => notes.push(format!("the noises are left alone, because {why}")),
+        if (is_last || NOISE_ROUNDS.contains(&round)) && model.modes().is_empty() {
+            let scope = if is_last { scope } else { Scope::Noises };
+            match fit_recording(&fit.scenario, as_named_targets(&tracked, census)?, scope, progress)
+            {
+                Ok(tuned) => {
+                    fit.apply(tuned.changes)?;
+                    differences = tuned.differences;
+                    notes.extend(
+                        tuned.notes.into_iter().filter(|note| is_last && !note.contains("--truth")),
+                    );
+                }
+                Err(why) => notes
+                    .extend(is_last.then(|| format!("the noises are left alone, because {why}"))),
             }
         }
     }
@@ -83,8 +92,8 @@ pub(super) fn tune(
         (!model.modes().is_empty())
             .then(|| "the noises are left alone, because there are modes".into()),
     );
-    notes.push("these are averages over each sensor's field of view, and no offsets or lags were looked for".into());
-    Ok(Tuned { scenario: fit.scenario, changes: fit.changes, differences: Vec::new(), notes })
+    notes.push("these are averages over each sensor's field of view. An error that all the sensors share cannot show: state it in [allowance]".into());
+    Ok(Tuned { scenario: fit.scenario, changes: fit.changes, differences, notes })
 }
 
 /// The scenario so far, and each key's first and latest value.
@@ -130,13 +139,7 @@ impl Fit {
 }
 
 /// Given the assignment, the tracks are named targets.
-fn fit_noises(
-    scenario: &Scenario,
-    model: &Model,
-    census: Census,
-    progress: Progress,
-    notes: &mut Vec<String>,
-) -> Result<Table, RunError> {
+fn as_named_targets(model: &Model, census: Census) -> Result<Recording, RunError> {
     let (mut estimator, mut sensors, mut targets) =
         (model.estimator().clone(), model.sensors().to_vec(), Targets::default());
     targets.idle = Duration::MAX;
@@ -146,13 +149,5 @@ fn fit_noises(
         Model::new(model.state().clone(), model.dynamics().clone(), sensors, Vec::new(), estimator)
             .map_err(failure)?;
     let readings = census.assigned.into_iter().take(NOISE_READINGS).collect();
-    let recording =
-        Recording { model: named.starting_at(model.start()), has_fixed_start: true, readings };
-    let inputs = Inputs::of(scenario, &recording, None, notes)?;
-    // A track takes its position from its first detection, so how far off the prior is does not matter.
-    let (covered, white) =
-        with_fitting_prior(&inputs.problem(&recording, None, progress), &mut Vec::new());
-    let problem = inputs.problem(covered.as_ref().unwrap_or(&recording), None, progress);
-    let (fitted, _) = problem.realise(&white).ok_or_else(|| failure("none make a usable model"))?;
-    Ok(changes(scenario, &inputs.noises, &fitted, [1.0; 2]))
+    Ok(Recording { model: named.starting_at(model.start()), has_fixed_start: true, readings })
 }
