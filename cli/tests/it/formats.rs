@@ -51,7 +51,7 @@ fn opens_whole(case: &Path, journal: &str) {
 
 #[test]
 fn directories_of_every_format_open_whole() {
-    assert!(cases("center").len() >= 3);
+    assert!(cases("center").len() >= 5);
     cases("center").iter().for_each(|case| opens_whole(case, "--data center"));
 }
 
