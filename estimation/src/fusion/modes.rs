@@ -204,16 +204,9 @@ impl ModeFusion {
         let components = self.predicted(model, time, target)?;
         let modes = Vec::from_iter(components.iter().map(|(share, _)| *share));
         let whole = merged(model, &modes, &components);
-        let (Gaussian { mean, mut covariance }, mut doubts) =
-            (whole.leading(model.declared()), Vec::new());
-        self.lead.add_caveats(
-            model,
-            time,
-            |sensor| !self.health[sensor].is_isolated(),
-            &mut doubts,
-        );
+        let Gaussian { mean, mut covariance } = whole.leading(model.declared());
         // Rounding can leave it indefinite after a wild reading.
-        if !doubts.is_empty() || (0..mean.len()).any(|i| covariance[(i, i)] < 0.0) {
+        if covariance.check_covariance().is_err() {
             covariance = covariance.repaired();
         }
         let mut belief = Gaussian { mean, covariance: model.published(covariance) };
@@ -221,7 +214,12 @@ impl ModeFusion {
             return Err(Error::Overflow(target.seconds_since(self.time())));
         }
         let mut caveats = Vec::from_iter(model.state().truncate(&mut belief));
-        caveats.append(&mut doubts);
+        self.lead.add_caveats(
+            model,
+            time,
+            |sensor| !self.health[sensor].is_isolated(),
+            &mut caveats,
+        );
         Ok(Estimate {
             costs: request
                 .costs

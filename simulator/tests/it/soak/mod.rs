@@ -122,6 +122,13 @@ fn wild_readings_beside_a_nonlinear_sensor_still_leave_an_answer() {
 }
 
 #[test]
+fn wild_readings_leave_the_modes_a_covariance() {
+    for seed in [13_128, 62_708] {
+        assert_eq!(run(Schedule::with_modes, seed, None).map(drop), Ok(()));
+    }
+}
+
+#[test]
 fn a_restored_node_loses_nothing_to_a_center_whose_disk_is_full() {
     assert_eq!(run(Schedule::wide, 78_739, None).map(drop), Ok(()));
 }
