@@ -88,5 +88,7 @@ pub fn logs() -> Vec<Vec<u8>> {
         "{\"time\": 1, \"x\": 2}\n{\"time\": 2, \"x\": null}\n",
         "date\tx\n13/01/2024 10:00\t1\n14/01/2024 10:00\tnan\n",
         "1700000000.5 3\n1700000001 4\n",
+        "$GPGGA,235959.0,4807.0,N,01131.0,E,1,08,0.9,545.4,M,46.9,M,,*5E\r\n$GPRMC,000000.0,A,4807.0,N,01131.0,E,2.0,84.4,020124,,*35\r\n",
+        "<gpx><trk><trkseg><trkpt lat='1.5' lon='2'><ele>3</ele><time>2024-01-02T10:00:00Z</time></trkpt></trkseg></trk></gpx>",
     ].map(Vec::from).into()
 }

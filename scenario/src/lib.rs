@@ -9,6 +9,7 @@ mod formula;
 mod frame;
 mod groups;
 mod log;
+mod pose;
 mod scenario;
 mod settings;
 mod simulation;
@@ -21,6 +22,8 @@ pub use frame::Frame;
 pub use log::{
     Columns, Landmarks, Log, LogReader, LogSpec, Readings, Rollover, Row, Survey, Truth, parse_time,
 };
+#[doc(hidden)]
+pub use pose::Pose;
 pub use scenario::{Scenario, Source};
 pub use simulation::{Disturbance, Simulation, TrueTarget};
 pub use text::composed;

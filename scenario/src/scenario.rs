@@ -7,8 +7,8 @@ use std::{
 use millman_estimation::{Cost, Formula, Model, Time};
 
 use crate::{
-    Disturbance, Fault, FormulaError, Frame, Log, LogError, LogSpec, ScenarioError, Simulation,
-    Thresholds, Truth,
+    Disturbance, Fault, FormulaError, Frame, Log, LogError, LogSpec, Pose, ScenarioError,
+    Simulation, Thresholds, Truth,
     error::Problem,
     file,
     formula::{Expression, Scope},
@@ -52,6 +52,9 @@ pub struct Scenario {
     pub runs: Option<u32>,
     /// The indices of states that are alike, such as a position's coordinates. Each is in one group.
     pub groups: Vec<Vec<usize>>,
+    /// Where the state puts a body, if it says.
+    #[doc(hidden)]
+    pub pose: Option<Pose>,
     /// For scoring tracks: GOSPA's cut-off distance, beyond which a track is false and a target is missed.
     pub cutoff: f64,
     pub(crate) expressions: Vec<Expression>,

@@ -55,6 +55,15 @@ impl Lines {
                     "it is a workbook or an archive: save it as CSV text",
                 ));
             }
+            ref start
+                if [&b"#ROSBAG V"[..], b"\x89MCAP", b"SQLite format 3\0"]
+                    .iter()
+                    .any(|magic| start.starts_with(magic)) =>
+            {
+                return Err(io::Error::other(
+                    "it is a ROS bag, an MCAP file or a database, which Millman does not read: export its readings as CSV",
+                ));
+            }
             [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => {
                 return Err(io::Error::other("it is binary or UTF-32: save it as UTF-8 text"));
             }
@@ -91,6 +100,16 @@ impl Lines {
             strays: None,
             legacy: Vec::new(),
         })
+    }
+
+    /// Some of the bytes that come next.
+    pub fn peek(&mut self) -> io::Result<&[u8]> {
+        self.input.fill_buf()
+    }
+
+    /// The rest as bytes, for a format that has no lines.
+    pub fn take_bytes(&mut self) -> Box<dyn BufRead + Send> {
+        std::mem::replace(&mut self.input, Box::new(io::empty()))
     }
 
     /// Appends the next line, without its ending. False at the end of the stream.

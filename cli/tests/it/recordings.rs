@@ -244,3 +244,64 @@ fn one_scenario_tracks_the_boats_of_five_scenes_with_and_without_the_network() {
     };
     assert_within([2, 4, 6, 13, 16].map(gospa).iter().sum::<f64>() / 5.0, 0.0, 12.0);
 }
+
+#[test]
+#[ignore = "it needs the recordings"]
+fn receivers_logs_run_with_no_editing_and_their_fixes_are_gpsds() {
+    use millman_scenario::{Columns, Log, LogSpec, parse_time};
+    let files = ["gpsd", "gpxpy"]
+        .into_iter()
+        .flat_map(|folder| std::fs::read_dir(recording("formats").join(folder)).unwrap());
+    let logs = files
+        .map(|file| file.unwrap().path())
+        .filter(|path| path.extension().is_some_and(|own| own == "log" || own == "gpx"));
+    let (mut count, mut compared) = (0, 0);
+    for path in logs {
+        let sandbox = Sandbox::new();
+        assert_eq!(Printed::of(sandbox.command("init").arg(&path)).code, Some(0), "{path:?}");
+        assert!(sandbox.ok("run scenario.toml").column("latitude").len() >= 20, "{path:?}");
+        count += 1;
+
+        let Ok(decoded) = std::fs::read_to_string(path.with_extension("log.chk")) else { continue };
+        let log = Log::open(&LogSpec::new(
+            &path,
+            Columns::Named(["latitude", "longitude", "altitude"].map(String::from).into()),
+        ))
+        .unwrap();
+        let ours = Vec::from_iter(log.readings().unwrap().map(|row| row.unwrap().1));
+        let fixes = decoded
+            .lines()
+            .filter(|line| line.contains("\"TPV\""))
+            .map(|line| serde_json::from_str::<serde_json::Value>(line).unwrap());
+        let fixes = Vec::from_iter(
+            fixes
+                .filter(|fix| fix["lat"].is_number())
+                .filter_map(|fix| Some((parse_time(fix["time"].as_str()?).unwrap(), fix))),
+        );
+        for (time, _) in &fixes {
+            // gpsd repeats a fix as more of its sentences come.
+            let reading = ours
+                .iter()
+                .find(|own| own.time == *time)
+                .unwrap_or_else(|| panic!("{path:?} has no fix at {time}"));
+            let agrees = |key: &str, k: usize| {
+                let mut theirs = fixes
+                    .iter()
+                    .filter(|(own, _)| own == time)
+                    .filter_map(|(_, fix)| fix[key].as_f64())
+                    .peekable();
+                // gpsd has no altitude where it reports a fix before that second's GGA.
+                let is_absent = key == "altMSL" && theirs.peek().is_none();
+                is_absent
+                    || !reading.has(k)
+                    || theirs.any(|value| (value - reading.values[k]).abs() < 1e-9)
+            };
+            assert!(
+                agrees("lat", 0) && agrees("lon", 1) && agrees("altMSL", 2),
+                "{path:?} at {time}: {reading:?}"
+            );
+            compared += 1;
+        }
+    }
+    assert!(count == 8 && compared > 300, "{count} files, {compared} fixes");
+}

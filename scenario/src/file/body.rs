@@ -76,6 +76,11 @@ pub(super) struct Body {
 }
 
 impl Body {
+    /// Roll, pitch and yaw as formulas of the state, if it has an attitude.
+    pub fn attitude(&self) -> Option<[Formula; 3]> {
+        Some(self.rotation.as_ref()?.euler().map(|angle| angle.0))
+    }
+
     /// A point whose first states are its coordinates, and whose next may be their rates.
     pub fn point(coordinates: usize, has_velocity: bool) -> Self {
         let velocity = has_velocity.then(|| (coordinates..2 * coordinates).map(state).collect());

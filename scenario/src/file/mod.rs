@@ -35,7 +35,7 @@ use toml::de::DeValue;
 use self::field::{Field, Parsed, Table};
 pub(crate) use self::log_keys::spelling;
 use crate::{
-    Frame, Scenario,
+    Frame, Pose, Scenario,
     error::Problem,
     formula::{Expression, Scope},
     groups::like_states,
@@ -218,6 +218,11 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     }
     estimator.allowance = root.optional("allowance", |field| allowance(field, &state.names))?;
     let groups = like_states(&state, groups);
+    let pose = Pose::new(
+        &state.names,
+        frame.as_ref(),
+        motion.body.as_ref().map(|body| (&body.positions[..], body.attitude())),
+    );
     let model = Model::new(state, motion.dynamics, sensors, shared, estimator)
         .map_err(Problem::anywhere)?;
     let faults =
@@ -234,6 +239,7 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     Ok(Scenario {
         groups,
         expressions,
+        pose,
         name: name.to_owned(),
         text: text.to_owned(),
         folder: folder.to_owned(),

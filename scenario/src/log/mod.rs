@@ -1,6 +1,7 @@
 //! Logs as instruments and spreadsheets really save them.
 
 mod clock;
+mod formats;
 mod header;
 mod landmarks;
 mod layout;

@@ -4,6 +4,7 @@ use millman_estimation::{Reading, Time};
 
 use super::{
     LogSpec,
+    formats::Table,
     layout::Layout,
     opening::Opening,
     outline::Outline,
@@ -14,6 +15,8 @@ use crate::{LogError, text::Lines};
 
 /// Lines that are looked at to tell a file's layout.
 pub(super) const SAMPLE: usize = 2000;
+/// Refused parts that are kept until there is a row to report them before.
+const REFUSED: usize = 100_000;
 /// Lines that one quoted cell may span.
 const QUOTED_LINES: usize = 20;
 
@@ -44,7 +47,9 @@ pub struct LogReader {
 
 /// Lines that are not blank, with a queue of those that were read ahead.
 pub(super) struct Input {
-    lines: Lines,
+    table: Table,
+    /// The parts of a log in another format that gave no line, each with why.
+    refused: VecDeque<(usize, String)>,
     pub ahead: VecDeque<(usize, String)>,
 }
 
@@ -60,20 +65,22 @@ impl Input {
 
     /// False at the end of the stream.
     pub fn read_ahead(&mut self, spec: &LogSpec) -> Result<bool, LogError> {
-        let mut text = String::new();
-        while text
-            .trim_matches(|letter: char| letter.is_whitespace() || matches!(letter, '\0' | '\x1a'))
-            .is_empty()
-        {
-            text.clear();
-            let more = self.lines.read(&mut text);
-            if !more.map_err(|error| {
-                spec.error(Some(self.lines.number + 1), format!("cannot read it: {error}"))
+        let is_blank = |text: &str| {
+            text.chars().all(|letter| letter.is_whitespace() || matches!(letter, '\0' | '\x1a'))
+        };
+        loop {
+            let next = self.table.read();
+            match next.map_err(|error| {
+                spec.error(Some(self.table.lines.number + 1), format!("cannot read it: {error}"))
             })? {
-                return Ok(false);
+                None => return Ok(false),
+                Some((_, Ok(text))) if is_blank(&text) => {}
+                Some((line, Ok(text))) => break self.ahead.push_back((line, text)),
+                Some((line, Err(why))) => {
+                    self.refused.extend((self.refused.len() < REFUSED).then_some((line, why)))
+                }
             }
         }
-        self.ahead.push_back((self.lines.number, text));
         Ok(true)
     }
 
@@ -128,9 +135,21 @@ impl LogReader {
         input: impl Read + Send + 'static,
         now: Option<fn() -> Time>,
     ) -> Result<Self, LogError> {
-        let lines = Lines::new(input, spec.encoding)
-            .map_err(|error| spec.error(None, format!("cannot read it: {error}")))?;
-        let mut input = Input { lines, ahead: VecDeque::new() };
+        let table = Lines::new(input, spec.encoding).and_then(|lines| Table::open(lines, now));
+        let table = table.map_err(|error| spec.error(None, format!("cannot read it: {error}")))?;
+        // Another format's table is ours, and is written in one way.
+        let spec = &match table.origin() {
+            Some(_) => LogSpec {
+                delimiter: Some(b','),
+                decimal: Some('.'),
+                time_unit: None,
+                time_format: None,
+                serial_days: false,
+                ..spec.clone()
+            },
+            None => spec.clone(),
+        };
+        let mut input = Input { table, refused: VecDeque::new(), ahead: VecDeque::new() };
         let mut opening = Opening::default();
         let outline = match now {
             Some(now) => opening.read(spec, &mut input, now),
@@ -138,7 +157,7 @@ impl LogReader {
         };
         let Outline { splitter, layout, header_line, body, notes } =
             outline.map_err(|mut error| {
-                error.message.extend(input.lines.doubt().map(|doubt| format!("; {doubt}")));
+                error.message.extend(input.table.lines.doubt().map(|doubt| format!("; {doubt}")));
                 error
             })?;
         let above = input
@@ -175,7 +194,7 @@ impl LogReader {
 
     /// A warning if the lines so far may not be in the encoding that they were read in.
     pub fn doubt_about_encoding(&self) -> Option<String> {
-        self.input.lines.doubt()
+        self.input.table.lines.doubt().filter(|_| self.input.table.origin().is_none())
     }
 
     /// Whether the rows bring no time, and are stamped as they arrive.
@@ -185,8 +204,11 @@ impl LogReader {
 
     /// Its compression, encoding and delimiter, in words.
     pub(super) fn format(&self) -> String {
-        let lines = &self.input.lines;
+        let lines = &self.input.table.lines;
         let gzip = if lines.compressed { "gzipped " } else { "" };
+        if let Some(origin) = self.input.table.origin() {
+            return format!("{gzip}{origin}");
+        }
         let commas = if self.layout.has_decimal_commas() { ", with decimal commas" } else { "" };
         format!("{gzip}{}, {}{commas}", lines.encoding, self.splitter.describe())
     }
@@ -203,7 +225,15 @@ impl LogReader {
     }
 
     fn next_row(&mut self) -> Result<Option<Row>, LogError> {
-        while !self.input.ahead.is_empty() || self.input.read_ahead(&self.spec)? {
+        loop {
+            let has_more = !self.input.ahead.is_empty() || self.input.read_ahead(&self.spec)?;
+            let next = self.input.ahead.front().map_or(usize::MAX, |(line, _)| *line);
+            if let Some((line, why)) = self.input.refused.pop_front_if(|(line, _)| *line <= next) {
+                return Ok(Some(Row { line, reading: Err(why) }));
+            }
+            if !has_more {
+                return Ok(None);
+            }
             if self.now.is_none() {
                 self.input.join_quoted(&self.spec, 0)?;
             }
@@ -222,7 +252,6 @@ impl LogReader {
                 }));
             }
         }
-        Ok(None)
     }
 }
 

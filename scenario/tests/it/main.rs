@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod clocks;
+mod formats;
 mod given;
 mod logs;
 mod names;
