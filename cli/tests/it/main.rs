@@ -10,6 +10,7 @@ mod service_faults;
 
 mod durability;
 mod experiments;
+mod exports;
 mod field_faults;
 mod field_inputs;
 mod formats;

@@ -129,12 +129,15 @@ impl Run {
             scenario: &job.scenario,
             review: Review::new(&job, self.targets.is_empty(), &mut notes)?,
             report: self.report.as_ref().map(|_| Report::new(&job)),
-            output: self.format.open(Columns::new(
+            output: self.format.open(
                 &job.scenario,
-                self.covariance,
-                self.estimate.sensor_errors,
-                self.flags,
-            )?)?,
+                Columns::new(
+                    &job.scenario,
+                    self.covariance,
+                    self.estimate.sensor_errors,
+                    self.flags,
+                )?,
+            )?,
             notes,
             bar,
             first,
@@ -185,6 +188,9 @@ impl Run {
                     "--target chooses among many, and the scenario has no [targets] or [tracks]"
                         .into(),
                 );
+            }
+            (true, 0 | 2..) if self.format == Format::Tum => {
+                return Err("a TUM trajectory is of one target: choose it with --target".into());
             }
             (true, 0 | 2..) if self.report.is_some() => {
                 return Err("a report plots one target: choose it with --target".into());

@@ -3,19 +3,29 @@
 mod columns;
 mod csv;
 mod json_lines;
+mod maps;
+mod tum;
 
 use std::io::{self, BufWriter};
 
 use clap::ValueEnum;
+use millman_scenario::Scenario;
 
 pub use self::columns::Columns;
 use super::Row;
+use crate::Outcome;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Format {
     Csv,
     /// One JSON object per row, with the columns as keys
     Jsonl,
+    /// A trajectory for evo: the time, the position and a quaternion
+    Tum,
+    /// A line on the map for each target, if the scenario has a frame
+    Geojson,
+    /// The same as GPX tracks
+    Gpx,
 }
 
 /// Writes rows in one format.
@@ -28,11 +38,14 @@ pub trait TableWriter: Send {
 
 impl Format {
     /// Starts a table on standard output.
-    pub fn open(self, columns: Columns) -> io::Result<Box<dyn TableWriter>> {
+    pub fn open(self, scenario: &Scenario, columns: Columns) -> Outcome<Box<dyn TableWriter>> {
         let out = BufWriter::with_capacity(1 << 16, io::stdout());
         Ok(match self {
             Self::Csv => Box::new(csv::Csv::new(out, columns)?),
             Self::Jsonl => Box::new(json_lines::JsonLines::new(out, columns)),
+            Self::Tum => Box::new(tum::Tum::new(out, scenario)?),
+            Self::Geojson => Box::new(maps::Map::new(out, scenario, maps::geojson)?),
+            Self::Gpx => Box::new(maps::Map::new(out, scenario, maps::gpx)?),
         })
     }
 }
