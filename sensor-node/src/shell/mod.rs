@@ -130,7 +130,8 @@ pub async fn run(
             }
         }
     }
-    tasks.abort_all();
+    // A task that was still running would take the end of `uplink` for a lost center.
+    tasks.shutdown().await;
     if node.is_done() && node.has_skipped_all() {
         return Err(NodeError::SkippedAll);
     }
