@@ -157,3 +157,13 @@ fn a_file_that_is_no_log_is_named_as_such() {
         assert!(error.contains(why) && error.is_ascii(), "{error}");
     }
 }
+
+#[test]
+fn a_clock_that_runs_ahead_and_a_sentence_of_an_old_version_cost_no_fix() {
+    let second =
+        |k: u32| [gga(&format!("12000{k}"), 1), format!("GPZDA,12000{},02,01,2024,00,00", k + 2)];
+    let text =
+        sentences((0..4).flat_map(second).chain(["GPGLL,4830.00,S,01115.00,W,120004,A".into()]));
+    let expected = Vec::from_iter((0..5).map(|k| time(&format!("2024-01-02T12:00:0{k}Z"))));
+    assert_eq!(times(rows(&text, "latitude")), expected);
+}

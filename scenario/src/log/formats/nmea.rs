@@ -47,6 +47,16 @@ pub(super) fn is_sentence(line: &str) -> bool {
         .is_some_and(|(text, sum)| text.bytes().skip(1).fold(0, |own, byte| own ^ byte) == sum)
 }
 
+/// Before version 2.3 a GLL sentence had no field for the mode, which the parser needs.
+fn with_mode(sentence: &str) -> String {
+    match checksum(sentence) {
+        Some((text, sum)) if text.get(3..6) == Some("GLL") && text.matches(',').count() == 6 => {
+            format!("{text},*{:02X}", sum ^ b',')
+        }
+        _ => sentence.into(),
+    }
+}
+
 /// The sentences of one time.
 #[derive(Default)]
 struct Epoch {
@@ -108,7 +118,7 @@ impl Epochs {
             return;
         };
         let parsed = match is_sentence(text) {
-            true => nmea::parse_str(text)
+            true => nmea::parse_str(&with_mode(text))
                 .map_err(|_| format!("its {} sentence is malformed or too long", &text[3..6])),
             false => Err("its checksum is wrong or missing".into()),
         };
@@ -142,14 +152,19 @@ impl Epochs {
 
     fn close(&mut self, rows: &mut VecDeque<Line>) {
         let Some(epoch) = self.open.take() else { return };
-        self.closed.truncate(REMEMBERED - 1);
-        self.closed.push_front(epoch.time);
+        // A clock's sentence may run seconds ahead of the fixes, and must not close their times.
+        let has_place = epoch.gll_place.or(epoch.place).is_some();
+        if has_place || epoch.is_lost {
+            self.closed.truncate(REMEMBERED - 1);
+            self.closed.push_front(epoch.time);
+        }
         if epoch.is_lost {
             // Its date is not to be trusted either.
             return rows
                 .push_back((epoch.line, Err("the receiver has no fix, and so no value".into())));
         }
-        if epoch.gll_place.or(epoch.place).is_none() {
+        // A receiver that has yet to find itself may state any date.
+        if !has_place && self.undated.is_empty() {
             return;
         }
         let stated = epoch.date.map(|date| date - epoch.time.div_euclid(DAY));
@@ -170,7 +185,7 @@ impl Epochs {
             }
             (calendar, ..) => calendar,
         };
-        self.undated.push(epoch);
+        self.undated.extend(has_place.then_some(epoch));
         self.flush(rows);
     }
 
