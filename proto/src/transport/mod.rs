@@ -6,6 +6,7 @@ mod connection;
 mod credentials;
 mod listener;
 mod rights;
+mod roots;
 
 use std::{
     net::IpAddr,
@@ -19,6 +20,7 @@ pub use client::{Remote, explain, is_from_proxy};
 pub use credentials::{Credentials, crypto_provider};
 pub use listener::{Listener, Security, connection_limit};
 pub use rights::{Peer, Right, Role};
+pub use roots::public_roots;
 
 /// Bytes in one message.
 pub const MESSAGE_SIZE: usize = 4 << 20;

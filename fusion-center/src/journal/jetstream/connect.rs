@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use async_nats::{
-    Client, ConnectOptions, ServerAddr, jetstream,
-    rustls::{ClientConfig, RootCertStore, pki_types::CertificateDer},
-};
-use millman_proto::transport::crypto_provider;
+use async_nats::{Client, ConnectOptions, ServerAddr, jetstream, rustls::ClientConfig};
+use millman_proto::transport::{crypto_provider, public_roots};
 use millman_storage::Cause;
 use percent_encoding::percent_decode_str;
 
@@ -78,12 +75,13 @@ impl JetStreamOptions {
                 options = options.add_client_certificate(certificate, key);
             }
         } else {
-            let roots = public_roots(rustls_native_certs::load_native_certs().certs);
             let builder = ClientConfig::builder_with_provider(crypto_provider())
                 .with_safe_default_protocol_versions()
                 .map_err(unusable)?;
             options = options
-                .tls_client_config(builder.with_root_certificates(roots).with_no_client_auth())
+                .tls_client_config(
+                    builder.with_root_certificates(public_roots()).with_no_client_auth(),
+                )
                 .tls_optional();
         }
         options.connect(servers).await.map_err(unusable)
@@ -114,27 +112,5 @@ impl JetStream {
         let log = streams::open(&context, options.log_stream(), missing).await?;
         let checkpoints = streams::open(&context, options.checkpoint_stream(), missing).await?;
         Ok(Self { client, context, name, log, checkpoints })
-    }
-}
-
-/// The host's authorities, or Mozilla's if it has none, as a bare container does not.
-fn public_roots(native: Vec<CertificateDer>) -> RootCertStore {
-    let mut roots = RootCertStore::empty();
-    if roots.add_parsable_certificates(native).0 == 0 {
-        roots.extend(webpki_roots::TLS_SERVER_ROOTS.iter().cloned());
-    }
-    roots
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_host_without_authorities_still_knows_the_public_ones() {
-        let roots = public_roots(Vec::new()).roots;
-        let is_lets_encrypt =
-            |subject: &[u8]| subject.windows(12).any(|part| part == b"ISRG Root X1");
-        assert!(roots.iter().any(|root| is_lets_encrypt(&root.subject)));
     }
 }
