@@ -19,6 +19,11 @@ impl Frame {
         Self { latitude, longitude, states: (0, 1) }
     }
 
+    /// The indices of the states that are metres east and north.
+    pub fn states(&self) -> (usize, usize) {
+        self.states
+    }
+
     /// The ellipsoid's radius of curvature from east to west at the origin, in metres.
     pub(crate) fn radius(&self) -> f64 {
         let (ellipsoid, sin) = (Geodesic::wgs84(), self.latitude.to_radians().sin());

@@ -23,6 +23,8 @@ pub use log::{
     Columns, Landmarks, Log, LogReader, LogSpec, Readings, Rollover, Row, Survey, Truth, parse_time,
 };
 #[doc(hidden)]
+pub use log::{PayloadReader, TopicReader};
+#[doc(hidden)]
 pub use pose::Pose;
 pub use scenario::{Scenario, Source};
 pub use simulation::{Disturbance, Simulation, TrueTarget};

@@ -1,8 +1,14 @@
 //! The position and the attitude that a state stands for, as other tools want them.
 
-use millman_estimation::{Formula, nalgebra::UnitQuaternion};
+use millman_estimation::{Formula, Matrix, nalgebra::UnitQuaternion};
 
 use crate::Frame;
+
+/// The variance that says of a velocity in a ROS message that it is unknown.
+const UNKNOWN_RATE: f64 = 1e6;
+
+/// A body's coordinates, its attitude and its twist.
+type Body<'a> = (&'a [usize], Option<[Formula; 3]>, [Option<Formula>; 6]);
 
 /// Which states are a body's coordinates, and how it is turned.
 #[derive(Clone, Debug)]
@@ -11,31 +17,35 @@ pub struct Pose {
     coordinates: Vec<usize>,
     /// Roll, pitch and yaw.
     attitude: Option<[Formula; 3]>,
+    /// The velocity on the body's axes, and then its turn rates.
+    twist: [Option<Formula>; 6],
 }
 
 impl Pose {
-    /// `body` is what the dynamics say of the coordinates and the attitude. East and north come first if there is
+    /// `body` is what the dynamics say of it. East and north come first if there is
     /// no attitude, so that the axes are right-handed.
-    pub(crate) fn new(
-        names: &[String],
-        frame: Option<&Frame>,
-        body: Option<(&[usize], Option<[Formula; 3]>)>,
-    ) -> Option<Self> {
+    pub(crate) fn new(names: &[String], frame: Option<&Frame>, body: Option<Body>) -> Option<Self> {
         let find = |name: &str| names.iter().position(|own| own == name);
         let plane = frame
             .map(|frame| frame.states)
             .or(find("east").zip(find("north")))
             .or(find("x").zip(find("y")));
-        let (positions, attitude) =
-            body.map_or((&[][..], None), |(positions, attitude)| (positions, attitude));
-        let coordinates = match plane.filter(|_| attitude.is_none()) {
+        let (positions, attitude, mut twist) = body.unwrap_or_default();
+        let coordinates: Vec<_> = match plane.filter(|_| attitude.is_none()) {
             Some((x, y)) => [x, y]
                 .into_iter()
                 .chain(["z", "up", "altitude"].into_iter().find_map(find))
                 .collect(),
             None => positions.to_vec(),
         };
-        (1..=3).contains(&coordinates.len()).then_some(Self { coordinates, attitude })
+        if attitude.is_none() {
+            let rate = |axis: usize| {
+                let state = coordinates.get(axis)?;
+                twist[..3].get(positions.iter().position(|own| own == state)?)?.clone()
+            };
+            twist = std::array::from_fn(rate);
+        }
+        (1..=3).contains(&coordinates.len()).then_some(Self { coordinates, attitude, twist })
     }
 
     /// x, y and z, of which those that the state lacks are zero.
@@ -51,4 +61,41 @@ impl Pose {
             .map_or([0.0; 3], |angles| angles.each_ref().map(|own| own.value(state, 0.0)));
         UnitQuaternion::from_euler_angles(roll, pitch, yaw).coords.into()
     }
+
+    /// That of x, y, z, roll, pitch and yaw. It is zero for those that the state lacks.
+    pub fn covariance(&self, state: &[f64], covariance: &Matrix) -> [[f64; 6]; 6] {
+        let part = |k: usize| match k {
+            0..3 => self.coordinates.get(k).map(|&own| Formula::Variable(own)),
+            _ => self.attitude.as_ref().map(|angles| angles[k - 3].clone()),
+        };
+        linearized(&std::array::from_fn(part), state, covariance).1
+    }
+
+    /// The velocity on the body's axes and the turn rates, with their covariance. Any that the state does not give
+    /// is zero, with a variance of 10⁶.
+    pub fn twist(&self, state: &[f64], covariance: &Matrix) -> ([f64; 6], [[f64; 6]; 6]) {
+        let (twist, mut covariance) = linearized(&self.twist, state, covariance);
+        (0..6).filter(|&k| self.twist[k].is_none()).for_each(|k| covariance[k][k] = UNKNOWN_RATE);
+        (twist, covariance)
+    }
+}
+
+/// f(x) and J P Jᵀ. They are zero for a formula that is missing, or is undefined at x.
+fn linearized(
+    formulas: &[Option<Formula>; 6],
+    state: &[f64],
+    covariance: &Matrix,
+) -> ([f64; 6], [[f64; 6]; 6]) {
+    let rows = formulas.each_ref().map(|formula| {
+        let row = formula.as_ref().map(|own| own.value_and_gradient(state, 0.0));
+        row.filter(|(value, slopes)| value.is_finite() && slopes.is_in_range())
+    });
+    let entry = |i: usize, j: usize| {
+        let ((_, left), (_, right)) = rows[i.min(j)].as_ref().zip(rows[i.max(j)].as_ref())?;
+        Some(left.iter().zip(&*(covariance * right)).map(|(a, b)| a * b).sum::<f64>())
+    };
+    (
+        rows.each_ref().map(|row| row.as_ref().map_or(0.0, |(value, _)| *value)),
+        std::array::from_fn(|i| std::array::from_fn(|j| entry(i, j).unwrap_or(0.0))),
+    )
 }

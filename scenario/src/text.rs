@@ -55,13 +55,9 @@ impl Lines {
                     "it is a workbook or an archive: save it as CSV text",
                 ));
             }
-            ref start
-                if [&b"#ROSBAG V"[..], b"\x89MCAP", b"SQLite format 3\0"]
-                    .iter()
-                    .any(|magic| start.starts_with(magic)) =>
-            {
+            ref start if millman_ros::Bag::is_start(start) => {
                 return Err(io::Error::other(
-                    "it is a ROS bag, an MCAP file or a database, which Millman does not read: export its readings as CSV",
+                    "it is a ROS bag, an MCAP file or a database: give a bag as a `log`, by its path and not gzipped",
                 ));
             }
             [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => {

@@ -54,8 +54,7 @@ fn is_named_as_one(label: &str) -> bool {
 
 /// Whether its first cells are words or whole numbers.
 fn could_be_names(spec: &LogSpec) -> bool {
-    let reader =
-        std::fs::File::open(&spec.path).ok().and_then(|file| LogReader::new(spec, file).ok());
+    let reader = LogReader::open(spec).ok();
     let mut names =
         reader.into_iter().flatten().take(ROWS.0).flatten().flat_map(|row| row.reading).peekable();
     let is_fraction =

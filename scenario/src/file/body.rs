@@ -81,6 +81,18 @@ impl Body {
         Some(self.rotation.as_ref()?.euler().map(|angle| angle.0))
     }
 
+    /// The velocity on its own axes and then the turn rates, as far as the state alone gives them.
+    pub fn twist(&self) -> [Option<Formula>; 6] {
+        let linear = self.velocity.clone().map(padded).map(|world| match &self.rotation {
+            Some(rotation) => rotation.inverse().apply(&world),
+            None => world,
+        });
+        let parts = [&linear, &self.angular_velocity];
+        array::from_fn(|k| {
+            Some(parts[k / 3].as_ref()?[k % 3].0.clone()).filter(|own| own.givens().is_empty())
+        })
+    }
+
     /// A point whose first states are its coordinates, and whose next may be their rates.
     pub fn point(coordinates: usize, has_velocity: bool) -> Self {
         let velocity = has_velocity.then(|| (coordinates..2 * coordinates).map(state).collect());

@@ -5,20 +5,25 @@ use millman_estimation::Turn;
 use super::{
     Context, NEEDS_TARGETS, dialect,
     field::{Field, Parsed, Table},
-    units,
+    topic_columns, units,
 };
-use crate::{Columns, Landmarks, LogSpec, log::LandmarkTable};
+use crate::{
+    Columns, Landmarks, LogSpec,
+    log::{LandmarkTable, TopicKeys},
+};
 
 /// The keys of every log.
 pub(super) fn keys() -> Vec<&'static str> {
-    [&["log", "columns", "target_column", "latitude", "longitude"][..], &dialect::KEYS].concat()
+    [&["log", "topic", "columns", "target_column", "latitude", "longitude"][..], &dialect::KEYS]
+        .concat()
 }
 
 /// The ways in which a row can bring its own noise.
 pub(super) const OWN_NOISE_KEYS: [&str; 3] =
     ["noise_columns", "deviation_columns", "covariance_columns"];
 /// The keys that only a sensor's log has.
-pub(super) const SENSOR_KEYS: [&str; 6] = [
+pub(super) const SENSOR_KEYS: [&str; 7] = [
+    "message_covariance",
     OWN_NOISE_KEYS[0],
     OWN_NOISE_KEYS[1],
     OWN_NOISE_KEYS[2],
@@ -52,6 +57,9 @@ pub(super) fn sensor(
     if OWN_NOISE_KEYS.iter().any(|key| table.get(key).is_some()) {
         table.one_of(&OWN_NOISE_KEYS)?;
     }
+    spec.topic.usual_columns = topic_columns::of_sensor(table, context, direct);
+    spec.topic.ignores_covariance =
+        context.bounded || table.optional("message_covariance", Field::boolean)? == Some(false);
     spec.noise_columns = table.optional("noise_columns", per_component)?;
     spec.deviation_columns = table.optional("deviation_columns", per_component)?;
     spec.covariance_columns = table.optional("covariance_columns", |field| {
@@ -113,7 +121,11 @@ pub(super) fn input(table: &Table, context: &Context, values: &[String]) -> Pars
     table.forbid(&["latitude", "longitude"], "has no meaning for an input")?;
     let columns = table.optional("columns", |field| column_names(field, values.len(), "name"))?;
     let hinted = || Columns::Count(values.iter().cloned().map(Some).collect());
-    common(table, context, columns.map_or_else(hinted, Columns::Named), context.has_targets)
+    let mut spec =
+        common(table, context, columns.map_or_else(hinted, Columns::Named), context.has_targets)?;
+    (spec.topic.usual_columns, spec.topic.ignores_covariance) =
+        (topic_columns::of_input(values), true);
+    Ok(spec)
 }
 
 pub(super) fn truth(field: &Field, context: &Context) -> Parsed<LogSpec> {
@@ -133,11 +145,10 @@ pub(super) fn truth(field: &Field, context: &Context) -> Parsed<LogSpec> {
     };
     let scalings =
         units::read(&table, &names)?.into_iter().enumerate().filter_map(meaning).collect();
-    Ok(LogSpec {
-        scalings,
-        geodetic: conversion,
-        ..common(&table, context, Columns::AnyOf(names), context.has_targets || context.has_tracks)?
-    })
+    let mut spec =
+        common(&table, context, Columns::AnyOf(names), context.has_targets || context.has_tracks)?;
+    spec.topic.ignores_covariance = true;
+    Ok(LogSpec { scalings, geodetic: conversion, ..spec })
 }
 
 fn geodetic<'a, 'b>(
@@ -161,6 +172,11 @@ fn common(table: &Table, context: &Context, columns: Columns, has_names: bool) -
     let spec = LogSpec {
         target_column: target_column.map(str::to_owned),
         not_before: context.start,
+        topic: TopicKeys {
+            name: table.optional("topic", Field::text)?.map(str::to_owned),
+            frame: context.frame.cloned(),
+            ..TopicKeys::default()
+        },
         ..LogSpec::new(path.unwrap_or_default(), columns)
     };
     dialect::read(table, spec)

@@ -19,6 +19,7 @@ mod sensor_models;
 mod shared_noise;
 mod simulation;
 mod term;
+mod topic_columns;
 mod tracks;
 mod true_north;
 mod units;
@@ -221,7 +222,7 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     let pose = Pose::new(
         &state.names,
         frame.as_ref(),
-        motion.body.as_ref().map(|body| (&body.positions[..], body.attitude())),
+        motion.body.as_ref().map(|body| (&body.positions[..], body.attitude(), body.twist())),
     );
     let model = Model::new(state, motion.dynamics, sensors, shared, estimator)
         .map_err(Problem::anywhere)?;

@@ -3,7 +3,7 @@
 use super::{Columns, LogSpec, number, records::Cells};
 use crate::{error::suggest, text::compose};
 
-const TIME_NAMES: [&str; 4] = ["time", "timestamp", "datetime", "date"];
+pub(super) const TIME_NAMES: [&str; 4] = ["time", "timestamp", "datetime", "date"];
 
 /// One line of the sample.
 pub(super) struct SampleRow {

@@ -262,7 +262,9 @@ impl Layout {
         if reading.degrees() == 0 && !spec.has_scans {
             return Err("it has no value".into());
         }
-        if let Some((way, columns)) = &self.noise {
+        if let Some((way, columns)) = &self.noise
+            && !(spec.may_lack_noise && cells.get(columns[0].index).is_empty())
+        {
             way.read(columns, cells, &mut reading)?;
         }
         if spec.known_columns.is_empty() {

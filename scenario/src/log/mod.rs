@@ -5,6 +5,7 @@ mod formats;
 mod header;
 mod landmarks;
 mod layout;
+mod messages;
 mod missing;
 mod number;
 mod opening;
@@ -15,6 +16,7 @@ mod records;
 mod rollover;
 mod scans;
 mod survey;
+mod topic;
 mod truth;
 mod zone;
 
@@ -30,6 +32,7 @@ use millman_estimation::{Reading, Time};
 pub use self::{
     clock::parse_time,
     landmarks::Landmarks,
+    messages::{PayloadReader, TopicReader},
     reader::{LogReader, Row},
     rollover::Rollover,
     survey::{Log, Readings, Survey},
@@ -39,6 +42,7 @@ pub(crate) use self::{
     landmarks::LandmarkTable,
     missing::{Mark, Missing},
     rollover::Wrap,
+    topic::TopicKeys,
 };
 use crate::{Frame, LogError};
 
@@ -74,6 +78,9 @@ pub struct LogSpec {
     pub delimiter: Option<u8>,
     /// The decimal mark. `None` to tell it from the file.
     pub decimal: Option<char>,
+    pub(crate) topic: TopicKeys,
+    /// Whether a row whose own covariance is empty has the sensor's noise.
+    pub(crate) may_lack_noise: bool,
     /// Whether numeric times are a spreadsheet's serial days.
     pub(crate) serial_days: bool,
     /// Whether the rows of one time are one scan.
@@ -115,6 +122,14 @@ impl Columns {
             Self::Count(_) | Self::All => None,
         }
     }
+
+    /// Those names, or else `y1`, `y2` and so on.
+    fn labels(&self) -> Vec<String> {
+        match self {
+            Self::Count(hints) => (1..=hints.len()).map(|k| format!("y{k}")).collect(),
+            columns => columns.names().unwrap_or_default().to_vec(),
+        }
+    }
 }
 
 impl LogSpec {
@@ -135,6 +150,8 @@ impl LogSpec {
             time_offset: Time::ZERO,
             delimiter: None,
             decimal: None,
+            topic: TopicKeys::default(),
+            may_lack_noise: false,
             serial_days: false,
             has_scans: false,
             time_zone: None,
@@ -145,6 +162,17 @@ impl LogSpec {
             geodetic: None,
             scalings: Vec::new(),
         }
+    }
+
+    /// The topic of a bag, of ROS 2 or of an MQTT broker that has the readings.
+    pub fn topic(&self) -> Option<&str> {
+        self.topic.name.as_deref()
+    }
+
+    /// The same for one topic of a bag.
+    pub fn with_topic(mut self, topic: &str) -> Self {
+        self.topic.name = Some(topic.into());
+        self
     }
 
     /// The landmarks that its rows may name. A file of them is read now.
@@ -206,6 +234,18 @@ impl LogSpec {
     /// The known columns that the landmarks leave to the rows.
     fn known_in_rows(&self, landmarks: Option<&Landmarks>) -> &[String] {
         self.known_columns.get(landmarks.map_or(0, Landmarks::coordinates)..).unwrap_or_default()
+    }
+
+    /// The names that a row with no header has, in order. `values` are those of the reading.
+    fn implied_header(&self, values: Vec<String>, landmarks: Option<&Landmarks>) -> Vec<String> {
+        [self.time_column.clone().unwrap_or("time".into())]
+            .into_iter()
+            .chain(self.target_column.clone())
+            .chain(values)
+            .chain(own_noise::OwnNoise::of(self).into_iter().flat_map(|(.., names)| names.to_vec()))
+            .chain(self.landmarks.iter().map(|(column, _)| column.clone()))
+            .chain(self.known_in_rows(landmarks).iter().cloned())
+            .collect()
     }
 
     /// How many cells of a row are names rather than numbers.

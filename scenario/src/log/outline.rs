@@ -4,7 +4,6 @@ use super::{
     Columns, LogSpec,
     header::{Header, SampleRow, locate},
     layout::Layout,
-    own_noise::OwnNoise,
     records::{Cells, Splitter, is_comment},
 };
 use crate::LogError;
@@ -21,6 +20,15 @@ pub(super) struct Outline {
 }
 
 impl Outline {
+    /// That of a table that we make ourselves, which its header settles.
+    pub fn of_header(spec: &LogSpec, names: Vec<String>) -> Result<Self, String> {
+        let header = Header { names, data: &[] };
+        let (landmarks, mut notes) =
+            (spec.landmarks().map_err(|error| error.to_string())?, Vec::new());
+        let layout = Layout::detect(spec, &header, landmarks, false, &mut notes)?;
+        Ok(Self { splitter: Splitter::delimited(b','), layout, header_line: None, body: 0, notes })
+    }
+
     /// Each line comes with its number. The rows of a live stream need not bring a time.
     pub fn of<'a>(
         spec: &LogSpec,
@@ -39,27 +47,13 @@ impl Outline {
         let data: Vec<_> =
             rows[body..].iter().filter(|row| row.is_data()).map(|row| &row.cells).collect();
         let mut header = Header { names, data: &data };
-        let size = match &spec.columns {
-            Columns::Count(hints) => hints.len(),
-            columns => columns.names().map_or(0, <[_]>::len),
-        };
+        let values = spec.columns.labels();
+        let size = values.len();
         let landmarks = spec.landmarks()?;
         let known = spec.known_in_rows(landmarks.as_deref());
         // A log that is empty is a sensor that never read.
         if rows.is_empty() && !matches!(spec.columns, Columns::All) {
-            let values = spec
-                .columns
-                .names()
-                .map_or_else(|| (1..=size).map(|k| format!("y{k}")).collect(), <[_]>::to_vec);
-            let time = spec.time_column.clone().unwrap_or("time".into());
-            header.names = [time]
-                .into_iter()
-                .chain(spec.target_column.clone())
-                .chain(values)
-                .chain(OwnNoise::of(spec).into_iter().flat_map(|(.., names)| names.to_vec()))
-                .chain(spec.landmarks.iter().map(|(column, _)| column.clone()))
-                .chain(known.iter().cloned())
-                .collect();
+            header.names = spec.implied_header(values, landmarks.as_deref());
         } else if header.width() == 0 {
             return Err(spec.error(None, "it has no row with a time and a value"));
         }

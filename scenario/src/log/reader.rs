@@ -1,6 +1,7 @@
-use std::{collections::VecDeque, io::Read};
+use std::{collections::VecDeque, fs::File, io::Read};
 
 use millman_estimation::{Reading, Time};
+use millman_ros::Bag;
 
 use super::{
     LogSpec,
@@ -10,6 +11,7 @@ use super::{
     outline::Outline,
     records::{Cells, Splitter, is_comment},
     scans::Joiner,
+    topic::Recorded,
 };
 use crate::{LogError, text::Lines};
 
@@ -54,6 +56,10 @@ pub(super) struct Input {
 }
 
 impl Input {
+    fn new(table: Table) -> Self {
+        Self { table, refused: VecDeque::new(), ahead: VecDeque::new() }
+    }
+
     fn outline(&mut self, spec: &LogSpec) -> Result<Outline, LogError> {
         let mut taken = 0;
         while taken < SAMPLE && (taken < self.ahead.len() || self.read_ahead(spec)?) {
@@ -70,9 +76,8 @@ impl Input {
         };
         loop {
             let next = self.table.read();
-            match next.map_err(|error| {
-                spec.error(Some(self.table.lines.number + 1), format!("cannot read it: {error}"))
-            })? {
+            let line = self.table.topic().is_none().then_some(self.table.lines.number + 1);
+            match next.map_err(|error| spec.error(line, format!("cannot read it: {error}")))? {
                 None => return Ok(false),
                 Some((_, Ok(text))) if is_blank(&text) => {}
                 Some((line, Ok(text))) => break self.ahead.push_back((line, text)),
@@ -115,6 +120,22 @@ impl Input {
 }
 
 impl LogReader {
+    /// Reads the file, or the folder of a bag, at `spec.path`.
+    pub fn open(spec: &LogSpec) -> Result<Self, LogError> {
+        let unreadable = |error| spec.error(None, format!("cannot read it: {error}"));
+        let Some(bag) = Bag::at(&spec.path) else {
+            if spec.path.is_dir() {
+                return Err(spec.error(None, "it is a folder, and has no bag in it"));
+            }
+            return Self::new(spec, File::open(&spec.path).map_err(unreadable)?);
+        };
+        let topic = Recorded::open(spec, &bag).map_err(|why| spec.error(None, why))?;
+        let outline = topic.rows.outline().map_err(|why| spec.error(None, why))?;
+        let spec = topic.rows.spec().clone();
+        let input = Input::new(Table::of_topic(topic).map_err(unreadable)?);
+        Ok(Self::with_outline(spec, input, outline, Opening::default(), None))
+    }
+
     /// Reads ahead to tell the layout. `spec.path` only names the input in messages.
     pub fn new(spec: &LogSpec, input: impl Read + Send + 'static) -> Result<Self, LogError> {
         Self::start(spec, input, None)
@@ -149,17 +170,27 @@ impl LogReader {
             },
             None => spec.clone(),
         };
-        let mut input = Input { table, refused: VecDeque::new(), ahead: VecDeque::new() };
+        let mut input = Input::new(table);
         let mut opening = Opening::default();
         let outline = match now {
             Some(now) => opening.read(spec, &mut input, now),
             None => input.outline(spec),
         };
-        let Outline { splitter, layout, header_line, body, notes } =
-            outline.map_err(|mut error| {
-                error.message.extend(input.table.lines.doubt().map(|doubt| format!("; {doubt}")));
-                error
-            })?;
+        let outline = outline.map_err(|mut error| {
+            error.message.extend(input.table.lines.doubt().map(|doubt| format!("; {doubt}")));
+            error
+        })?;
+        Ok(Self::with_outline(spec.clone(), input, outline, opening, now))
+    }
+
+    fn with_outline(
+        spec: LogSpec,
+        mut input: Input,
+        outline: Outline,
+        mut opening: Opening,
+        now: Option<fn() -> Time>,
+    ) -> Self {
+        let Outline { splitter, layout, header_line, body, notes } = outline;
         let above = input
             .ahead
             .drain(..body)
@@ -168,8 +199,8 @@ impl LogReader {
             .junk
             .extend(above.map(|(line, _)| (line, "it is neither the header nor a reading".into())));
         opening.junk.sort();
-        Ok(Self {
-            spec: spec.clone(),
+        Self {
+            spec,
             input,
             splitter,
             layout,
@@ -179,7 +210,7 @@ impl LogReader {
             notes,
             opening,
             joiner: Joiner::default(),
-        })
+        }
     }
 
     /// The lines before the first row that are neither comments nor the header, each with why it is of no use.
@@ -195,6 +226,11 @@ impl LogReader {
     /// A warning if the lines so far may not be in the encoding that they were read in.
     pub fn doubt_about_encoding(&self) -> Option<String> {
         self.input.table.lines.doubt().filter(|_| self.input.table.origin().is_none())
+    }
+
+    /// What was found wrong with a bag so far, or `None` if this is no bag.
+    pub(super) fn bag_findings(&self) -> Option<Vec<String>> {
+        self.input.table.topic().map(Recorded::findings)
     }
 
     /// Whether the rows bring no time, and are stamped as they arrive.

@@ -120,7 +120,7 @@ impl Splitter {
         Self::delimited(delimiter.or_else(best).unwrap_or(b','))
     }
 
-    fn delimited(delimiter: u8) -> Self {
+    pub fn delimited(delimiter: u8) -> Self {
         Self::Delimited(delimiter, ReaderBuilder::new().delimiter(delimiter).build().into())
     }
 

@@ -1,4 +1,4 @@
-use std::{fs::File, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use millman_estimation::{Reading, Time};
 
@@ -49,9 +49,11 @@ pub struct Survey {
 impl Log {
     /// Fails if the layout is ambiguous, or if no row can be understood.
     pub fn open(spec: &LogSpec) -> Result<Self, LogError> {
-        let mut reader = open(spec)?;
+        let mut reader = LogReader::open(spec)?;
+        let topic = reader.bag_findings().and(spec.topic());
+        let row_name = if topic.is_some() { "message" } else { "line" };
         // A pipe cannot be read twice.
-        let mut kept = (!spec.path.is_file()).then(Vec::new);
+        let mut kept = (!spec.path.is_file() && topic.is_none()).then(Vec::new);
         let (time_column, clock) =
             reader.layout.time().map(|(name, clock)| (name.to_owned(), clock)).unwrap_or_default();
         let (columns, notes) = (reader.layout.labels(), reader.notes().to_vec());
@@ -80,7 +82,7 @@ impl Log {
                     }
                 }
                 Err(why) => {
-                    survey.skip(row.line, &why);
+                    survey.skip(row_name, row.line, &why);
                     first_skip.get_or_insert((row.line, why));
                 }
             }
@@ -88,16 +90,25 @@ impl Log {
         if let Some((line, why)) =
             first_skip.filter(|(_, why)| survey.readings == 0 && !why.ends_with("no value"))
         {
-            return Err(
-                spec.error(Some(line), format!("no row is usable, starting with this one: {why}"))
-            );
+            return Err(match topic {
+                Some(topic) => spec.error(
+                    None,
+                    format!("no message of {topic} is usable, starting with number {line}: {why}"),
+                ),
+                None => spec
+                    .error(Some(line), format!("no row is usable, starting with this one: {why}")),
+            });
         }
         if let Some((line, why)) = watch.and_then(Watch::conclude) {
             return Err(spec.error(Some(line), why));
         }
         survey.format = reader.format();
         survey.notes.extend(reader.doubt_about_encoding());
-        survey.conclude(disorder);
+        survey.notes.extend(reader.bag_findings().into_iter().flatten());
+        survey.conclude(row_name, disorder);
+        if let Some(topic) = topic {
+            survey.notes.iter_mut().for_each(|note| *note = format!("{topic}: {note}"));
+        }
         let mut log = Self { spec: spec.clone(), survey, sorted: None };
         if disorder.is_some() && kept.is_none() {
             kept = Some(log.readings()?.collect::<Result<_, _>>()?);
@@ -141,7 +152,7 @@ impl Log {
         if let Some(sorted) = self.sorted.clone() {
             return Ok(Box::new((0..sorted.len()).map(move |index| Ok(sorted[index].clone()))));
         }
-        let usable = open(&self.spec)?
+        let usable = LogReader::open(&self.spec)?
             .filter_map(|row| row.map(|row| Some((row.line, row.reading.ok()?))).transpose());
         Ok(Box::new(usable.take(self.survey.readings)))
     }
@@ -167,14 +178,6 @@ fn sorted(
     joined.map(|()| readings.into())
 }
 
-fn open(spec: &LogSpec) -> Result<LogReader, LogError> {
-    LogReader::new(
-        spec,
-        File::open(&spec.path)
-            .map_err(|error| spec.error(None, format!("cannot read it: {error}")))?,
-    )
-}
-
 impl Survey {
     fn count(&mut self, reading: &Reading) {
         let (first, last) = self.span.unwrap_or((reading.time, reading.time));
@@ -185,14 +188,14 @@ impl Survey {
         );
     }
 
-    fn skip(&mut self, line: usize, why: &str) {
+    fn skip(&mut self, row_name: &str, line: usize, why: &str) {
         self.skipped += 1;
         if self.skipped <= EXAMPLES {
-            self.notes.push(format!("line {line} is skipped: {why}"));
+            self.notes.push(format!("{row_name} {line} is skipped: {why}"));
         }
     }
 
-    fn conclude(&mut self, disorder: Option<usize>) {
+    fn conclude(&mut self, row_name: &str, disorder: Option<usize>) {
         if self.skipped > 1 {
             self.notes.push(format!(
                 "{} of its {} rows are skipped",
@@ -210,7 +213,7 @@ impl Survey {
             self.notes.push("it has no readings".into());
         }
         self.notes.extend(disorder.map(|line| {
-            format!("its rows are out of order from line {line} on, and are sorted by time")
+            format!("its rows are out of order from {row_name} {line} on, and are sorted by time")
         }));
     }
 }

@@ -7,7 +7,7 @@ use std::{collections::VecDeque, io};
 
 use millman_estimation::Time;
 
-use super::records::is_comment;
+use super::{records::is_comment, topic::Recorded};
 use crate::text::Lines;
 
 /// Lines of a file among which a sentence shows it to be NMEA.
@@ -29,6 +29,7 @@ enum Format {
     Text,
     Nmea(Box<nmea::Epochs>),
     Gpx(Box<gpx::Points>),
+    Bag(Box<Recorded>),
 }
 
 impl Table {
@@ -39,7 +40,7 @@ impl Table {
             format = Format::Gpx(gpx::Points::new(lines.take_bytes()).into());
         } else if now.is_none() && is_binary(lines.peek()?) {
             return Err(io::Error::other(
-                "it is binary, and no log: a log is a table of text, NMEA or GPX",
+                "it is binary, and no log: a log is a table of text, NMEA, GPX, MCAP or a ROS bag",
             ));
         }
         while matches!(format, Format::Text) && sniffed.len() < SNIFFED && lines.read(&mut text)? {
@@ -57,7 +58,7 @@ impl Table {
             }
         }
         let header = match format {
-            Format::Text => None,
+            Format::Text | Format::Bag(_) => None,
             Format::Nmea(_) => Some(nmea::COLUMNS),
             Format::Gpx(_) => Some(gpx::COLUMNS),
         };
@@ -69,10 +70,24 @@ impl Table {
         })
     }
 
+    /// It has no header, since the topic's type settles its layout.
+    pub fn of_topic(topic: Recorded) -> io::Result<Self> {
+        let (lines, format) = (Lines::new(io::empty(), None)?, Format::Bag(topic.into()));
+        Ok(Self { lines, format, sniffed: VecDeque::new(), ready: VecDeque::new() })
+    }
+
+    pub fn topic(&self) -> Option<&Recorded> {
+        match &self.format {
+            Format::Bag(topic) => Some(topic),
+            _ => None,
+        }
+    }
+
     /// What it was turned from, unless it was a table already.
     pub fn origin(&self) -> Option<&'static str> {
-        match self.format {
+        match &self.format {
             Format::Text => None,
+            Format::Bag(topic) => Some(topic.format),
             Format::Nmea(_) => Some("NMEA 0183"),
             Format::Gpx(_) => Some("GPX"),
         }
@@ -81,8 +96,10 @@ impl Table {
     /// `None` at the end.
     pub fn read(&mut self) -> io::Result<Option<Line>> {
         while self.ready.is_empty() {
-            if let Format::Gpx(points) = &mut self.format {
-                return Ok(points.next());
+            match &mut self.format {
+                Format::Gpx(points) => return Ok(points.next()),
+                Format::Bag(topic) => return topic.read().map_err(io::Error::other),
+                Format::Text | Format::Nmea(_) => {}
             }
             let mut text = String::new();
             let line = match self.sniffed.pop_front() {
