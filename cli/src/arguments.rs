@@ -4,6 +4,7 @@ use std::{ffi::OsString, path::PathBuf, time::Duration};
 
 use clap::{Args, ValueEnum};
 use millman_estimation::{CostMethod, Predictor, Request, Rule, Target, Time};
+use millman_node::Broker;
 use millman_proto::{
     transport::{Credentials, Remote, Security},
     v1,
@@ -218,6 +219,53 @@ impl CenterArgs {
     pub async fn connect(&self) -> Outcome<Connection> {
         Connection::open(self.remote()?).await
     }
+}
+
+/// Which MQTT broker to talk to, if any.
+#[derive(Args)]
+pub struct BrokerArgs {
+    /// Use this MQTT broker: mqtt://HOST:PORT or mqtts://USER@HOST:PORT, with any password in MILLMAN_MQTT_PASSWORD
+    #[arg(long, value_name = "URL", group = "way")]
+    mqtt: Option<String>,
+    /// Trust the ca.pem in this folder, and show any cert.pem and key.pem [default: the public authorities]
+    #[arg(long, value_name = "FOLDER", requires = "mqtt")]
+    mqtt_tls: Option<PathBuf>,
+}
+
+impl BrokerArgs {
+    pub fn broker(&self) -> Outcome<Option<Broker>> {
+        let password = std::env::var("MILLMAN_MQTT_PASSWORD").ok();
+        Ok(self
+            .mqtt
+            .as_ref()
+            .map(|url| Broker::new(url, password, self.mqtt_tls.as_deref()))
+            .transpose()?)
+    }
+}
+
+#[cfg(not(feature = "ros2"))]
+pub const NO_ROS2: &str = "this build has no live ROS 2: install it with `cargo install --locked --path cli --features ros2`";
+
+/// The one that `ROS_DOMAIN_ID` names, as for every ROS 2 program.
+#[cfg(feature = "ros2")]
+pub fn ros_domain() -> Outcome<u16> {
+    let Some(text) = std::env::var("ROS_DOMAIN_ID").ok().filter(|text| !text.is_empty()) else {
+        return Ok(0);
+    };
+    Ok(text
+        .parse()
+        .ok()
+        .filter(|id| *id <= 232)
+        .ok_or("ROS_DOMAIN_ID must be a number from 0 to 232")?)
+}
+
+/// A host and a port, with no scheme.
+pub fn address(text: &str) -> Result<String, String> {
+    let (name, _) = text
+        .rsplit_once(':')
+        .filter(|(_, port)| port.parse::<u16>().is_ok())
+        .ok_or("expected HOST:PORT")?;
+    host(name.trim_matches(['[', ']'])).map(|_| text.into())
 }
 
 /// A host's name or address, with no scheme or port.

@@ -71,7 +71,7 @@ pub fn return_large_blocks_when_freed() {
 /// Logs to standard error. `RUST_LOG` chooses how much.
 pub fn start_logging() {
     let filter = EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| EnvFilter::new("info,async_nats=warn"));
+        .unwrap_or_else(|_| EnvFilter::new("info,async_nats=warn,rustdds=off"));
     let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)

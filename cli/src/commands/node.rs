@@ -2,13 +2,15 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
 use millman_engine::node::Settings;
-use millman_node::{DriverSource, LogSource, NodeError, Options, Source, StdinSource};
+use millman_node::{
+    DriverSource, LogSource, MqttSource, NodeError, Options, Source, StdinSource, TcpSource,
+};
 use millman_proto::transport::Remote;
 use millman_scenario::{Log, Scenario};
 
 use crate::{
     Outcome,
-    arguments::{self, CenterArgs, ScenarioArgs},
+    arguments::{self, BrokerArgs, CenterArgs, ScenarioArgs},
     lifetime::{block_on, start_logging, stop_signal},
 };
 
@@ -22,19 +24,33 @@ pub struct Node {
     #[command(flatten)]
     center: CenterArgs,
     /// Read this log [default: the sensor's `log`]
-    #[arg(long, value_name = "FILE", group = "source")]
+    #[arg(long, value_name = "FILE", group = "way")]
     log: Option<PathBuf>,
     /// Read lines from standard input: a time and the values, or the values alone
-    #[arg(long, group = "source", conflicts_with = "tied")]
+    #[arg(long, group = "way", conflicts_with = "tied")]
     stdin: bool,
     /// Read from a gRPC driver, such as `millman simulate`
-    #[arg(long, value_name = "HOST:PORT", group = "source", conflicts_with = "speed")]
+    #[arg(long, value_name = "HOST:PORT", group = "way", conflicts_with = "speed")]
     driver: Option<String>,
     /// Reach the driver without TLS, even though the center has it
     #[arg(long, requires = "driver")]
     plain_driver: bool,
+    /// Read lines from a TCP port, such as a receiver's NMEA
+    #[arg(long, value_name = "HOST:PORT", group = "way", value_parser = arguments::address)]
+    tcp: Option<String>,
+    #[command(flatten)]
+    broker: BrokerArgs,
+    /// The name under which the broker keeps this node's messages [default: millman-SENSOR]
+    #[arg(long, value_name = "NAME", requires = "mqtt", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    client_id: Option<String>,
+    /// Subscribe to the sensor's `topic` in ROS 2, in the domain ROS_DOMAIN_ID
+    #[arg(long, group = "way")]
+    ros2: bool,
+    /// The .msg file of that topic's type, if it is not a common one
+    #[arg(long, value_name = "FILE", requires = "ros2")]
+    definition: Option<PathBuf>,
     /// So many times real speed, or `max` to replay a recording in step with the other nodes
-    #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = speed)]
+    #[arg(long, value_name = "FACTOR", default_value = "1", value_parser = speed, conflicts_with_all = ["tcp", "mqtt", "ros2"])]
     speed: Speed,
     /// Keep the outbox and the filter here, and resume from them after a crash
     #[arg(long, value_name = "FOLDER")]
@@ -98,13 +114,24 @@ impl Node {
         if self.stdin {
             return Ok(Box::new(StdinSource { speed }));
         }
+        if let Some(address) = self.tcp.clone() {
+            return Ok(Box::new(TcpSource { address }));
+        }
+        if let Some(broker) = self.broker.broker()? {
+            let client_id =
+                self.client_id.clone().unwrap_or_else(|| format!("millman-{}", self.sensor));
+            return Ok(Box::new(MqttSource { broker, client_id }));
+        }
+        if self.ros2 {
+            return self.ros2_source();
+        }
         let mut spec = scenario.sources[sensor].log.clone();
         match &self.log {
             Some(path) => spec.path = path.clone(),
             None if scenario.sources[sensor].has_log() => {}
             None => {
                 return Err(format!(
-                    "sensor `{}` has no `log`: pass --log, --stdin or --driver",
+                    "sensor `{}` has no `log`: pass --log, --stdin, --driver, --tcp, --mqtt or --ros2",
                     self.sensor
                 )
                 .into());
@@ -116,5 +143,20 @@ impl Node {
             .iter()
             .for_each(|note| tracing::info!("{}: {note}", spec.path.display()));
         Ok(Box::new(LogSource { log, speed }))
+    }
+
+    #[cfg(feature = "ros2")]
+    fn ros2_source(&self) -> Outcome<Box<dyn Source>> {
+        let read = |path: &PathBuf| {
+            std::fs::read_to_string(path)
+                .map_err(|error| format!("cannot read {}: {error}", path.display()))
+        };
+        let definition = self.definition.as_ref().map(read).transpose()?.unwrap_or_default();
+        Ok(Box::new(millman_node::Ros2Source { domain: arguments::ros_domain()?, definition }))
+    }
+
+    #[cfg(not(feature = "ros2"))]
+    fn ros2_source(&self) -> Outcome<Box<dyn Source>> {
+        Err(arguments::NO_ROS2.into())
     }
 }

@@ -1,4 +1,6 @@
-//! Nodes that read junk on standard input, and names that come in two spellings.
+//! Nodes that read junk on standard input or from a port, and names that come in two spellings.
+
+use std::{io::Write, net::TcpListener};
 
 use crate::support::*;
 
@@ -49,4 +51,24 @@ fn two_unicode_forms_of_a_name_are_one_target_in_logs_and_in_queries() {
             sandbox.json(&format!("query {} --target {name} --at 2", center.flag())).remove(0);
         assert_eq!(answer["target"], "Ren\u{e9}");
     }
+}
+
+#[test]
+fn a_node_reads_a_tcp_port_across_a_break_in_mid_line() {
+    let (sandbox, port) = (Sandbox::with(&walk(1)), TcpListener::bind("127.0.0.1:0").unwrap());
+    let center = sandbox.listen("center s.toml");
+    let _node = sandbox.start(&format!(
+        "node s.toml --sensor a --tcp {} {}",
+        port.local_addr().unwrap(),
+        center.flag()
+    ));
+    for lines in ["1,0.5\r\n2,0.5\r\n3,90", "4,0.5\r\n"] {
+        port.accept().unwrap().0.write_all(lines.as_bytes()).unwrap();
+    }
+    eventually(|| (sandbox.node(&center, 0)["last_report"] == "4.0").then_some(()));
+    assert_eq!(sandbox.reports(&center), 3);
+    assert_says(
+        &sandbox.refusal("node s.toml --sensor a --mqtt mqtt://127.0.0.1:1"),
+        "needs a `topic`",
+    );
 }

@@ -246,6 +246,16 @@ impl Node {
         !self.pending.is_empty()
     }
 
+    /// The number of the last report.
+    pub fn sequence(&self) -> u64 {
+        self.state.sequence
+    }
+
+    /// The last report that a crash of this node cannot lose: it is on the disk, or else the center has it.
+    pub fn safe_through(&self) -> u64 {
+        if self.settings.durable { self.outbox.durable } else { self.state.acknowledged }
+    }
+
     pub fn is_committing(&self) -> bool {
         self.outbox.committing.is_some()
     }

@@ -18,7 +18,7 @@ pub(super) struct Outbox {
     /// How many its reports have, if they are scans.
     detections: usize,
     /// The last report that is durable.
-    durable: u64,
+    pub durable: u64,
     /// The last report of the commit that is under way.
     pub committing: Option<u64>,
 }

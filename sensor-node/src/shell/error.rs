@@ -7,7 +7,7 @@ pub enum NodeError {
     Storage(#[from] StorageError),
     #[error(transparent)]
     Log(#[from] LogError),
-    /// A center or driver said no in a way that trying again cannot mend.
+    /// A center or a source said no in a way that trying again cannot mend.
     #[error("{0}")]
     Refused(String),
     #[error("its source has ended, and every reading was skipped: the warnings above say why")]

@@ -1,6 +1,7 @@
 //! The channel from a source to its node.
 
 use millman_engine::node::Input;
+use millman_estimation::Target;
 use millman_link::{Resume, Welcome};
 use millman_scenario::{LogError, LogSpec};
 use tokio::sync::{mpsc, watch};
@@ -16,6 +17,10 @@ pub struct Feed {
     pub has_start: bool,
     pub resume: Resume,
     pub(super) inputs: mpsc::Sender<Result<Input, NodeError>>,
+    /// The targets that have had a reading at the time to resume from.
+    pub(super) newest_targets: Vec<Target>,
+    /// How many of the inputs a crash of the node can no longer lose.
+    pub(super) safe: watch::Receiver<u64>,
     pub(super) welcome: watch::Receiver<Option<Welcome>>,
 }
 
@@ -25,6 +30,14 @@ impl Feed {
         if let Resume::From(time) = self.resume {
             self.spec.resume_at(time);
         }
+    }
+
+    /// The sensor's `topic`, which a source of this kind needs.
+    pub(super) fn topic(&self) -> Result<&str, NodeError> {
+        let why = || {
+            NodeError::Refused(format!("sensor `{}` needs a `topic` to subscribe to", self.sensor))
+        };
+        self.spec.topic().ok_or_else(why)
     }
 
     pub async fn send(&self, input: Input) {

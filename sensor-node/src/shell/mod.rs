@@ -3,6 +3,7 @@
 mod connection;
 mod error;
 mod feed;
+mod receipts;
 mod source;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
@@ -19,11 +20,13 @@ use tokio::{
     time::{Instant, MissedTickBehavior},
 };
 
-use self::connection::Event;
+#[cfg(feature = "ros2")]
+pub use self::source::Ros2Source;
+use self::{connection::Event, receipts::Receipts};
 pub use self::{
     error::NodeError,
     feed::Feed,
-    source::{DriverSource, LogSource, Source, StdinSource},
+    source::{DriverSource, LogSource, MqttSource, Source, StdinSource, TcpSource},
 };
 use crate::store::NodeStore;
 
@@ -58,6 +61,10 @@ pub async fn run(
         std::thread::spawn(move || write_commits(store, commits.1, &done));
     }
     let settings = Settings { replay: source.is_replay(), durable: data.is_some(), outbox, outage };
+    let last = saved.state.position.map(|(time, _)| time);
+    let newest = saved.filters.iter().filter(|(_, filter)| Some(filter.time()) == last);
+    let newest_targets = newest.map(|(target, _)| target.clone()).collect();
+    let mut receipts = Receipts::default();
     let mut node =
         Node::new(Arc::new(scenario.model.clone()), sensor, scenario.start, settings, saved);
 
@@ -72,7 +79,9 @@ pub async fn run(
         spec: scenario.sources[sensor].log.clone(),
         has_start: scenario.start.is_some(),
         resume: node.resume(),
+        newest_targets,
         inputs,
+        safe: receipts.subscribe(),
         welcome,
     }));
 
@@ -112,9 +121,11 @@ pub async fn run(
             1.. = from_source.recv_many(&mut arrived, 256), if node.has_room() && deadline.is_none() => {
                 for input in arrived.drain(..) {
                     node.handle_input(epoch.elapsed(), input?);
+                    receipts.given += 1;
                 }
             }
         }
+        receipts.update(&node);
         if let Some(commit) = node.poll_commit() {
             commits.0.send(commit).await.ok();
         }

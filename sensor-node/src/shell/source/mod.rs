@@ -2,9 +2,18 @@
 
 mod driver;
 mod log;
+mod mqtt;
+mod repeats;
+#[cfg(feature = "ros2")]
+mod ros2;
 mod stdin;
+mod tcp;
 
-pub use self::{driver::DriverSource, log::LogSource, stdin::StdinSource};
+#[cfg(feature = "ros2")]
+pub use self::ros2::Ros2Source;
+pub use self::{
+    driver::DriverSource, log::LogSource, mqtt::MqttSource, stdin::StdinSource, tcp::TcpSource,
+};
 use super::feed::Feed;
 
 /// Something that gives a node its readings.

@@ -1,8 +1,10 @@
 //! Readings from standard input, as lines of a log.
 
+use std::io::Read;
+
 use millman_engine::node::Input;
 use millman_proto::transport::unix_now;
-use millman_scenario::{LogError, LogReader, LogSpec};
+use millman_scenario::{LogError, LogReader};
 
 use super::Source;
 use crate::shell::feed::Feed;
@@ -23,19 +25,25 @@ impl Source for StdinSource {
         if self.speed.is_some() {
             feed.resume_clock();
         }
-        feed.read_on_thread(move |feed| read_stdin(&feed.spec, self.speed, feed));
+        feed.read_on_thread(move |feed| read_lines(std::io::stdin(), self.speed, feed));
     }
 }
 
-fn read_stdin(spec: &LogSpec, speed: Option<f64>, feed: &Feed) -> Result<(), LogError> {
+/// Gives the node the rows of a stream until that ends.
+pub(super) fn read_lines(
+    input: impl Read + Send + 'static,
+    speed: Option<f64>,
+    feed: &Feed,
+) -> Result<(), LogError> {
+    let (spec, name) = (&feed.spec, feed.spec.path.display());
     let mut reader = match speed {
-        Some(_) => LogReader::live(spec, std::io::stdin(), unix_now)?,
-        None => LogReader::new(spec, std::io::stdin())?,
+        Some(_) => LogReader::live(spec, input, unix_now)?,
+        None => LogReader::new(spec, input)?,
     };
-    reader.notes().iter().for_each(|note| tracing::info!("standard input: {note}"));
+    reader.notes().iter().for_each(|note| tracing::info!("{name}: {note}"));
     if reader.stamps_rows() {
         tracing::info!(
-            "standard input has no times, so readings are stamped with Unix time as they arrive"
+            "{name} has no times, so readings are stamped with Unix time as they arrive"
         );
     }
     feed.blocking_send(speed.map_or(Input::Rewound, Input::Speed));
@@ -49,7 +57,7 @@ fn read_stdin(spec: &LogSpec, speed: Option<f64>, feed: &Feed) -> Result<(), Log
         if !doubts_encoding && (row.line < 64 || row.line.is_power_of_two()) {
             doubts_encoding = reader
                 .doubt_about_encoding()
-                .inspect(|doubt| tracing::warn!("standard input: {doubt}"))
+                .inspect(|doubt| tracing::warn!("{name}: {doubt}"))
                 .is_some();
         }
         if !feed
