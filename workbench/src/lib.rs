@@ -18,7 +18,9 @@ mod tuning;
 
 pub use diagnosis::{Diagnosis, Part, diagnose};
 pub use shortfall::Shortfall;
-pub use starter::{Starter, columns, relative, starter};
+pub use starter::{
+    RosChoices, Starter, columns, localization_starter, relative, starter, starter_with_bags,
+};
 pub use tuning::{Difference, Scope, Tuned, tune};
 
 use millman_simulator::RunError;

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use millman_scenario::{LogSpec, Scenario};
-use millman_workbench::{Scope, columns, diagnose, relative, starter, tune};
+use millman_workbench::{RosChoices, Scope, columns, diagnose, relative, starter_with_bags, tune};
 
 use super::run::open_logs;
 use crate::{
@@ -15,7 +15,8 @@ use crate::{
 
 #[derive(Args)]
 pub struct Init {
-    /// One log per sensor. Columns of the same name are taken to read the same quantity
+    /// One log per sensor, or bags, or robot_localization's YAML and perhaps a bag. Columns of the same name are
+    /// taken to read the same quantity
     #[arg(required = true)]
     logs: Vec<PathBuf>,
     #[arg(long, short, value_name = "FILE", default_value = "scenario.toml")]
@@ -26,6 +27,19 @@ pub struct Init {
     /// Use this column; repeat it for more [default: every one that holds measurements]
     #[arg(long = "column", value_name = "NAME")]
     columns: Vec<String>,
+    /// Use this topic of a bag; repeat it for more [default: every one that seems to be a sensor's]
+    #[arg(long = "topic", value_name = "NAME")]
+    topics: Vec<String>,
+    /// A mounting that a bag's /tf_static lacks, in the order of static_transform_publisher. It may be repeated
+    #[arg(
+        long = "transform",
+        value_name = "\"X Y Z YAW PITCH ROLL PARENT CHILD\"",
+        allow_hyphen_values = true
+    )]
+    transforms: Vec<String>,
+    /// Which filter of robot_localization's YAML to take [default: the first]
+    #[arg(long, value_name = "NAME")]
+    node: Option<String>,
     /// As the scenario's `time_column`
     #[arg(long, value_name = "NAME")]
     time_column: Option<String>,
@@ -116,8 +130,19 @@ impl Init {
                     .replace(&format!("`{key} = "), &format!("{flag}, which is `{key} = "))
             })
         };
-        let starter = starter(&specs, &keys, self.scans, destination(&self.out, self.force)?)
-            .map_err(|error| flags(error.to_string()))?;
+        let choices = RosChoices {
+            topics: self.topics.clone(),
+            transforms: self.transforms.clone(),
+            node: self.node.clone(),
+        };
+        let starter = starter_with_bags(
+            &specs,
+            &keys,
+            self.scans,
+            &choices,
+            destination(&self.out, self.force)?,
+        )
+        .map_err(|error| flags(error.to_string()))?;
         write_file(&self.out, starter.text)?;
         starter.notes.iter().try_for_each(show)?;
         Ok(show(format_args!(

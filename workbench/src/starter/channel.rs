@@ -67,6 +67,10 @@ fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
 }
 
 impl Channel {
+    pub fn new(column: String, series: Vec<(f64, f64)>, range: (f64, f64)) -> Self {
+        Self { state: state_name(&column), column, series, range, turn: None, accuracy: None }
+    }
+
     fn convert(&mut self, unit: impl Fn(f64) -> f64) {
         self.series.iter_mut().for_each(|point| point.1 = unit(point.1));
         self.range = (unit(self.range.0), unit(self.range.1));

@@ -9,7 +9,8 @@ use toml_edit::Value;
 
 use super::{
     channel::{Channel, LATITUDE, LONGITUDE, localise, state_name},
-    list, relative, roles,
+    list, log_keys, roles,
+    ros::sensor_name,
 };
 use crate::{failure, figure::short, identity::by_target};
 
@@ -63,7 +64,8 @@ impl Instrument {
             )
         };
         notes.push(format!(
-            "{path}: {}; {} readings over {} s, each time {} from `{}`; reads {}",
+            "{path}: {}{}; {} readings over {} s, each time {} from `{}`; reads {}",
+            spec.topic().map_or(String::new(), |topic| format!("{topic} of ")),
             survey.format,
             survey.readings,
             short(survey.span.map(|(first, last)| last.seconds_since(first))),
@@ -95,6 +97,7 @@ impl Instrument {
                 .filter(|letter| !letter.is_control())
                 .take(50),
         );
+        let name = spec.topic().map_or(name, sensor_name);
         Ok(Self { name: if name.is_empty() { "sensor".into() } else { name }, log, channels })
     }
 
@@ -159,9 +162,9 @@ impl Instrument {
             optional.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", value?))),
         );
         Ok(format!(
-            "\n[[sensor]]\nname = {}\nlog = {}\n{optional}{keys}columns = {}\nmodel = \"position\" # It reads these states as they are.\nstates = {}\n",
+            "\n[[sensor]]\nname = {}\n{}{optional}{keys}columns = {}\nmodel = \"position\" # It reads these states as they are.\nstates = {}\n",
             Value::from(&self.name),
-            Value::from(relative(&spec.path, folder).map_err(failure)?.to_string_lossy().as_ref()),
+            log_keys(&spec.path, spec.topic(), folder)?,
             list(self.channels.iter().map(|channel| &channel.column)),
             list(self.channels.iter().map(|channel| &channel.state))
         ))
@@ -196,14 +199,7 @@ fn channels(log: &Log) -> Result<Vec<Channel>, RunError> {
             own.map(|reading| (reading.time.seconds_since(first), reading.values[index])),
         );
         let column = column.clone().filter(|_| !series.is_empty())?;
-        Some(Channel {
-            state: state_name(&column),
-            column,
-            series,
-            range: ranges[index],
-            turn: None,
-            accuracy: None,
-        })
+        Some(Channel::new(column, series, ranges[index]))
     };
     Ok(log.survey().columns.iter().enumerate().filter_map(channel).collect())
 }

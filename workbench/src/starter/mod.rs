@@ -6,6 +6,7 @@
 mod channel;
 mod instrument;
 mod roles;
+mod ros;
 mod scans;
 
 use std::path::{Path, PathBuf};
@@ -16,6 +17,7 @@ use millman_simulator::RunError;
 use toml_edit::Value;
 
 pub(crate) use self::roles::{is_metadata, words};
+pub use self::ros::{RosChoices, localization_starter, starter_with_bags};
 use self::{channel::Channel, instrument::Instrument};
 use crate::{failure, series::median};
 
@@ -30,6 +32,14 @@ pub struct Starter {
     pub text: String,
     /// What each file was taken to be, and what was assumed.
     pub notes: Vec<String>,
+}
+
+impl Starter {
+    /// Fails unless the scenario is sound and its logs can be read.
+    fn checked(text: String, notes: Vec<String>, folder: &Path) -> Result<Self, RunError> {
+        Scenario::parse("the new scenario", &text, folder)?.logs()?;
+        Ok(Self { text, notes })
+    }
 }
 
 /// `folder` is where the scenario will be saved. Each spec's columns are those to use.
@@ -48,8 +58,7 @@ pub fn starter(
     let logs: Vec<_> = specs.iter().map(read).collect::<Result<_, _>>()?;
     if has_scans || scans::are_likely(&logs, &mut notes) {
         let text = scans::scenario(logs, (keys, folder), frame.as_ref(), &mut notes)?;
-        Scenario::parse("the new scenario", &text, folder)?.logs()?;
-        return Ok(Starter { text, notes });
+        return Starter::checked(text, notes, folder);
     }
     let instruments = instruments(logs, specs, &mut notes);
     let mut states: Vec<&Channel> = Vec::new();
@@ -91,8 +100,7 @@ pub fn starter(
             "# gate = 0.9999 # Rejects outliers, once the noises are right.\nnoise = {noises}\n"
         );
     }
-    Scenario::parse("the new scenario", &text, folder)?.logs()?;
-    Ok(Starter { text, notes })
+    Starter::checked(text, notes, folder)
 }
 
 /// The sensors, in the order in which they begin.
@@ -254,6 +262,15 @@ fn preamble(states: &[&Channel], instruments: &[Instrument], frame: Option<&(f64
         angles.concat() + &frame_table(frame),
         list(states.iter().map(|channel| rounded(channel.intensity())))
     )
+}
+
+/// The keys `log` and `topic`.
+fn log_keys(path: &Path, topic: Option<&str>, folder: &Path) -> Result<String, RunError> {
+    let path = Value::from(relative(path, folder).map_err(failure)?.to_string_lossy().as_ref());
+    Ok(format!(
+        "log = {path}\n{}",
+        topic.map_or(String::new(), |topic| format!("topic = {}\n", Value::from(topic)))
+    ))
 }
 
 /// The way from a folder to a file.
