@@ -6,6 +6,7 @@ mod connection;
 mod journal;
 mod lifetime;
 mod page;
+mod ros_messages;
 mod terminal;
 
 use std::{error::Error, io, process::ExitCode};

@@ -1,6 +1,7 @@
 //! One module per command.
 
 mod backup;
+mod bag;
 mod center;
 mod certs;
 mod compose;
@@ -9,6 +10,7 @@ mod experiment;
 mod inspect;
 mod node;
 mod prepare;
+mod publish;
 mod query;
 mod reproduce;
 mod run;
@@ -20,6 +22,7 @@ use millman_estimation::Action;
 use millman_simulator::builtin;
 use millman_workbench::figure::Table;
 
+pub use self::run::Row;
 use crate::{
     Cli, Outcome,
     terminal::{layout, show},
@@ -31,6 +34,8 @@ pub enum Command {
     Demo(demo::Demo),
     /// Write a first scenario for your logs
     Init(prepare::Init),
+    /// List the topics of a ROS bag or an MCAP file, or print one's messages
+    Bag(bag::Bag),
     /// Explain a scenario, and say how well its logs fit it
     Check(prepare::Check),
     /// Fit a scenario's noises to its logs
@@ -47,6 +52,8 @@ pub enum Command {
     Query(query::Query),
     /// Follow a center's estimate
     Watch(query::Watch),
+    /// Publish a center's estimate to an MQTT broker or to ROS 2
+    Publish(publish::Publish),
     /// Show the health of a center's nodes
     Nodes(inspect::Nodes),
     /// List a center's targets
@@ -82,6 +89,8 @@ impl Command {
         match self {
             Self::Demo(command) => command.run(),
             Self::Init(command) => command.run(),
+            Self::Bag(command) => command.run(),
+            Self::Publish(command) => command.run(),
             Self::Check(command) => command.run(),
             Self::Tune(command) => command.run(),
             Self::Reproduce(command) => command.run(),

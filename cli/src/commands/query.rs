@@ -20,9 +20,9 @@ use crate::{
 };
 
 #[derive(Args)]
-struct Question {
+pub(super) struct Question {
     #[command(flatten)]
-    center: CenterArgs,
+    pub center: CenterArgs,
     /// Which target or track, if there are many (see `millman targets`) [default for `query`: all tracks]
     #[arg(long, value_name = "NAME", value_parser = target)]
     target: Option<Target>,
@@ -34,9 +34,6 @@ struct Question {
     /// Which present to ask about
     #[arg(long, default_value = "now")]
     moment: Moment,
-    /// Print one JSON object per estimate
-    #[arg(long)]
-    json: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -50,11 +47,11 @@ enum Moment {
 }
 
 impl Question {
-    fn query(&self) -> Option<v1::Query> {
+    pub fn query(&self) -> Option<v1::Query> {
         Some(self.estimate.query(&self.target.clone().unwrap_or_default(), &self.formulas))
     }
 
-    fn moment(&self) -> i32 {
+    pub fn moment(&self) -> i32 {
         [v1::Moment::Now, v1::Moment::Latest, v1::Moment::Settled][self.moment as usize].into()
     }
 }
@@ -63,6 +60,9 @@ impl Question {
 pub struct Query {
     #[command(flatten)]
     question: Question,
+    /// Print one JSON object per estimate
+    #[arg(long)]
+    json: bool,
     /// Ask about this time, in seconds or as a date
     #[arg(long, value_name = "TIME", value_parser = parse_time, allow_negative_numbers = true, conflicts_with_all = ["moment", "range"])]
     at: Option<Time>,
@@ -107,7 +107,7 @@ impl Query {
                     }))
                     .await?;
             let Some(estimate) = response.estimate else {
-                return Ok(show(match self.question.json {
+                return Ok(show(match self.json {
                     true => response
                         .tracks
                         .iter()
@@ -117,7 +117,7 @@ impl Query {
                     false => describe_tracks(&response.tracks),
                 })?);
             };
-            Ok(show(if self.question.json {
+            Ok(show(if self.json {
                 json::estimate(&estimate).to_string()
             } else {
                 self.describe(&estimate)
@@ -137,7 +137,7 @@ impl Query {
             (center.call(center.fusion().get_history(request)).await?, Lines::default());
         while let Some(page) = center.explained(pages.message().await)? {
             for estimate in &page.estimates {
-                show(if self.question.json {
+                show(if self.json {
                     json::estimate(estimate).to_string()
                 } else if self.question.target.is_none() && !estimate.target.is_empty() {
                     format!("{}, track {}", lines.next(estimate, &[]), estimate.target)
@@ -188,6 +188,9 @@ impl Query {
 pub struct Watch {
     #[command(flatten)]
     question: Question,
+    /// Print one JSON object per estimate
+    #[arg(long)]
+    json: bool,
     /// At most so many estimates a second
     #[arg(long, value_name = "HZ", default_value_t = 2.0)]
     rate: f64,
@@ -237,7 +240,7 @@ impl Watch {
                 // A center that takes over may be a moment behind.
                 if estimate.time_ns >= reached {
                     (left, reached) = (left - 1, estimate.time_ns);
-                    show(if self.question.json {
+                    show(if self.json {
                         json::update(&update).to_string()
                     } else {
                         lines.next(&estimate, &update.predictions)

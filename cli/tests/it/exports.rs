@@ -53,3 +53,23 @@ fn maps_have_each_targets_places_and_gpx_reads_back() {
     assert!((back[50] - latitudes[50]).abs() < 1e-8);
     assert_says(&sandbox.refusal("run logs/scenario.toml --format tum"), "choose it with --target");
 }
+
+#[test]
+fn mcap_reads_back_with_each_targets_covariance() {
+    let sandbox = Sandbox::with(&crowd(1, 2));
+    sandbox.ok("simulate s.toml --duration 5 --out logs");
+    let mcap = sandbox.command("run logs/scenario.toml --format mcap").output().unwrap();
+    sandbox.write("out.mcap", mcap.stdout);
+    assert_says(&sandbox.ok("bag out.mcap").out, "/millman/t2/odometry");
+    sandbox.write(
+        "back.toml",
+        "[state]\nnames = ['x', 'y']\nmean = 0\ncovariance = 1e12\n[dynamics]\nmodel = 'random-walk'\nnoise = 1e13\n\
+         [[sensor]]\nname = 'a'\nmodel = 'position'\nnoise = 7\nlog = 'out.mcap'\ntopic = '/millman/t2/odometry'",
+    );
+    let (first, back) =
+        (sandbox.ok("run logs/scenario.toml --target t2"), sandbox.ok("run back.toml"));
+    for column in ["time", "x", "y_var"] {
+        assert!((first.column(column)[50] - back.column(column)[49]).abs() < 1e-6, "{column}");
+    }
+    assert_says(&back.err, "message 1 is skipped: its `header.stamp` is not set");
+}

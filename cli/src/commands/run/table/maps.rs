@@ -96,7 +96,7 @@ pub fn gpx(out: &mut dyn Write, paths: &Paths) -> io::Result<()> {
         writeln!(
             out,
             "<trk><name>{}</name><trkseg>",
-            target.as_str().replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+            quick_xml::escape::partial_escape(target.as_str())
         )?;
         for Point { time, latitude, longitude, altitude } in points {
             let altitude =

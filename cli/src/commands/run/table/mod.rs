@@ -4,9 +4,10 @@ mod columns;
 mod csv;
 mod json_lines;
 mod maps;
+mod mcap;
 mod tum;
 
-use std::io::{self, BufWriter};
+use std::io::{self, BufWriter, IsTerminal};
 
 use clap::ValueEnum;
 use millman_scenario::Scenario;
@@ -26,6 +27,8 @@ pub enum Format {
     Geojson,
     /// The same as GPX tracks
     Gpx,
+    /// ROS 2 messages, for Foxglove and RViz
+    Mcap,
 }
 
 /// Writes rows in one format.
@@ -46,6 +49,10 @@ impl Format {
             Self::Tum => Box::new(tum::Tum::new(out, scenario)?),
             Self::Geojson => Box::new(maps::Map::new(out, scenario, maps::geojson)?),
             Self::Gpx => Box::new(maps::Map::new(out, scenario, maps::gpx)?),
+            Self::Mcap if io::stdout().is_terminal() => {
+                return Err("MCAP is binary: send it to a file with `> FILE.mcap`".into());
+            }
+            Self::Mcap => Box::new(mcap::Mcap::new(out, scenario)?),
         })
     }
 }
