@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
 mod binary;
+mod ros;
 mod text;
 
 pub struct Parser {
@@ -19,6 +20,10 @@ pub const PARSERS: &[Parser] = &[
     Parser { name: "logs", feed: text::log, seeds: text::logs },
     Parser { name: "reports", feed: binary::batch, seeds: binary::batches },
     Parser { name: "records", feed: binary::record, seeds: binary::records },
+    Parser { name: "bags", feed: ros::bag, seeds: ros::bags },
+    Parser { name: "messages", feed: ros::message, seeds: ros::messages },
+    Parser { name: "payloads", feed: text::payload, seeds: text::payloads },
+    Parser { name: "localization", feed: ros::localization, seeds: ros::localizations },
 ];
 
 #[cfg(test)]

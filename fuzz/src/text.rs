@@ -1,9 +1,9 @@
-//! What users write: formulas, scenarios and logs.
+//! What users write: formulas, scenarios, logs and the payloads of MQTT.
 
 use std::{io::Cursor, path::Path, time::Duration};
 
-use millman_estimation::{Cost, Detection, Gaussian, Matrix, Reading, Target};
-use millman_scenario::{Columns, LogReader, LogSpec, Scenario, parse_formula};
+use millman_estimation::{Cost, Detection, Gaussian, Matrix, Reading, Target, Time};
+use millman_scenario::{Columns, LogReader, LogSpec, PayloadReader, Scenario, parse_formula};
 use millman_simulator::builtin;
 use millman_testing::{assert_finite, engine, every_request};
 
@@ -91,4 +91,33 @@ pub fn logs() -> Vec<Vec<u8>> {
         "$GPGGA,235959.0,4807.0,N,01131.0,E,1,08,0.9,545.4,M,46.9,M,,*5E\r\n$GPRMC,000000.0,A,4807.0,N,01131.0,E,2.0,84.4,020124,,*35\r\n",
         "<gpx><trk><trkseg><trkpt lat='1.5' lon='2'><ele>3</ele><time>2024-01-02T10:00:00Z</time></trkpt></trkseg></trk></gpx>",
     ].map(Vec::from).into()
+}
+
+/// Each line is a message.
+pub fn payload(bytes: &[u8]) -> bool {
+    let count = |(columns, target): (Columns, Option<&str>)| {
+        let mut spec = LogSpec::new("fuzz", columns);
+        spec.target_column = target.map(|_| "id".into());
+        let mut reader = PayloadReader::new(&spec).unwrap();
+        let readings = bytes
+            .split(|&byte| byte == b'\n')
+            .filter_map(|own| reader.read(own, target, Time::ZERO).ok());
+        readings.inspect(|reading| assert!(reading.values.is_in_range())).count()
+    };
+    [
+        (Columns::Count(vec![None]), None),
+        (Columns::Named(vec!["a.b[1]".into(), "c".into()]), Some("van")),
+    ]
+    .map(count)
+        != [0; 2]
+}
+
+pub fn payloads() -> Vec<Vec<u8>> {
+    [
+        "21.5\n-3e2",
+        "1.5;2;3\n[2, 4, 5]",
+        r#"{"time": "2024-01-02T10:00:00Z", "id": 7, "a": {"b": [1, 2.5]}, "c": null}"#,
+    ]
+    .map(Vec::from)
+    .into()
 }
