@@ -1,5 +1,8 @@
-"""Tests with stock clients: grpcio, Prometheus's parser and a browser."""
+"""Tests against other people's tools: stock clients, a browser, readers and writers of bags, a broker and DDS."""
 
+import csv
+import io
+import json
 import os
 import subprocess
 import time
@@ -15,8 +18,10 @@ class Processes:
     def __init__(self):
         self.started = []
 
-    def start(self, *command):
-        self.started.append(subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+    def start(self, *command, logs=False):
+        """With `logs`, its standard error joins its output."""
+        errors = subprocess.STDOUT if logs else None
+        self.started.append(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True))
         return self.started[-1]
 
     def listen(self, *command):
@@ -47,3 +52,19 @@ def eventually(condition):
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.05)
     return result
+
+
+def millman(*arguments, code=0, text=True):
+    done = subprocess.run([MILLMAN, *map(str, arguments)], capture_output=True, text=text, timeout=300)
+    assert done.returncode == code, done.stderr
+    return done
+
+
+def json_lines(*arguments):
+    return [json.loads(line) for line in millman(*arguments).stdout.splitlines()]
+
+
+def table(*arguments):
+    """The columns of `run`, as lists of numbers."""
+    rows = list(csv.DictReader(io.StringIO(millman("run", *arguments).stdout)))
+    return {name: [float(row[name] or "nan") for row in rows] for name in rows[0]}
