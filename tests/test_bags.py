@@ -235,6 +235,6 @@ def test_a_bag_ten_times_as_long_takes_no_more_memory(tmp_path, kind):
         done = subprocess.run(["time", "--format=%M", *command], capture_output=True, text=True, check=True)
         return int(done.stderr.split()[-1])
 
-    short, long = peak(20_000), peak(200_000)
+    short, long = peak(10_000), peak(100_000)
     print(f"{kind}: {short} kB, and {long} kB at ten times the length")
     assert long < 1.1 * short

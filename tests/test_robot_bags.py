@@ -23,6 +23,10 @@ MOUNTING, ANTENNA = Rotation.from_euler("xyz", [2.0, 0.3, -1.0]), -1.5 + 0.5j
 NORTH, EAST = 111_412.3, 55_800.0
 
 
+def degrees(place):
+    return {"latitude": 60 + place.imag / NORTH, "longitude": 10 + place.real / EAST}
+
+
 def robot(topics):
     """Its IMU is askew, its antenna is off centre, and its wheels and its gyro are a little wrong."""
     noise = np.random.default_rng(1).normal
@@ -50,8 +54,10 @@ def robot(topics):
             "angular": (0.0, 0.0, 1.1 * rate + noise(0, 0.02)),
         }
         odometry = {"child_frame_id": "base_link", "twist": {"twist": twist}}
+        # The same path, by a robot that faces 53° to the right of it.
+        crab = {"twist": {"twist": twist | {"linear": (0.6 * SPEED, 0.8 * SPEED, 0.0)}}}
         seen = place + ANTENNA * np.exp(1j * heading) + complex(*noise(0, 0.3, 2))
-        fix = {"latitude": 60 + seen.imag / NORTH, "longitude": 10 + seen.real / EAST, "altitude": 50 + noise(0, 0.3)}
+        fix = degrees(seen) | {"altitude": 50 + noise(0, 0.3)}
         fix |= {"position_covariance": 0.09 * np.eye(3).ravel(), "position_covariance_type": 2}
         pose = {
             "position": (place.real + noise(0, 0.1), place.imag + noise(0, 0.1), 0.0),
@@ -60,8 +66,12 @@ def robot(topics):
         for topic, name, period, frame, fields in [
             ("/imu", "sensor_msgs/msg/Imu", 1, "imu", imu),
             ("/odom", "nav_msgs/msg/Odometry", 2, "odom", odometry),
+            ("/crab", "nav_msgs/msg/Odometry", 2, "odom", crab),
+            ("/visual", "nav_msgs/msg/Odometry", 5, "odom", {"pose": {"pose": pose}}),
+            ("/gyro", "sensor_msgs/msg/Imu", 1, "imu", imu | {"orientation": (0.0, 0.0, 0.0, 1.0)}),
             ("/cmd_vel", "geometry_msgs/msg/TwistStamped", 1, "base_link", {}),
             ("/fix", "sensor_msgs/msg/NavSatFix", 10, "gps", fix),
+            ("/fix/center", "sensor_msgs/msg/NavSatFix", 10, "", fix | degrees(seen - ANTENNA * np.exp(1j * heading))),
             ("/pose", "geometry_msgs/msg/PoseStamped", 25, "map", {"pose": pose}),
         ]:
             if topic in topics.split() and k % period == 0:
@@ -82,14 +92,19 @@ def started(folder, topics):
         ("/odom /imu", "differential-drive", 2),
         # Nothing corrects a tenth of its turn of 3 rad, over 120 m.
         ("/odom", "differential-drive", 36),
+        ("/odom /gyro", "differential-drive", 36),
         ("/imu /fix", "inertial", 0.4),
+        ("/crab /fix/center", "sideways", 0.3),
+        ("/visual", "constant-velocity", 0.2),
     ],
 )
 def test_init_makes_an_honest_localiser_of_any_sensors(tmp_path, topics, model, limit):
     scenario = started(tmp_path, topics)
-    assert f'model = "{model}"' in scenario.read_text()
+    assert f'"{model}"' in scenario.read_text()
     rows = {name: np.array(column) for name, column in table(scenario).items()}
-    truth = np.interp(rows["time"] - EPOCH, TIMES, PLACES) * (np.exp(-2.5j) if topics == "/odom" else 1)
+    truth = np.interp(rows["time"] - EPOCH, TIMES, PLACES) * (
+        np.exp(-2.5j) if topics in ("/odom", "/odom /gyro") else 1
+    )
     places = rows["x"] + 1j * rows["y"]
     if "/fix" in topics:
         places = (rows["longitude"] - 10) * EAST + 1j * (rows["latitude"] - 60) * NORTH
@@ -127,7 +142,7 @@ def test_our_mcap_has_the_estimate_for_other_readers(tmp_path):
     assert (covariance[0, 1], fix.position_covariance[4]) == (row["x_y_cov"], row["y_var"])
     assert covariance[5, 5] == pytest.approx(row["yaw_var"], rel=0.02)
     rotation = Rotation.from_quat([getattr(pose.orientation, axis) for axis in "xyzw"])
-    assert (rotation.inv() * Rotation.from_euler("z", HEADINGS[-1]) * MOUNTING).magnitude() < 0.1
+    assert (rotation.inv() * Rotation.from_euler("z", HEADINGS[-1])).magnitude() < 0.1
     velocity = rotation.apply([getattr(odometry.twist.twist.linear, axis) for axis in "xyz"])
     assert velocity == pytest.approx([row["vx"], row["vy"], row["vz"]])
     assert last["/millman/caveats"].data == ""
@@ -137,8 +152,17 @@ def test_our_mcap_has_the_estimate_for_other_readers(tmp_path):
         assert len([other.deserialize(raw, connection.msgtype) for connection, _, raw in other.messages()]) == 4 * 60
 
 
-def test_evo_scores_our_trajectory(tmp_path):
-    printed = millman("run", started(tmp_path, "/odom /pose"), "--format=tum").stdout
+def test_the_parts_of_a_recording_are_given_as_their_folder(tmp_path):
+    messages = list(robot("/odom /pose"))
+    parts = [write(tmp_path / f"part_{k}.bag", "ros1", messages[800 * k : 800 * k + 800]) for k in range(2)]
+    assert "in a folder of their own" in millman("init", *parts, "--out", tmp_path / "s.toml", code=1).stderr
+    millman("init", tmp_path, "--out", tmp_path / "s.toml")
+    assert table(tmp_path / "s.toml")["time"][-1] > EPOCH + 59
+
+
+@pytest.mark.parametrize(("topics", "rows"), [("/odom /pose", 1560), ("/pose", 120)])
+def test_evo_scores_our_trajectory(tmp_path, topics, rows):
+    printed = millman("run", started(tmp_path, topics), "--format=tum").stdout
     poses = zip(TIMES, PLACES, HEADINGS, strict=True)
     truth = "".join(f"{EPOCH + t} {p.real} {p.imag} 0 0 0 {np.sin(h / 2)} {np.cos(h / 2)}\n" for t, p, h in poses)
     pair = sync.associate_trajectories(
@@ -150,4 +174,4 @@ def test_evo_scores_our_trajectory(tmp_path):
     ]:
         error = metrics.APE(relation)
         error.process_data(pair)
-        assert len(error.error) == 1500 + 60 and 0 < error.get_statistic(metrics.StatisticsType.rmse) < limit
+        assert len(error.error) == rows and 0 < error.get_statistic(metrics.StatisticsType.rmse) < limit

@@ -1,6 +1,6 @@
 //! The position and the attitude that a state stands for, as other tools want them.
 
-use millman_estimation::{Formula, Matrix, nalgebra::UnitQuaternion};
+use millman_estimation::{Formula, Matrix, State, Turn, nalgebra::UnitQuaternion};
 
 use crate::Frame;
 
@@ -24,13 +24,13 @@ pub struct Pose {
 impl Pose {
     /// `body` is what the dynamics say of it. East and north come first if there is
     /// no attitude, so that the axes are right-handed.
-    pub(crate) fn new(names: &[String], frame: Option<&Frame>, body: Option<Body>) -> Option<Self> {
-        let find = |name: &str| names.iter().position(|own| own == name);
+    pub(crate) fn new(state: &State, frame: Option<&Frame>, body: Option<Body>) -> Option<Self> {
+        let find = |name: &str| state.names.iter().position(|own| own == name);
         let plane = frame
             .map(|frame| frame.states)
             .or(find("east").zip(find("north")))
             .or(find("x").zip(find("y")));
-        let (positions, attitude, mut twist) = body.unwrap_or_default();
+        let (positions, mut attitude, mut twist) = body.unwrap_or_default();
         let coordinates: Vec<_> = match plane.filter(|_| attitude.is_none()) {
             Some((x, y)) => [x, y]
                 .into_iter()
@@ -43,7 +43,16 @@ impl Pose {
                 let state = coordinates.get(axis)?;
                 twist[..3].get(positions.iter().position(|own| own == state)?)?.clone()
             };
-            twist = std::array::from_fn(rate);
+            let in_radians = |name| {
+                find(name).filter(|&own| state.turn(own).is_none_or(|turn| turn == Turn::RADIANS))
+            };
+            let angles = ["roll", "pitch", "yaw"]
+                .map(|name| in_radians(name).map_or(Formula::Number(0.0), Formula::Variable));
+            // With an attitude, those rates would not be on the body's axes.
+            match in_radians("yaw") {
+                Some(_) => (attitude, twist) = (Some(angles), Default::default()),
+                None => twist = std::array::from_fn(rate),
+            }
         }
         (1..=3).contains(&coordinates.len()).then_some(Self { coordinates, attitude, twist })
     }

@@ -220,7 +220,7 @@ pub(crate) fn read(name: &str, text: &str, folder: &Path) -> Parsed<Scenario> {
     estimator.allowance = root.optional("allowance", |field| allowance(field, &state.names))?;
     let groups = like_states(&state, groups);
     let pose = Pose::new(
-        &state.names,
+        &state,
         frame.as_ref(),
         motion.body.as_ref().map(|body| (&body.positions[..], body.attitude(), body.twist())),
     );

@@ -44,6 +44,14 @@ impl Instrument {
         } else {
             Vec::new()
         };
+        // These names of ROS say nothing of what is measured, so two topics' are not one quantity.
+        for (channel, topic) in channels
+            .iter_mut()
+            .zip(spec.topic())
+            .filter(|(own, _)| ["range", "data"].contains(&own.column.as_str()))
+        {
+            channel.state = state_name(topic);
+        }
         channels.iter_mut().for_each(Channel::recognise_angle);
 
         let survey = log.survey();

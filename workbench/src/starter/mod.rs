@@ -278,7 +278,8 @@ pub fn relative(file: &Path, folder: &Path) -> std::io::Result<PathBuf> {
     let (file, folder) = (file.canonicalize()?, Path::new(".").join(folder).canonicalize()?);
     let common = file.components().zip(folder.components()).take_while(|(a, b)| a == b).count();
     let up = folder.components().skip(common).map(|_| std::path::Component::ParentDir);
-    Ok(if common > 1 { up.chain(file.components().skip(common)).collect() } else { file })
+    let way = if common > 1 { up.chain(file.components().skip(common)).collect() } else { file };
+    Ok(if way.as_os_str().is_empty() { ".".into() } else { way })
 }
 
 /// Every numeric column of a log, or those of `columns` that it has.

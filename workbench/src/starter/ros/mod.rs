@@ -9,13 +9,14 @@ mod wheeled;
 
 use std::path::{Path, PathBuf};
 
+use millman_estimation::nalgebra::UnitQuaternion;
 use millman_ros::Bag;
 use millman_scenario::{Columns, LogSpec};
 use millman_simulator::RunError;
 
 pub use self::localization::localization_starter;
 use self::recording::Recording;
-use super::{Starter, starter};
+use super::{Starter, list, starter};
 use crate::failure;
 
 const ESTIMATOR: &str = "\n[estimator]\nrule = \"centralized\"\n";
@@ -72,6 +73,7 @@ pub fn starter_with_bags(
         && matches!(first.columns, Columns::All);
     for robot in [wheeled::scenario, inertial::scenario].into_iter().filter(|_| is_plain) {
         if let Some(text) = robot(&recording)? {
+            recording.check_parts()?;
             recording.note_unused();
             return Starter::checked(text, recording.notes.take(), folder);
         }
@@ -122,6 +124,12 @@ fn weighted_sum<'a>(terms: impl IntoIterator<Item = (f64, &'a str)>) -> String {
         None if sum.is_empty() => "0".into(),
         None => sum.replacen(" - ", "-", 1),
     }
+}
+
+/// It is left out for a sensor that is on the body's axes.
+fn mounting_key(rotation: &UnitQuaternion<f64>) -> String {
+    let angles = <[f64; 3]>::from(rotation.euler_angles()).map(tidy);
+    if angles == [0.0; 3] { String::new() } else { format!("mounting = {}\n", list(angles)) }
 }
 
 /// To a millionth, which is finer than any mounting is known.

@@ -1,5 +1,6 @@
 //! The topics that say where a robot is: GNSS fixes, or else poses.
 
+use millman_estimation::nalgebra::Vector3;
 use millman_scenario::Frame;
 use millman_simulator::RunError;
 
@@ -49,10 +50,12 @@ impl<'a> Places<'a> {
         Some(Self { streams, origin: Some((latitude, longitude)), path })
     }
 
-    /// An odometry's pose is only the sum of its own twists.
+    /// An odometry's pose is only the sum of its own twists, if it has any.
     fn poses(recording: &'a Recording) -> Option<Self> {
         let path = |stream: &Stream| stream.series(["x", "y", "z"]);
-        let is_pose = |own: &&Stream| !own.standard.has("vx") && !path(own).is_empty();
+        let is_pose = |own: &&Stream| {
+            (!own.standard.has("vx") || own.is_pose_alone()) && !path(own).is_empty()
+        };
         let first = recording.streams.iter().find(is_pose)?;
         let streams =
             recording.streams.iter().filter(is_pose).filter(|own| own.frame == first.frame);
@@ -73,11 +76,11 @@ impl<'a> Places<'a> {
         })
     }
 
-    /// A sensor for each topic, on a body of two or three `dimensions`.
+    /// A sensor for each topic, in two or three `dimensions`. `body` is a frame, and the point of it that the state follows.
     pub fn sensors(
         &self,
         recording: &Recording,
-        body: &str,
+        body: (&str, Vector3<f64>),
         dimensions: usize,
     ) -> Result<String, RunError> {
         self.streams.iter().map(|stream| self.sensor(recording, stream, body, dimensions)).collect()
@@ -87,13 +90,13 @@ impl<'a> Places<'a> {
         &self,
         recording: &Recording,
         stream: &Stream,
-        body: &str,
+        body: (&str, Vector3<f64>),
         dimensions: usize,
     ) -> Result<String, RunError> {
         let (table, variances, time_constant) = if self.are_fixes() {
             let arm = recording
-                .mounting(stream, body)
-                .map(|pose| pose.translation.vector.map(tidy))
+                .mounting(stream, body.0)
+                .map(|pose| (pose.translation.vector - body.1).map(tidy))
                 .filter(|arm| arm.norm() > 0.0);
             let arm = arm.map_or(String::new(), |arm| {
                 format!("lever_arm = {}\n", list(arm.iter().copied()))

@@ -154,6 +154,21 @@ impl<'a> Recording<'a> {
         }
     }
 
+    /// Refuses a topic that is in several of the bags, since a sensor has one log.
+    pub fn check_parts(&self) -> Result<(), RunError> {
+        let twin = |own: &Stream| {
+            self.streams.iter().find(|other| other.topic == own.topic && other.path != own.path)
+        };
+        self.streams.iter().find_map(|own| Some((own, twin(own)?))).map_or(Ok(()), |(first, second)| {
+            Err(failure(format!(
+                "{} is in both {} and {}: put the parts of one recording in a folder of their own, and give that",
+                first.topic,
+                first.path.display(),
+                second.path.display()
+            )))
+        })
+    }
+
     pub fn note_unused(&self) {
         let mut unused = Vec::from_iter(self.plain_topics().into_iter().map(|(_, topic)| topic));
         unused.retain(|topic| self.used.borrow().iter().all(|(own, _)| own != topic));

@@ -69,9 +69,26 @@ impl Stream {
         !self.series([quantity]).is_empty()
     }
 
+    /// The root mean square of a quantity.
+    pub fn size(&self, quantity: &str) -> f64 {
+        mean(self.series([quantity]).into_iter().map(|(_, [own])| own * own)).unwrap_or(0.0).sqrt()
+    }
+
+    /// Whether it is an odometry whose twist is left at zero, as those from cameras and lidars may be.
+    pub fn is_pose_alone(&self) -> bool {
+        self.varies(["x", "y"]) && self.size("vx") + self.size("vy") == 0.0
+    }
+
+    /// Whether some quantities ever change. A driver may give a constant for what it does not measure.
+    pub fn varies<const N: usize>(&self, quantities: [&str; N]) -> bool {
+        self.series(quantities).windows(2).any(|pair| pair[0].1 != pair[1].1)
+    }
+
     /// Its first attitude.
     pub fn attitude(&self) -> Option<UnitQuaternion<f64>> {
-        let &(_, [roll, pitch, yaw]) = self.series(["roll", "pitch", "yaw"]).first()?;
+        let is_measured = self.standard.has("x") || self.varies(["yaw"]);
+        let &(_, [roll, pitch, yaw]) =
+            self.series(["roll", "pitch", "yaw"]).first().filter(|_| is_measured)?;
         Some(UnitQuaternion::from_euler_angles(roll, pitch, yaw))
     }
 

@@ -6,13 +6,19 @@ use millman_estimation::{
 };
 use millman_simulator::RunError;
 
-use super::{ESTIMATOR, place::Places, recording::Recording, stream::Stream, tidy, weighted_sum};
+use super::{
+    ESTIMATOR, mounting_key, place::Places, recording::Recording, stream::Stream, tidy,
+    weighted_sum,
+};
 use crate::starter::list;
 
 /// Metres of travel from which the first heading is worked out, and the least that will do.
 const ALIGNING: (f64, f64) = (15.0, 2.0);
 /// An IMU whose up is within 25 degrees of one of its axes is taken to be mounted along that axis.
 const SQUARE: f64 = 0.9;
+
+/// A sideways speed of this share of the forward one is no slip or noise.
+const SIDEWAYS: f64 = 0.02;
 
 /// A state beyond the pose: its name, its mean, its variance, and how fast that grows.
 type Extra = (&'static str, f64, f64, f64);
@@ -32,7 +38,7 @@ struct Drive {
 
 /// `None` if no topic has a speed.
 pub(super) fn scenario(recording: &Recording) -> Result<Option<String>, RunError> {
-    let speeds = || recording.streams.iter().filter(|own| !own.series(["vx", "wz"]).is_empty());
+    let speeds = || recording.streams.iter().filter(|own| own.gives("vx") && !own.is_pose_alone());
     // A twist with no pose may be a GNSS receiver's, which is on the world's axes.
     let is_wheels = |own: &&Stream| {
         ["odom", "wheel", "base"]
@@ -44,27 +50,32 @@ pub(super) fn scenario(recording: &Recording) -> Result<Option<String>, RunError
         return Ok(None);
     };
     let (body, places) = (&wheels.sensor_frame, Places::find(recording));
-    let imu = |quantity| {
-        recording.streams.iter().find(|own| own.standard.has("ax") && own.gives(quantity))
-    };
-    let (drive, (start, variances), sensors) = match (&places, imu("yaw")) {
-        (Some(places), _) => {
-            let gyro = imu("wz").map(|imu| (imu, up_axis(recording, imu, body)));
-            let start = aligned(recording, places, &dead_reckoning(wheels, gyro));
-            (driven(recording, wheels, gyro)?, start, places.sensors(recording, body, 2)?)
-        }
-        (None, Some(imu)) => {
-            let (heading, sensor) = compass(recording, imu, body)?;
-            (
-                driven(recording, wheels, None)?,
-                (Isometry2::rotation(heading), [0.0, 0.0, 0.1]),
-                sensor,
-            )
-        }
-        (None, None) => {
-            (undriven(recording, wheels)?, (Isometry2::identity(), [0.0; 3]), String::new())
-        }
-    };
+    let imus = || recording.streams.iter().filter(|own| own.standard.has("ax"));
+    let (drive, (start, variances), sensors) =
+        match (&places, imus().find(|own| own.attitude().is_some())) {
+            (Some(places), _) => {
+                let gyro = imus()
+                    .find(|own| own.varies(["wx", "wy", "wz"]))
+                    .map(|imu| (imu, up_axis(recording, imu, body)));
+                let start = aligned(recording, places, &dead_reckoning(wheels, gyro));
+                (
+                    driven(recording, wheels, gyro)?,
+                    start,
+                    places.sensors(recording, (body, Vector3::zeros()), 2)?,
+                )
+            }
+            (None, Some(imu)) => {
+                let (heading, sensor) = compass(recording, imu, body)?;
+                (
+                    driven(recording, wheels, None)?,
+                    (Isometry2::rotation(heading), [0.0, 0.0, 0.1]),
+                    sensor,
+                )
+            }
+            (None, None) => {
+                (undriven(recording, wheels)?, (Isometry2::identity(), [0.0; 3]), String::new())
+            }
+        };
     if places.is_none() {
         recording.note(
             "nothing gives a position, so it counts from the start, and its variance grows".into(),
@@ -76,7 +87,7 @@ pub(super) fn scenario(recording: &Recording) -> Result<Option<String>, RunError
         "# A first guess at a wheeled robot on a plane. Every noise is a variance, and `millman tune` fits them properly.\n\n\
          [state]\nnames = {}\nmean = {}\ncovariance = {}\n{}\n\
          # The noise of the position is the wheels' slip.\n\
-         [dynamics]\nmodel = \"differential-drive\"\ninputs = {}\nnoise = {}\n{ESTIMATOR}{tables}{sensors}",
+         [dynamics]\n{}\nnoise = {}\n{ESTIMATOR}{tables}{sensors}",
         list(["x", "y", "heading"].into_iter().chain(extras.iter().map(|own| own.0))),
         list(pose.into_iter().chain(extras.iter().map(|own| own.1))),
         list(
@@ -86,9 +97,35 @@ pub(super) fn scenario(recording: &Recording) -> Result<Option<String>, RunError
                 .chain(extras.iter().map(|own| own.2))
         ),
         places.as_ref().map(Places::frame).unwrap_or_default(),
-        list(formulas),
+        motion(wheels, formulas, extras.len()),
         list([1e-3, 1e-3, 1e-6].into_iter().chain(extras.iter().map(|own| own.3))),
     )))
+}
+
+/// Whether the robot also moves to its left and right, as one on mecanum wheels or on legs does.
+fn moves_sideways(wheels: &Stream) -> bool {
+    wheels.size("vy") > SIDEWAYS * wheels.size("vx")
+}
+
+/// The columns of the wheels' speeds, and what formulas call them.
+fn speeds(wheels: &Stream) -> (Vec<&'static str>, Vec<&'static str>) {
+    let count = 1 + usize::from(moves_sideways(wheels));
+    (["vx", "vy"][..count].into(), ["speed", "sideways"][..count].into())
+}
+
+/// The keys of `[dynamics]` but for its noise. There are so many `extras` among the states.
+fn motion(wheels: &Stream, [speed, turn_rate]: [String; 2], extras: usize) -> String {
+    if !moves_sideways(wheels) {
+        return format!("model = \"differential-drive\"\ninputs = {}", list([speed, turn_rate]));
+    }
+    let left = speed.strip_suffix("speed").unwrap_or_default().to_owned() + "sideways";
+    let pose = [
+        format!("{speed} * cos(heading) - {left} * sin(heading)"),
+        format!("{speed} * sin(heading) + {left} * cos(heading)"),
+        turn_rate,
+    ];
+    let formulas = list(pose.into_iter().chain(std::iter::repeat_n("0".into(), extras)));
+    format!("kind = \"continuous\"\npose = [\"x\", \"y\", \"heading\"]\nformulas = {formulas}")
 }
 
 /// The wheels as an input, and a gyro with its up axis in place of their turn rate.
@@ -97,14 +134,18 @@ fn driven(
     wheels: &Stream,
     gyro: Option<(&Stream, Vector3<f64>)>,
 ) -> Result<Drive, RunError> {
-    let speed = "speed_scale * speed".to_owned();
+    let (speed, (columns, names)) = ("speed_scale * speed".to_owned(), speeds(wheels));
     let Some((imu, up)) = gyro else {
         let table = recording.table("input", wheels, "the speed and the turn rate")?;
         return Ok(Drive {
             extras: vec![SPEED_SCALE, TURN_SCALE],
             formulas: [speed, "turn_scale * turn_rate".into()],
-            tables: table
-                + "columns = [\"vx\", \"wz\"]\nnames = [\"speed\", \"turn_rate\"]\nnoise = [1e-3, 1e-2]\n",
+            tables: format!(
+                "{table}columns = {}\nnames = {}\nnoise = {}\n",
+                list(columns.iter().copied().chain(["wz"])),
+                list(names.into_iter().chain(["turn_rate"])),
+                list(columns.iter().map(|_| 1e-3).chain([1e-2])),
+            ),
         });
     };
     let axes = Vec::from_iter(
@@ -114,8 +155,10 @@ fn driven(
         extras: vec![SPEED_SCALE, GYRO_BIAS],
         formulas: [speed, weighted_sum(axes.iter().copied().chain([(-1.0, "gyro_bias")]))],
         tables: format!(
-            "{}columns = [\"vx\"]\nnames = [\"speed\"]\nnoise = 1e-3\n{}columns = {}\nnoise = 1e-5\n",
+            "{}columns = {}\nnames = {}\nnoise = 1e-3\n{}columns = {}\nnoise = 1e-5\n",
             recording.table("input", wheels, "the speed")?,
+            list(columns),
+            list(names),
             recording.table("input", imu, "the turn rate")?,
             list(axes.iter().map(|(_, name)| *name)),
         ),
@@ -124,14 +167,19 @@ fn driven(
 
 /// A scenario needs a sensor, so wheels that are alone read a speed and a turn rate that are states.
 fn undriven(recording: &Recording, wheels: &Stream) -> Result<Drive, RunError> {
+    let (mut columns, mut names) = speeds(wheels);
+    let scales = list(columns.iter().map(|_| SPEED_SCALE.2).chain([TURN_SCALE.2]));
+    columns.push("wz");
+    names.push("turn_rate");
     Ok(Drive {
-        extras: vec![("speed", 0.0, 100.0, 1.0), ("turn_rate", 0.0, 10.0, 1.0)],
+        extras: names.iter().map(|&name| (name, 0.0, 100.0, 1.0)).collect(),
         formulas: ["speed".into(), "turn_rate".into()],
         tables: format!(
-            "{}formulas = [\"speed\", \"turn_rate\"]\ncolumns = [\"vx\", \"wz\"]\nnoise = {}\nscale_error = {{ variance = {} }}\n",
+            "{}formulas = {}\ncolumns = {}\nnoise = {}\nscale_error = {{ variance = {scales} }}\n",
             recording.table("sensor", wheels, "the speed and the turn rate")?,
-            list(["vx", "wz"].map(|own| wheels.variance(own, 1e-3))),
-            list([SPEED_SCALE.2, TURN_SCALE.2]),
+            list(names),
+            list(columns.iter().copied()),
+            list(columns.iter().map(|own| wheels.variance(own, 1e-3))),
         ),
     })
 }
@@ -165,11 +213,10 @@ fn compass(recording: &Recording, imu: &Stream, body: &str) -> Result<(f64, Stri
     }
     let mounting = known.unwrap_or_default().rotation;
     let heading = (imu.attitude().unwrap_or_default() * mounting.inverse()).euler_angles().2;
-    let angles = <[f64; 3]>::from(mounting.euler_angles()).map(tidy);
     let table = format!(
         "{}model = \"heading\"\n{}noise = {:?}\noffset = {{ variance = 1e-3, time_constant = 60 }} # Its errors last, and do not average out.\n",
         recording.table("sensor", imu, "the heading")?,
-        if angles == [0.0; 3] { String::new() } else { format!("mounting = {}\n", list(angles)) },
+        mounting_key(&mounting),
         imu.variance("yaw", 1e-4),
     );
     Ok((heading, table))
@@ -189,16 +236,16 @@ fn dead_reckoning(
         None => wheels.series(["wz"]),
     };
     let mut changes = Vec::from_iter(
-        [wheels.series(["vx"]), turns]
+        [wheels.series(["vx"]), wheels.series(["vy"]), turns]
             .into_iter()
             .enumerate()
             .flat_map(|(k, all)| all.into_iter().map(move |(time, [own])| (time, k, own))),
     );
     changes.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (mut pose, mut rates, mut last) = (Isometry2::identity(), [0.0; 2], None);
+    let (mut pose, mut rates, mut last) = (Isometry2::identity(), [0.0; 3], None);
     let step = |(time, k, value): (f64, usize, f64)| {
         let span = time - last.replace(time).unwrap_or(time);
-        pose *= Isometry2::new([rates[0] * span, 0.0].into(), rates[1] * span);
+        pose *= Isometry2::new([rates[0] * span, rates[1] * span].into(), rates[2] * span);
         rates[k] = value;
         (time, pose)
     };

@@ -70,6 +70,7 @@ pub fn localization_starter(
     folder: &Path,
 ) -> Result<Starter, RunError> {
     let recording = Recording::read(bags, keys, choices, folder)?;
+    recording.check_parts()?;
     let (settings, others) = Settings::parse(text, choices.node.as_deref()).map_err(failure)?;
     if !others.is_empty() {
         recording.note(format!(
@@ -336,6 +337,24 @@ navsat:
             assert!(notes.contains(named), "{named}");
         }
         assert!(!notes.contains("`debug`") && !notes.contains("`two_d_mode`"));
+    }
+
+    #[test]
+    fn a_node_is_chosen_by_its_whole_name_and_gets_what_all_nodes_share() {
+        let filter = |topic| {
+            format!(
+                "{{ekf: {{ros__parameters: {{pose0: {topic}, pose0_config: {:?}}}}}}}",
+                [true; 15]
+            )
+        };
+        let text = format!(
+            "/**: {{ros__parameters: {{two_d_mode: true}}}}\nr1: {}\nr2: {}",
+            filter("a"),
+            filter("b")
+        );
+        let choices = RosChoices { node: Some("/r2/ekf".into()), ..RosChoices::default() };
+        let text = localization_starter(&text, &[], "", &choices, "".as_ref()).unwrap().text;
+        assert!(text.contains("topic = \"/b\"") && !text.contains("roll"), "{text}");
     }
 
     #[test]

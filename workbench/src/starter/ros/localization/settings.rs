@@ -29,7 +29,9 @@ fn nodes(name: &str, value: &Value, found: &mut Vec<(String, Map<String, Value>)
         None if table.keys().any(|key| kind(key).is_some()) => {
             found.push((name.into(), table.clone()))
         }
-        None => table.iter().for_each(|(name, inner)| nodes(name, inner, found)),
+        None => table.iter().for_each(|(own, inner)| {
+            nodes(format!("{name}/{own}").trim_start_matches('/'), inner, found)
+        }),
     }
 }
 
@@ -39,14 +41,25 @@ impl Settings {
         let root = serde_saphyr::from_str(text).map_err(|error| {
             let words =
                 error.to_string().lines().next().unwrap_or_default().replace(char::is_control, " ");
-            format!("it is not YAML: {:.300}", words.trim_start_matches("error: "))
+            format!(
+                "it is not YAML: {:.300}",
+                words.trim_start_matches("error: ").split(", set ").next().unwrap_or_default()
+            )
         })?;
         let mut all = Vec::new();
         nodes("", &root, &mut all);
+        // ROS gives every node what is under `/**`.
+        if let Some(index) = all.iter().position(|(name, _)| name == "**").filter(|_| all.len() > 1)
+        {
+            let (_, common) = all.remove(index);
+            for (_, own) in &mut all {
+                *own = common.clone().into_iter().chain(std::mem::take(own)).collect();
+            }
+        }
         let is_filter = |parameters: &Map<_, _>| parameters.keys().any(|key| kind(key).is_some());
-        let chosen = all
-            .iter()
-            .position(|(name, own)| is_filter(own) && node.is_none_or(|node| node == name));
+        let chosen = all.iter().position(|(name, own)| {
+            is_filter(own) && node.is_none_or(|node| node.trim_start_matches('/') == name)
+        });
         let chosen = chosen.map(|index| all.remove(index).1);
         let others = Vec::from_iter(all.iter().map(|(name, _)| name.escape_debug().to_string()));
         match (chosen, node) {
