@@ -121,6 +121,7 @@ def test_kills_of_the_node_and_the_broker_lose_and_repeat_nothing(tmp_path, proc
 
 def test_a_message_is_not_acknowledged_before_it_is_safe(tmp_path, processes):
     site = Site(tmp_path, processes)
+    site.publish([("tanks/a/level", "900")], retain=True)
     # With no disk and no center, nothing that this node reads is safe. It warns of the last message.
     node = site.start_node(*site.node_arguments()[:3], f"--mqtt={site.url}", "--center=127.0.0.1:1")
     site.publish([("tanks/a/level", f"{time},1") for time in range(1, 6)] + [("tanks/a/level", "junk")])

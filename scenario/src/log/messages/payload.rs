@@ -31,7 +31,7 @@ pub struct PayloadReader {
     spec: LogSpec,
     /// The time, the target if there are many, the values, and the rest.
     names: Vec<String>,
-    /// The states that the values read, if the scenario names no columns.
+    /// If the scenario names no columns: the states that the values read, and then the first message's fields.
     hints: Option<Vec<Option<String>>>,
     /// Whether the scenario names the field of the time.
     names_time: bool,
@@ -162,7 +162,7 @@ impl PayloadReader {
     }
 
     fn row_of_object(
-        &self,
+        &mut self,
         text: &str,
         target: Option<&str>,
     ) -> Result<Vec<Option<String>>, String> {
@@ -180,25 +180,29 @@ impl PayloadReader {
         }
         let first = 1 + usize::from(self.spec.target_column.is_some());
         let values = first..first + self.spec.columns.names().map_or(0, <[_]>::len);
-        if let Some(hints) = &self.hints {
+        if let Some(hints) = self.hints.clone() {
             let is_free = |place: &usize| {
                 !places.contains(&Some(*place)) && number::is_number(&fields[*place].1)
             };
             let only = Some(Vec::from_iter((0..fields.len()).filter(is_free)))
                 .filter(|free| free.len() == 1 && hints.len() == 1);
             let hinted: Option<Vec<_>> = hints.iter().map(|hint| find(hint.as_ref()?)).collect();
+            let found = hinted.or(only.filter(|_| self.layout.is_none()));
+            // Later messages must have the same fields, or another quantity would be taken for this one.
+            if let Some(found) = &found {
+                self.hints =
+                    Some(found.iter().map(|&place| Some(fields[place].0.clone())).collect());
+            }
             places.splice(
                 values.clone(),
-                hinted
-                    .or(only)
-                    .map_or(vec![None; hints.len()], |own| own.into_iter().map(Some).collect()),
+                found.map_or(vec![None; hints.len()], |own| own.into_iter().map(Some).collect()),
             );
         }
         if places[values].iter().all(Option::is_none) {
             let paths =
                 Vec::from_iter(fields.iter().map(|(path, _)| path.escape_debug().to_string()));
             return Err(format!(
-                "`columns` names none of its fields, which are `{:.600}`",
+                "it has none of the sensor's `columns` among its fields, which are `{:.600}`",
                 paths.join("`, `")
             ));
         }
@@ -276,6 +280,9 @@ mod tests {
             let mut reader = reader(Columns::Count(vec![None]), None);
             let reading = reader.read(payload.as_bytes(), Some("hall"), NOW).unwrap();
             assert_eq!((reading.time, reading.values[0], reader.stamps_rows()), (NOW, 21.5, true));
+            assert!(
+                reader.read(br#"{"battery": 87}"#, None, NOW).unwrap_err().contains("`battery`")
+            );
         }
     }
 

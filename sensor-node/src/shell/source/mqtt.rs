@@ -12,7 +12,10 @@ use millman_scenario::PayloadReader;
 use rumqttc::{AsyncClient, Event, EventLoop, Packet, Publish, QoS, SubscribeReasonCode};
 use tokio::sync::{mpsc, watch};
 
-use super::{Source, repeats::Repeats};
+use super::{
+    Source,
+    repeats::{Novelty, Repeats},
+};
 use crate::{
     Broker,
     shell::{error::NodeError, feed::Feed},
@@ -152,6 +155,13 @@ impl<'a> Subscriber<'a> {
     fn input(&mut self, message: &Publish, connected: Instant) -> Option<Input> {
         let (target, was_stamping) =
             (matched(self.filter, &message.topic)?, self.reader.stamps_rows());
+        // A retained message with no time may be of any age, and must not settle how the others are read.
+        if message.retain {
+            let mut trial = PayloadReader::new(&self.feed.spec).ok()?;
+            if trial.read(&message.payload, target, unix_now()).is_ok() && trial.stamps_rows() {
+                return None;
+            }
+        }
         let reading = match self.reader.read(&message.payload, target, unix_now()) {
             Ok(reading) => reading,
             Err(why) => {
@@ -161,19 +171,23 @@ impl<'a> Subscriber<'a> {
                 )));
             }
         };
-        let is_new = if self.reader.stamps_rows() {
+        if self.reader.stamps_rows() {
             if !was_stamping {
                 tracing::info!(
                     "the messages have no times, so readings are stamped with Unix time as they arrive"
                 );
             }
-            // A retained message may be of any age.
-            !message.retain
-        } else {
-            let content = self.hasher.hash_one((&message.topic, &message.payload));
-            self.repeats.is_new(&reading, content, connected.elapsed())
-        };
-        is_new.then_some(Input::Reading(reading))
+            return Some(Input::Reading(reading));
+        }
+        let content = self.hasher.hash_one((&message.topic, &message.payload));
+        match self.repeats.judge(&reading, content, connected.elapsed()) {
+            Novelty::New => Some(Input::Reading(reading)),
+            Novelty::Old if !message.dup => Some(Input::Unusable(format!(
+                "at {}, it is older than the node's last, and is taken for a repeat",
+                reading.time
+            ))),
+            Novelty::Old | Novelty::Repeat => None,
+        }
     }
 }
 
