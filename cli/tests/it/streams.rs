@@ -62,7 +62,7 @@ fn a_node_reads_a_tcp_port_across_a_break_in_mid_line() {
         port.local_addr().unwrap(),
         center.flag()
     ));
-    for lines in ["1,0.5\r\n2,0.5\r\n3,90", "4,0.5\r\n"] {
+    for lines in ["x,time\r\n0.5,1\r\n0.5,2\r\n0.5,9", "0.5,3\r\n0.5,4\r\n"] {
         port.accept().unwrap().0.write_all(lines.as_bytes()).unwrap();
     }
     eventually(|| (sandbox.node(&center, 0)["last_report"] == "4.0").then_some(()));

@@ -1,13 +1,12 @@
 //! Readings from a TCP port that sends lines, as receivers and serial servers do.
 
 use std::{
-    io::{self, BufRead, BufReader, Cursor, Read},
-    sync::Arc,
+    io::{self, BufRead, Cursor, Read},
     time::Duration,
 };
 
 use millman_proto::transport::Backoff;
-use tokio::net::TcpStream;
+use tokio::{io::AsyncReadExt, net::TcpStream, sync::mpsc, time::timeout};
 
 use super::{Source, stdin::read_lines};
 use crate::shell::feed::Feed;
@@ -31,9 +30,14 @@ impl Source for TcpSource {
     async fn run(self: Box<Self>, mut feed: Feed) {
         feed.spec.path = self.address.clone().into();
         feed.resume_clock();
-        let (feed, mut backoff) = (Arc::new(feed), Backoff::default());
+        // All connections make one log, so that its header and its date still hold after a break.
+        let (sender, lines) = mpsc::channel(16);
+        feed.read_on_thread(|feed| {
+            read_lines(Received { lines, ready: Cursor::default() }, Some(1.0), feed)
+        });
+        let (mut backoff, mut whole) = (Backoff::default(), WholeLines::default());
         loop {
-            let stream = match self.connect().await {
+            let mut stream = match TcpStream::connect(&self.address).await {
                 Ok(stream) => stream,
                 Err(error) => {
                     backoff.wait(format!("cannot reach {}: {error}", self.address)).await;
@@ -41,74 +45,55 @@ impl Source for TcpSource {
                 }
             };
             backoff.succeeded();
-            let (own, lines) = (feed.clone(), WholeLines::new(stream));
-            if let Ok(Err(error)) =
-                tokio::task::spawn_blocking(move || read_lines(lines, Some(1.0), &own)).await
-            {
-                return drop(feed.inputs.send(Err(error.into())).await);
+            let mut buffer = [0; 4096];
+            while let Ok(Ok(length @ 1..)) = timeout(SILENCE, stream.read(&mut buffer)).await {
+                sender.send(whole.push(&buffer[..length])).await.ok();
             }
+            whole.interrupt();
             backoff.wait(format!("{} has stopped sending", self.address)).await;
         }
     }
 }
 
-impl TcpSource {
-    async fn connect(&self) -> io::Result<std::net::TcpStream> {
-        let stream = TcpStream::connect(&self.address).await?.into_std()?;
-        stream.set_nonblocking(false)?;
-        stream.set_read_timeout(Some(SILENCE))?;
-        Ok(stream)
-    }
-}
-
-/// A stream without the line in the middle of which it broke off, since half a number is a number too.
-struct WholeLines<R> {
-    /// `None` after its end or its first error.
-    input: Option<BufReader<R>>,
-    ready: Cursor<Vec<u8>>,
+/// Leaves out both halves of a line that a break falls in, since half a number is a number too.
+#[derive(Default)]
+struct WholeLines {
     unfinished: Vec<u8>,
+    is_broken: bool,
 }
 
-impl<R: Read> WholeLines<R> {
-    fn new(input: R) -> Self {
-        Self {
-            input: Some(BufReader::new(input)),
-            ready: Cursor::default(),
-            unfinished: Vec::new(),
-        }
-    }
-}
-
-impl<R: Read> Read for WholeLines<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.ready.fill_buf()?.is_empty()
-            && let Some(input) = &mut self.input
-        {
-            let bytes = match input.fill_buf() {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
-                other => other.unwrap_or_default(),
-            };
-            let end = bytes.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
-            let length = end.map_or(bytes.len(), |end| end + 1);
-            self.unfinished.extend(&bytes[..length]);
-            input.consume(length);
-            if length == 0 {
-                self.input = None;
-            } else if end.is_some() || self.unfinished.len() > LONGEST_LINE {
-                self.ready = Cursor::new(std::mem::take(&mut self.unfinished));
+impl WholeLines {
+    /// Gives the lines that these bytes finish.
+    fn push(&mut self, bytes: &[u8]) -> Vec<u8> {
+        let mut lines = Vec::new();
+        for &byte in bytes {
+            self.unfinished.push(byte);
+            if matches!(byte, b'\n' | b'\r') || self.unfinished.len() > LONGEST_LINE {
+                let is_whole = !std::mem::take(&mut self.is_broken);
+                lines.extend(self.unfinished.drain(..).filter(|_| is_whole));
             }
         }
-        self.ready.read(buffer)
+        lines
+    }
+
+    fn interrupt(&mut self) {
+        self.is_broken |= !self.unfinished.is_empty();
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// Those lines as a stream, for the thread that reads the log.
+struct Received {
+    lines: mpsc::Receiver<Vec<u8>>,
+    ready: Cursor<Vec<u8>>,
+}
 
-    #[test]
-    fn a_line_that_is_broken_off_is_dropped() {
-        let parts = b"1,2.5\r\n2,".chain(&b"3.5\n3,4"[..]);
-        assert_eq!(io::read_to_string(WholeLines::new(parts)).unwrap(), "1,2.5\r\n2,3.5\n");
+impl Read for Received {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.ready.fill_buf()?.is_empty()
+            && let Some(lines) = self.lines.blocking_recv()
+        {
+            self.ready = Cursor::new(lines);
+        }
+        Read::read(&mut self.ready, buffer)
     }
 }
