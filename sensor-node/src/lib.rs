@@ -11,6 +11,6 @@ pub use broker::{Broker, Publisher};
 #[cfg(feature = "ros2")]
 pub use shell::Ros2Source;
 pub use shell::{
-    DriverSource, Feed, LogSource, MqttSource, NodeError, Options, Source, StdinSource, TcpSource,
-    run,
+    ChannelSource, DriverSource, Feed, Given, LogSource, MqttSource, NodeError, Options, Source,
+    StdinSource, TcpSource, run,
 };

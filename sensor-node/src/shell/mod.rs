@@ -26,7 +26,9 @@ use self::{connection::Event, receipts::Receipts};
 pub use self::{
     error::NodeError,
     feed::Feed,
-    source::{DriverSource, LogSource, MqttSource, Source, StdinSource, TcpSource},
+    source::{
+        ChannelSource, DriverSource, Given, LogSource, MqttSource, Source, StdinSource, TcpSource,
+    },
 };
 use crate::store::NodeStore;
 

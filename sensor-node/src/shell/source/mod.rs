@@ -1,5 +1,6 @@
 //! Where a node's readings come from.
 
+mod channel;
 mod driver;
 mod log;
 mod mqtt;
@@ -12,7 +13,12 @@ mod tcp;
 #[cfg(feature = "ros2")]
 pub use self::ros2::Ros2Source;
 pub use self::{
-    driver::DriverSource, log::LogSource, mqtt::MqttSource, stdin::StdinSource, tcp::TcpSource,
+    channel::{ChannelSource, Given},
+    driver::DriverSource,
+    log::LogSource,
+    mqtt::MqttSource,
+    stdin::StdinSource,
+    tcp::TcpSource,
 };
 use super::feed::Feed;
 
