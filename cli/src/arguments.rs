@@ -1,6 +1,6 @@
 //! Arguments that several commands share.
 
-use std::{ffi::OsString, path::PathBuf, time::Duration};
+use std::{ffi::OsString, path::PathBuf, sync::OnceLock, time::Duration};
 
 use clap::{Args, ValueEnum};
 use millman_estimation::{CostMethod, Predictor, Request, Rule, Target, Time};
@@ -15,6 +15,14 @@ use millman_simulator::{builtin, fleet::Fleet};
 use crate::{Outcome, connection::Connection};
 
 pub const CENTER_ADDRESS: &str = "127.0.0.1:7470";
+
+/// The program and the first arguments that start this command, if its own executable does not.
+static LAUNCHER: OnceLock<(PathBuf, Vec<OsString>)> = OnceLock::new();
+
+/// For a command that runs inside an interpreter.
+pub fn start_copies_with(program: PathBuf, arguments: Vec<OsString>) {
+    LAUNCHER.get_or_init(|| (program, arguments));
+}
 
 #[derive(Args, Clone)]
 pub struct ScenarioArgs {
@@ -44,10 +52,12 @@ impl ScenarioArgs {
         };
         let settings =
             self.settings.iter().map(|(key, value)| OsString::from(format!("--set={key}={value}")));
-        Ok(Fleet::new(
-            &std::env::current_exe()?,
-            [path.into()].into_iter().chain(settings).collect(),
-        )?)
+        let (program, first) = match LAUNCHER.get() {
+            Some(launcher) => launcher.clone(),
+            None => (std::env::current_exe()?, Vec::new()),
+        };
+        Ok(Fleet::new(&program, [path.into()].into_iter().chain(settings).collect())?
+            .starting_with(first))
     }
 }
 

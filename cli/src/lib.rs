@@ -1,4 +1,6 @@
-//! The `millman` binary: arguments and presentation.
+//! The `millman` command: arguments and presentation.
+//!
+//! It is a library for the sake of the Python package. Its interface may change in any release.
 
 mod arguments;
 mod commands;
@@ -9,15 +11,22 @@ mod page;
 mod ros_messages;
 mod terminal;
 
-use std::{error::Error, io, process::ExitCode};
+use std::{error::Error, ffi::OsString, io};
 
 use clap::Parser;
 use miette::{GraphicalReportHandler, GraphicalTheme};
 use millman_scenario::ScenarioError;
 
+pub use self::{
+    arguments::start_copies_with,
+    commands::{Columns, Findings, Row, Run, TableWriter},
+    connection::Connection,
+    lifetime::start_logging_at,
+    terminal::records,
+};
 use self::{commands::Command, terminal::say};
 
-type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
+pub type Outcome<T = ()> = Result<T, Box<dyn Error + Send + Sync>>;
 
 /// Distributed sensor fusion with exact cross-covariances.
 ///
@@ -49,24 +58,30 @@ impl std::fmt::Display for Exit {
 
 impl Error for Exit {}
 
-fn main() -> ExitCode {
-    let Err(error) = Cli::parse().command.run() else { return ExitCode::SUCCESS };
+/// Runs a command line, which starts with the program's name, and gives its exit code.
+pub fn main(line: impl IntoIterator<Item = OsString>) -> u8 {
+    let Err(error) = Cli::parse_from(line).command.run() else { return 0 };
     // Whoever closed the pipe has read enough.
     if error
         .downcast_ref::<io::Error>()
         .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
     {
-        return ExitCode::SUCCESS;
+        return 0;
     }
     if let Some(exit) = error.downcast_ref::<Exit>() {
         say!("{exit}");
-        return ExitCode::from(*exit as u8);
+        return *exit as u8;
     }
-    say!("error: {error}");
-    if let Some(error) = error.downcast_ref::<ScenarioError>() {
-        say!("{}", excerpt(error));
+    say!("error: {}", explained(&*error));
+    1
+}
+
+/// An error's message, with any lines of a scenario that it points at.
+pub fn explained(error: &(dyn Error + 'static)) -> String {
+    match error.downcast_ref::<ScenarioError>() {
+        Some(error) => format!("{error}\n{}", excerpt(error)),
+        None => error.to_string(),
     }
-    ExitCode::FAILURE
 }
 
 /// The lines of the file that an error points at.

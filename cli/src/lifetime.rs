@@ -70,12 +70,17 @@ pub fn return_large_blocks_when_freed() {
 
 /// Logs to standard error. `RUST_LOG` chooses how much.
 pub fn start_logging() {
+    start_logging_at("info");
+}
+
+/// The same from a level on, unless `RUST_LOG` is set. Only the first call counts.
+pub fn start_logging_at(level: &str) {
     let filter = EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| EnvFilter::new("info,async_nats=warn,rustdds=off"));
+        .unwrap_or_else(|_| EnvFilter::new(format!("{level},async_nats=warn,rustdds=off")));
     let colours = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(io::stderr)
         .log_internal_errors(false);
-    logger.with_ansi(colours).with_target(false).init();
+    logger.with_ansi(colours).with_target(false).try_init().ok();
 }

@@ -9,6 +9,7 @@ use std::{
 
 use indicatif::{ProgressBar, ProgressStyle};
 use millman_workbench::figure::Table;
+use serde_json::Value;
 
 use crate::Outcome;
 
@@ -53,6 +54,26 @@ pub fn layout(table: &Table) -> String {
         cells.collect::<Vec<_>>().join("  ").trim_end().replace(char::is_control, "?")
     };
     lines().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// A JSON object for each row. Cells that are numbers become numbers, and empty ones null.
+pub fn records(table: &Table) -> Value {
+    let value = |cell: &String| match cell.parse::<serde_json::Number>() {
+        Ok(number) => number.into(),
+        Err(_) => Some(cell.as_str()).filter(|cell| !cell.is_empty()).into(),
+    };
+    table
+        .rows
+        .iter()
+        .map(|row| {
+            table
+                .header
+                .iter()
+                .cloned()
+                .zip(row.iter().map(value))
+                .collect::<serde_json::Map<String, Value>>()
+        })
+        .collect()
 }
 
 pub fn is_numeric(table: &Table, column: usize) -> bool {

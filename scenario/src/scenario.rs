@@ -153,10 +153,41 @@ impl Scenario {
         })
     }
 
+    /// The files that it names, each with its key, such as `sensor.radar.log`.
+    pub fn files(&self) -> Vec<(String, &Path)> {
+        let mut files = Vec::from_iter(
+            self.truth.iter().map(|truth| ("truth.log".to_owned(), truth.path.as_path())),
+        );
+        for (sensor, source) in self.sources.iter().enumerate() {
+            let own = [
+                ("log", source.has_log().then_some(source.log.path.as_path())),
+                ("landmarks", source.log.landmark_path()),
+            ];
+            files.extend(
+                own.into_iter().filter_map(|(key, path)| {
+                    Some((format!("{}.{key}", self.key_of(sensor)), path?))
+                }),
+            );
+        }
+        files
+    }
+
     /// Opens every sensor's log. `None` stands for a sensor that has none.
     pub fn logs(&self) -> Result<Vec<Option<Log>>, LogError> {
-        let open = |source: &Source| source.has_log().then(|| Log::open(&source.log)).transpose();
-        let logs: Vec<_> = self.sources.iter().map(open).collect::<Result<_, _>>()?;
+        self.logs_or(|_| None)
+    }
+
+    /// The same, but `text` may give the log of the sensor with an index, in place of a file.
+    #[doc(hidden)]
+    pub fn logs_or(
+        &self,
+        mut text: impl FnMut(usize) -> Option<Vec<u8>>,
+    ) -> Result<Vec<Option<Log>>, LogError> {
+        let open = |(sensor, source): (usize, &Source)| match text(sensor) {
+            Some(text) => Log::of_text(&source.log, text).map(Some),
+            None => source.has_log().then(|| Log::open(&source.log)).transpose(),
+        };
+        let logs: Vec<_> = self.sources.iter().enumerate().map(open).collect::<Result<_, _>>()?;
         logs.iter().flatten().try_for_each(|log| log.check_rollovers(logs.iter().flatten()))?;
         Ok(logs)
     }

@@ -22,7 +22,7 @@ use millman_estimation::Action;
 use millman_simulator::builtin;
 use millman_workbench::figure::Table;
 
-pub use self::run::Row;
+pub use self::run::{Columns, Findings, Row, Run, TableWriter};
 use crate::{
     Cli, Outcome,
     terminal::{layout, show},

@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use millman_scenario::{LogSpec, Scenario};
 use millman_workbench::{RosChoices, Scope, columns, diagnose, relative, starter_with_bags, tune};
+use serde_json::json;
 
 use super::run::open_logs;
 use crate::{
     Outcome,
     arguments::ScenarioArgs,
-    terminal::{Stages, layout, say, show, write_file},
+    terminal::{Stages, layout, records, say, show, write_file},
 };
 
 #[derive(Args)]
@@ -90,8 +91,7 @@ fn destination(file: &Path, force: bool) -> Outcome<&Path> {
 impl Init {
     /// The flags that say how the logs are written, as a sensor's keys.
     fn keys(&self) -> [(&'static str, Option<String>); 8] {
-        let quoted =
-            |text: &Option<String>| text.as_ref().map(|text| serde_json::json!(text).to_string());
+        let quoted = |text: &Option<String>| text.as_ref().map(|text| json!(text).to_string());
         [
             ("time_column", quoted(&self.time_column)),
             ("time_unit", quoted(&self.time_unit)),
@@ -102,10 +102,7 @@ impl Init {
                 self.time_wrap.clone().filter(|wrap| wrap == "false").or(quoted(&self.time_wrap)),
             ),
             ("encoding", quoted(&self.encoding)),
-            (
-                "missing",
-                (!self.missing.is_empty()).then(|| serde_json::json!(self.missing).to_string()),
-            ),
+            ("missing", (!self.missing.is_empty()).then(|| json!(self.missing).to_string())),
             ("decimal", quoted(&self.decimal)),
         ]
     }
@@ -156,12 +153,20 @@ impl Init {
 pub struct Check {
     #[command(flatten)]
     scenario: ScenarioArgs,
+    /// Print a JSON list of its parts
+    #[arg(long)]
+    json: bool,
 }
 
 impl Check {
     pub fn run(self) -> Outcome {
         let scenario = self.scenario.load()?;
-        for part in diagnose(&scenario, &scenario.logs()?)?.parts {
+        let parts = diagnose(&scenario, &scenario.logs()?)?.parts;
+        if self.json {
+            let objects = parts.iter().map(|part| json!({"title": part.title, "table": part.table.as_ref().map(records), "lines": part.lines}));
+            return Ok(show(serde_json::Value::from_iter(objects))?);
+        }
+        for part in parts {
             show(part.title)?;
             let table = part.table.as_ref().map(layout).unwrap_or_default();
             table
@@ -191,6 +196,9 @@ pub struct Tune {
     /// Fit white noises alone, with no offsets or lags
     #[arg(long, conflicts_with = "truth")]
     noises_only: bool,
+    /// Print the changes and the notes as a JSON object
+    #[arg(long)]
+    json: bool,
 }
 
 impl Tune {
@@ -223,6 +231,12 @@ impl Tune {
             None => tuned.scenario.without("truth")?,
         };
         write_file(&out, moved(&result, folder)?.text)?;
+        if self.json {
+            let differences = Vec::from_iter(tuned.differences.iter().map(|own| &own.words));
+            return Ok(show(
+                json!({"changes": records(&tuned.changes), "differences": differences, "notes": tuned.notes}),
+            )?);
+        }
         show(layout(&tuned.changes))?;
         tuned.differences.iter().try_for_each(|difference| show(&difference.words))?;
         tuned.notes.iter().try_for_each(show)?;
@@ -244,21 +258,8 @@ fn moved(scenario: &Scenario, folder: &Path) -> Outcome<Scenario> {
     if from? == to? {
         return Ok(scenario.clone());
     }
-    let mut paths = Vec::from_iter(
-        scenario.truth.iter().map(|truth| ("truth.log".to_owned(), truth.path.as_path())),
-    );
-    for (sensor, source) in scenario.sources.iter().enumerate() {
-        let files = [
-            ("log", source.has_log().then_some(source.log.path.as_path())),
-            ("landmarks", source.log.landmark_path()),
-        ];
-        paths.extend(
-            files.into_iter().filter_map(|(key, path)| {
-                Some((format!("{}.{key}", scenario.key_of(sensor)), path?))
-            }),
-        );
-    }
-    let changes = paths
+    let changes = scenario
+        .files()
         .into_iter()
         .map(|(key, path)| relative(path, folder).map(|path| (key, Some(quoted(&path)))));
     Ok(scenario.edited(changes.collect::<Result<Vec<_>, _>>()?)?)

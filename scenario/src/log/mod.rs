@@ -236,6 +236,12 @@ impl LogSpec {
         self.known_columns.get(landmarks.map_or(0, Landmarks::coordinates)..).unwrap_or_default()
     }
 
+    /// The names of the columns of a log that has no header, in order.
+    #[doc(hidden)]
+    pub fn implied_columns(&self) -> Result<Vec<String>, LogError> {
+        Ok(self.implied_header(self.columns.labels(), self.landmarks()?.as_deref()))
+    }
+
     /// The names that a row with no header has, in order. `values` are those of the reading.
     fn implied_header(&self, values: Vec<String>, landmarks: Option<&Landmarks>) -> Vec<String> {
         [self.time_column.clone().unwrap_or("time".into())]

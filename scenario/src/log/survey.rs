@@ -1,4 +1,4 @@
-use std::{sync::Arc, time::Duration};
+use std::{io::Cursor, sync::Arc, time::Duration};
 
 use millman_estimation::{Reading, Time};
 
@@ -49,11 +49,19 @@ pub struct Survey {
 impl Log {
     /// Fails if the layout is ambiguous, or if no row can be understood.
     pub fn open(spec: &LogSpec) -> Result<Self, LogError> {
-        let mut reader = LogReader::open(spec)?;
+        // A pipe cannot be read twice.
+        Self::read(spec, LogReader::open(spec)?, spec.path.is_file() || spec.path.is_dir())
+    }
+
+    /// A log that is in memory. `spec.path` only names it in messages.
+    pub(crate) fn of_text(spec: &LogSpec, text: Vec<u8>) -> Result<Self, LogError> {
+        Self::read(spec, LogReader::new(spec, Cursor::new(text))?, false)
+    }
+
+    fn read(spec: &LogSpec, mut reader: LogReader, can_reread: bool) -> Result<Self, LogError> {
         let topic = reader.bag_findings().and(spec.topic());
         let row_name = if topic.is_some() { "message" } else { "line" };
-        // A pipe cannot be read twice.
-        let mut kept = (!spec.path.is_file() && topic.is_none()).then(Vec::new);
+        let mut kept = (!can_reread).then(Vec::new);
         let (time_column, clock) =
             reader.layout.time().map(|(name, clock)| (name.to_owned(), clock)).unwrap_or_default();
         let (columns, notes) = (reader.layout.labels(), reader.notes().to_vec());

@@ -21,6 +21,8 @@ use crate::RunError;
 /// How to start processes for one scenario, and a scratch folder for their data and logs.
 pub struct Fleet {
     executable: PathBuf,
+    /// The arguments before a command's name.
+    first: Vec<OsString>,
     /// The scenario's path or name, and any settings over it.
     scenario: Vec<OsString>,
     scratch: TempDir,
@@ -31,7 +33,12 @@ impl Fleet {
         let scratch = tempfile::Builder::new().prefix("millman-").tempdir();
         let scratch = scratch
             .map_err(|error| RunError::Other(format!("cannot make a temporary folder: {error}")))?;
-        Ok(Self { executable: executable.to_owned(), scenario, scratch })
+        Ok(Self { executable: executable.to_owned(), first: Vec::new(), scenario, scratch })
+    }
+
+    /// For an executable that needs these arguments to be Millman, as an interpreter does.
+    pub fn starting_with(self, first: Vec<OsString>) -> Self {
+        Self { first, ..self }
     }
 
     /// A path in the scratch folder.
@@ -64,7 +71,7 @@ impl Fleet {
 
     fn spawn(&self, command: &str, label: &str, arguments: &[String]) -> Result<Process, RunError> {
         let mut line = tokio::process::Command::new(&self.executable);
-        line.arg(command).args(&self.scenario).args(arguments).arg("--tied");
+        line.args(&self.first).arg(command).args(&self.scenario).args(arguments).arg("--tied");
         Process::spawn(line, command, self.path(&format!("{label}.log")))
     }
 }

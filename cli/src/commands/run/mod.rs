@@ -13,28 +13,30 @@ mod track_scores;
 
 use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
-use clap::Args;
+use clap::{Args, FromArgMatches};
 use indicatif::ProgressBar;
 use millman_estimation::{Request, Rule, Target, Time};
 use millman_scenario::{Log, Scenario, composed};
+use millman_workbench::figure::Table;
 
 pub use self::{
     network::history,
     row::Row,
     scoreboard::table as score_table,
+    table::{Columns, TableWriter},
     track_scores::{GOSPA_NAMES, TrackScoreboard},
 };
 use self::{
     notes::Notes,
     report::Report,
     review::{AT_TRUTH, Review},
-    table::{Columns, Format, TableWriter},
+    table::Format,
     threads::{ReadAhead, write_behind},
 };
 use crate::{
     Outcome,
     arguments::{EstimateArgs, ScenarioArgs, period, target},
-    lifetime::interruptible,
+    lifetime::{block_on, interruptible},
     terminal::{layout, progress, say},
 };
 
@@ -112,14 +114,52 @@ impl Sink<'_> {
     }
 }
 
+/// What a run says beside its rows.
+pub struct Findings {
+    pub notes: Vec<String>,
+    /// Each with its heading.
+    pub scores: Vec<(String, Table)>,
+}
+
 impl Run {
-    pub fn run(mut self) -> Outcome {
+    pub fn run(self) -> Outcome {
+        let (scenario, format) = (self.scenario.load()?, self.format);
+        let output = |scenario: &Scenario, columns| format.open(scenario, columns);
+        self.execute(scenario, |own| Ok(own.logs()?), Notes::default(), output).map(drop)
+    }
+
+    /// From the arguments that follow `millman run`.
+    pub fn parse(arguments: &[String]) -> Outcome<Self> {
+        let matches = Self::augment_args(clap::Command::new("run").no_binary_name(true))
+            .try_get_matches_from(arguments);
+        let first_paragraph = |error: clap::Error| {
+            error.to_string().split("\n\n").next().unwrap_or_default().replacen("error: ", "", 1)
+        };
+        Ok(matches.and_then(|own| Self::from_arg_matches(&own)).map_err(first_paragraph)?)
+    }
+
+    /// The run for another program, which has the scenario and its logs, and takes the rows. Nothing is printed.
+    pub fn embedded(
+        self,
+        scenario: Scenario,
+        logs: impl FnOnce(&Scenario) -> Outcome<Vec<Option<Log>>>,
+        output: impl FnOnce(&Scenario, Columns) -> Outcome<Box<dyn TableWriter>>,
+    ) -> Outcome<Findings> {
+        self.execute(scenario, logs, Notes::quiet(), output)
+    }
+
+    fn execute(
+        mut self,
+        scenario: Scenario,
+        logs: impl FnOnce(&Scenario) -> Outcome<Vec<Option<Log>>>,
+        mut notes: Notes,
+        output: impl FnOnce(&Scenario, Columns) -> Outcome<Box<dyn TableWriter>>,
+    ) -> Outcome<Findings> {
         self.targets = self.targets.iter().map(composed).collect();
-        let mut notes = Notes::default();
-        let (job, run) = self.job(&mut notes)?;
+        let (job, run) = self.job(scenario, logs, &mut notes)?;
         let (first, last) = job.span;
         // Rows on the same terminal would be progress enough, and would tear the bar.
-        let bar = if std::io::stdout().is_terminal() {
+        let bar = if notes.is_quiet() || std::io::stdout().is_terminal() {
             ProgressBar::hidden()
         } else {
             progress(last.since(first).as_secs(), "s of readings")
@@ -129,7 +169,7 @@ impl Run {
             scenario: &job.scenario,
             review: Review::new(&job, self.targets.is_empty(), &mut notes)?,
             report: self.report.as_ref().map(|_| Report::new(&job)),
-            output: self.format.open(
+            output: output(
                 &job.scenario,
                 Columns::new(
                     &job.scenario,
@@ -153,6 +193,10 @@ impl Run {
                         .try_for_each(|row| sink.review.probe(AT_TRUTH, &row.into()))?;
                 }
             }
+            // Another program's signals are its own.
+            Some(_) if self.network && sink.notes.is_quiet() => {
+                block_on(network::run(&job, &run, self.scenario.fleet()?, &mut sink))?
+            }
             Some(_) if self.network => {
                 interruptible(network::run(&job, &run, self.scenario.fleet()?, &mut sink))?
             }
@@ -170,14 +214,21 @@ impl Run {
             return Err(format!("the logs give no estimate of target `{target}`").into());
         }
         let scores = sink.review.conclude(&mut sink.notes)?;
-        scores.iter().for_each(|(heading, table)| say!("{heading}\n{}", layout(table)));
-        sink.report
-            .zip(self.report)
-            .map_or(Ok(()), |(report, path)| report.write(&path, &job, &scores, sink.notes.said()))
+        for (heading, table) in scores.iter().filter(|_| !sink.notes.is_quiet()) {
+            say!("{heading}\n{}", layout(table));
+        }
+        if let Some((report, path)) = sink.report.zip(self.report) {
+            report.write(&path, &job, &scores, sink.notes.said())?;
+        }
+        Ok(Findings { notes: sink.notes.said().into(), scores })
     }
 
-    fn job(&self, notes: &mut Notes) -> Outcome<(Job, millman_engine::Run)> {
-        let scenario = self.scenario.load()?;
+    fn job(
+        &self,
+        scenario: Scenario,
+        logs: impl FnOnce(&Scenario) -> Outcome<Vec<Option<Log>>>,
+        notes: &mut Notes,
+    ) -> Outcome<(Job, millman_engine::Run)> {
         let mut requests = vec![self.estimate.request(&scenario)?];
         if self.smooth && scenario.model.has_bounded_noise() {
             return Err("smoothing needs Kalman filters, and this scenario has bounded estimators: leave out --smooth".into());
@@ -214,7 +265,7 @@ impl Run {
                 requests.push(local);
             }
         }
-        let logs = open_logs(&scenario, |note| notes.note(note))?;
+        let logs = noted(&scenario, logs(&scenario)?, |note| notes.note(note))?;
         let mut run =
             millman_engine::Run::new(&scenario, logs.iter().map(|log| log.clone().map(ReadAhead)))?
                 .only(self.targets.clone());
@@ -233,8 +284,15 @@ impl Run {
 }
 
 /// Opens the logs of a scenario that must have some, and passes on what was noted about them.
-pub fn open_logs(scenario: &Scenario, mut note: impl FnMut(String)) -> Outcome<Vec<Option<Log>>> {
-    let logs = scenario.logs()?;
+pub fn open_logs(scenario: &Scenario, note: impl FnMut(String)) -> Outcome<Vec<Option<Log>>> {
+    noted(scenario, scenario.logs()?, note)
+}
+
+fn noted(
+    scenario: &Scenario,
+    logs: Vec<Option<Log>>,
+    mut note: impl FnMut(String),
+) -> Outcome<Vec<Option<Log>>> {
     if logs.iter().all(Option::is_none) {
         let name = &scenario.name;
         return Err(format!("no sensor of {name} has a `log`: name some, or make some with `millman simulate {name} --out FOLDER`").into());

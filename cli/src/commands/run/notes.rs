@@ -15,6 +15,7 @@ const NOTES: usize = 200;
 #[derive(Default)]
 pub struct Notes {
     said: Vec<String>,
+    is_quiet: bool,
     bar: Option<ProgressBar>,
     has_tracks: bool,
     sensors: Vec<String>,
@@ -25,6 +26,15 @@ pub struct Notes {
 }
 
 impl Notes {
+    /// They are kept, and not printed.
+    pub fn quiet() -> Self {
+        Self { is_quiet: true, ..Self::default() }
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.is_quiet
+    }
+
     pub fn follow(&mut self, scenario: &Scenario, bar: ProgressBar) {
         self.sensors = scenario.model.sensors().iter().map(|sensor| sensor.name.clone()).collect();
         self.costs = scenario.costs.iter().map(|cost| cost.name().to_owned()).collect();
@@ -48,7 +58,9 @@ impl Notes {
 
     fn print(&mut self, text: String) {
         let print = || say!("note: {text}");
-        self.bar.as_ref().map_or_else(print, |bar| bar.suspend(print));
+        if !self.is_quiet {
+            self.bar.as_ref().map_or_else(print, |bar| bar.suspend(print));
+        }
         self.said.push(text);
     }
 
@@ -96,7 +108,7 @@ impl Notes {
             let fate = match reason.as_str() {
                 "outlier" => "were rejected by its gate".into(),
                 "undefined" if self.has_tracks => "were scans that could start no track, since no detection fits exactly one position in view".into(),
-"undefined" => "were skipped because its formula was undefined".into(),
+                "undefined" => "were skipped because its formula was undefined".into(),
                 "surplus" if self.has_tracks => "would have made tracks past `tracks.limit`".into(),
                 "surplus" => "were of targets past `targets.limit`".into(),
                 "flood" if self.has_tracks => "were scans that came too soon after the last".into(),
