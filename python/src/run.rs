@@ -1,0 +1,130 @@
+//! `millman run`, with its rows gathered into arrays.
+
+use std::{collections::HashMap, io};
+
+use millman_cli::{Columns, Findings, Outcome, Row, Run, TableWriter, records};
+use millman_engine::Target;
+use numpy::PyArray1;
+use pyo3::{prelude::*, pybacked::PyBackedBytes, types::PyDict};
+use tokio::sync::oneshot;
+
+use crate::{failure, scenario::Scenario, waiting::wait};
+
+/// The rows, one after another.
+#[derive(Default)]
+struct Arrays {
+    nanoseconds: Vec<i64>,
+    means: Vec<f64>,
+    covariances: Vec<f64>,
+    /// The table's, under these names. An undefined cost is NaN.
+    numbers: Vec<f64>,
+    names: Vec<String>,
+    /// `None` if there is only one.
+    targets: Option<Labels<Target>>,
+    flags: Labels<String>,
+}
+
+/// A column of few different texts, as each row's index among them.
+#[derive(Default)]
+struct Labels<T> {
+    known: HashMap<T, u32>,
+    indices: Vec<u32>,
+}
+
+impl<T: std::hash::Hash + Eq + ToString> Labels<T> {
+    fn push(&mut self, label: T) {
+        let next = self.known.len() as u32;
+        self.indices.push(*self.known.entry(label).or_insert(next));
+    }
+
+    fn into_python(self, py: Python) -> (Vec<String>, Bound<PyArray1<u32>>) {
+        let mut texts = vec![String::new(); self.known.len()];
+        self.known.into_iter().for_each(|(label, index)| texts[index as usize] = label.to_string());
+        (texts, PyArray1::from_vec(py, self.indices))
+    }
+}
+
+struct Gatherer {
+    columns: Columns,
+    arrays: Arrays,
+    /// It is closed if the caller has been interrupted, which ends the run at its next rows.
+    done: Option<oneshot::Sender<Arrays>>,
+}
+
+impl TableWriter for Gatherer {
+    fn write(&mut self, row: &Row) -> io::Result<()> {
+        if self.done.as_ref().is_none_or(oneshot::Sender::is_closed) {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        let arrays = &mut self.arrays;
+        arrays.nanoseconds.push(row.time.nanos());
+        arrays.means.extend_from_slice(&row.mean);
+        if let Some(matrix) = &row.covariance {
+            (0..matrix.rows())
+                .for_each(|index| arrays.covariances.extend_from_slice(matrix.row(index)));
+        }
+        self.columns
+            .numbers(row)
+            .for_each(|number| arrays.numbers.push(number.unwrap_or(f64::NAN)));
+        arrays.targets.iter_mut().for_each(|targets| targets.push(row.target.clone()));
+        arrays.flags.push(self.columns.flags(row).join(" "));
+        Ok(())
+    }
+
+    fn finish(&mut self) -> io::Result<()> {
+        if let Some(done) = self.done.take() {
+            done.send(std::mem::take(&mut self.arrays)).ok();
+        }
+        Ok(())
+    }
+}
+
+/// `logs` has the text of some sensors' logs, by their names.
+#[pyfunction]
+pub fn run<'py>(
+    py: Python<'py>,
+    scenario: &Scenario,
+    arguments: Vec<String>,
+    logs: HashMap<String, PyBackedBytes>,
+) -> PyResult<Bound<'py, PyDict>> {
+    let (command, scenario) = (Run::parse(&arguments).map_err(failure)?, scenario.0.clone());
+    let ((done, arrays), (ended, ending)) =
+        (oneshot::channel(), oneshot::channel::<Outcome<Findings>>());
+    let open = move |scenario: &millman_engine::Scenario| {
+        Ok(scenario.logs_or(|sensor| {
+            logs.get(&scenario.model.sensors()[sensor].name).map(|text| text.to_vec())
+        })?)
+    };
+    let gather = |_: &millman_engine::Scenario, columns: Columns| {
+        let arrays = Arrays {
+            names: columns.names.clone(),
+            targets: columns.has_target.then(Labels::default),
+            ..Arrays::default()
+        };
+        Ok(Box::new(Gatherer { columns, arrays, done: Some(done) }) as Box<dyn TableWriter>)
+    };
+    // As much stack as the command's main thread has.
+    std::thread::Builder::new()
+        .stack_size(8 << 20)
+        .spawn(move || drop(ended.send(command.embedded(scenario, open, gather))))?;
+    let Findings { notes, scores } =
+        wait(py, ending)?.map_err(|_| failure("the run has broken down"))?.map_err(failure)?;
+    let arrays = wait(py, arrays)?.map_err(failure)?;
+
+    let result = PyDict::new(py);
+    result.set_item("nanoseconds", PyArray1::from_vec(py, arrays.nanoseconds))?;
+    for (name, values) in
+        [("means", arrays.means), ("covariances", arrays.covariances), ("numbers", arrays.numbers)]
+    {
+        result.set_item(name, PyArray1::from_vec(py, values))?;
+    }
+    result.set_item("names", arrays.names)?;
+    result.set_item("targets", arrays.targets.map(|targets| targets.into_python(py)))?;
+    result.set_item("flags", arrays.flags.into_python(py))?;
+    result.set_item("notes", notes)?;
+    result.set_item(
+        "scores",
+        Vec::from_iter(scores.iter().map(|(heading, table)| (heading, records(table).to_string()))),
+    )?;
+    Ok(result)
+}
