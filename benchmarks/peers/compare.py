@@ -136,6 +136,19 @@ def robot_pairs(millman: Millman) -> Iterator[Pair]:
     yield Pair("Whole `run`, 15-state inertial drive", "numpy", "s", ours, peer, is_as_accurate(drive), 10)
 
 
+def python_pairs(millman: Millman) -> Iterator[Pair]:
+    # Only this part needs the package built.
+    import package
+
+    logs = millman.logs(1, 100_000)
+    for measure, ours, target in [
+        ("`millman.run` on an array", package.batch, 100),
+        ("`Filter`, a reading at a time", package.steps, 5),
+    ]:
+        sides = partial(ours, logs), partial(peers.filterpy, logs)
+        yield Pair(measure, "FilterPy", "µs", *sides, lambda a, b: close(a["mean"], b["mean"]), target)
+
+
 def speed(millman: Millman, pairs: Callable[[Millman], Iterator[Pair]] = pairs) -> bool:
     heading("Measure", "Beside", "Unit", "Millman", "Other", "Times as fast", "Target", "Verdict")
     verdicts = []
@@ -233,6 +246,7 @@ def main() -> int:
         "targets": targets,
         "clutter": clutter.compare,
         "scenes": clutter.growth,
+        "python": partial(speed, pairs=python_pairs),
     }
     if "MILLMAN_RECORDINGS" in os.environ:
         parts["robots"] = partial(speed, pairs=robot_pairs)
