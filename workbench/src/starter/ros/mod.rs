@@ -43,8 +43,11 @@ pub fn starter_with_bags(
     let (bags, mut others): (Vec<_>, Vec<_>) =
         specs.iter().cloned().partition(|spec| Bag::at(&spec.path).is_some());
     let paths: Vec<PathBuf> = bags.iter().map(|spec| spec.path.clone()).collect();
-    let is_yaml =
-        |spec: &LogSpec| spec.path.extension().is_some_and(|own| own == "yaml" || own == "yml");
+    let is_yaml = |spec: &LogSpec| {
+        spec.path
+            .extension()
+            .is_some_and(|own| own.eq_ignore_ascii_case("yaml") || own.eq_ignore_ascii_case("yml"))
+    };
     if let Some(settings) = others.iter().find(|spec| is_yaml(spec)) {
         let path = settings.path.display();
         if others.len() > 1 {
