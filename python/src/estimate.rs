@@ -5,6 +5,7 @@ use std::sync::Arc;
 use millman_cli::Row;
 use millman_engine::Scenario;
 use millman_proto::v1;
+use millman_workbench::figure::plus_minus;
 use numpy::{PyArray1, PyArray2, PyArrayMethods};
 use pyo3::{prelude::*, types::PyDict};
 
@@ -177,8 +178,7 @@ impl Estimate {
 
     fn __repr__(&self, py: Python) -> PyResult<String> {
         let quantity = |(name, (mean, variance)): (&String, (Option<f64>, Option<f64>))| {
-            let deviation = variance.map_or(String::new(), |own| format!(" ± {:.2e}", own.sqrt()));
-            format!("{name} = {:.6}{deviation}", mean.unwrap_or(f64::NAN))
+            format!("{name} = {}", plus_minus(mean, variance.map(f64::sqrt)))
         };
         let quantities = self
             .names
