@@ -108,7 +108,10 @@ class Result:
                     plot.fill_between(times, own - reach, own + reach, color=line.get_color(), alpha=0.25, linewidth=0)
                 plot.plot(times[flagged], own[flagged], ".", color="red", markersize=3)
             plot.set_ylabel(name)
-        axes[-1, 0].set_xlabel("time (UTC)" if self.times.dtype.kind == "M" else "time (s)")
+        axis, is_dated = axes[-1, 0].xaxis, self.times.dtype.kind == "M"
+        axis.set_label_text("time (UTC)" if is_dated else "time (s)")
+        if is_dated:
+            axis.set_major_formatter(optional("matplotlib.dates").ConciseDateFormatter(axis.get_major_locator()))
         if self._targets and targets:
             figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right upper", fontsize="small")
         return figure

@@ -2,13 +2,13 @@
 
 use std::{collections::HashMap, io};
 
-use millman_cli::{Columns, Findings, Outcome, Row, Run, TableWriter, records};
+use millman_cli::{Columns, Findings, Row, Run, TableWriter, records};
 use millman_engine::Target;
 use numpy::PyArray1;
 use pyo3::{prelude::*, pybacked::PyBackedBytes, types::PyDict};
 use tokio::sync::oneshot;
 
-use crate::{failure, scenario::Scenario, waiting::wait};
+use crate::{failure, scenario::Scenario, waiting::work};
 
 /// The rows, one after another.
 #[derive(Default)]
@@ -88,8 +88,7 @@ pub fn run<'py>(
     logs: HashMap<String, PyBackedBytes>,
 ) -> PyResult<Bound<'py, PyDict>> {
     let (command, scenario) = (Run::parse(&arguments).map_err(failure)?, scenario.0.clone());
-    let ((done, arrays), (ended, ending)) =
-        (oneshot::channel(), oneshot::channel::<Outcome<Findings>>());
+    let (done, mut arrays) = oneshot::channel();
     let open = move |scenario: &millman_engine::Scenario| {
         Ok(scenario.logs_or(|sensor| {
             logs.get(&scenario.model.sensors()[sensor].name).map(|text| text.to_vec())
@@ -103,13 +102,9 @@ pub fn run<'py>(
         };
         Ok(Box::new(Gatherer { columns, arrays, done: Some(done) }) as Box<dyn TableWriter>)
     };
-    // As much stack as the command's main thread has.
-    std::thread::Builder::new()
-        .stack_size(8 << 20)
-        .spawn(move || drop(ended.send(command.embedded(scenario, open, gather))))?;
     let Findings { notes, scores } =
-        wait(py, ending)?.map_err(|_| failure("the run has broken down"))?.map_err(failure)?;
-    let arrays = wait(py, arrays)?.map_err(failure)?;
+        work(py, move || command.embedded(scenario, open, gather))?.map_err(failure)?;
+    let arrays = arrays.try_recv().map_err(failure)?;
 
     let result = PyDict::new(py);
     result.set_item("nanoseconds", PyArray1::from_vec(py, arrays.nanoseconds))?;

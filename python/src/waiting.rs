@@ -1,6 +1,13 @@
 //! Waiting with the GIL released, in a way that Ctrl-C can end.
 
-use std::{pin::pin, sync::OnceLock, time::Duration};
+use std::{
+    pin::pin,
+    sync::{
+        OnceLock,
+        mpsc::{self, RecvTimeoutError},
+    },
+    time::Duration,
+};
 
 use pyo3::prelude::*;
 use tokio::runtime::Runtime;
@@ -25,6 +32,27 @@ pub fn wait<T: Send>(py: Python, future: impl Future<Output = T> + Send) -> PyRe
         {
             Ok(output) => return Ok(output),
             Err(_) => py.check_signals()?,
+        }
+    }
+}
+
+/// Works on a thread of its own, which is left to itself if a signal's handler raises. It needs no runtime, and so
+/// works after a `fork` too.
+pub fn work<T: Send + 'static>(
+    py: Python,
+    job: impl FnOnce() -> T + Send + 'static,
+) -> PyResult<T> {
+    let (sender, mut output) = mpsc::channel();
+    // As much stack as the command's main thread has.
+    std::thread::Builder::new().stack_size(8 << 20).spawn(move || drop(sender.send(job())))?;
+    loop {
+        let own = &mut output;
+        match py.detach(move || own.recv_timeout(PERIOD)) {
+            Ok(output) => return Ok(output),
+            Err(RecvTimeoutError::Timeout) => py.check_signals()?,
+            Err(RecvTimeoutError::Disconnected) => {
+                return Err(crate::failure("the work has broken down"));
+            }
         }
     }
 }

@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 import shlex
 import tomllib
@@ -68,6 +69,16 @@ def test_every_kind_of_table_gives_the_bits_of_its_file(tmp_path):
     assert result.means.shape == (10, 4) and (result.means[:, 1] == result["y"]).all()
     assert (result.covariances[:, 3, 1] == result.to_pandas()["y_vy_cov"]).all()
     assert_equals_command(millman.run(saved, smooth=True), saved, "--smooth")
+
+
+def last_level(reading):
+    return millman.run(LEVEL, [[1, reading]]).means[-1, 0]
+
+
+def test_children_of_a_fork_can_run():
+    assert last_level(10.1) == pytest.approx(10)
+    with multiprocessing.get_context("fork").Pool(2) as pool:
+        assert pool.map_async(last_level, [10.1, 20.2]).get(60) == pytest.approx([10, 20])
 
 
 def test_a_score_a_plot_and_a_display():
