@@ -19,7 +19,7 @@ pub(super) struct Reader {
     stream: Box<dyn Read + Send>,
     filter: Filter,
     /// Each type's name and definition.
-    schemas: HashMap<u16, (String, String)>,
+    schemas: HashMap<u16, (String, Arc<str>)>,
     /// `None` for one that is not wanted.
     channels: HashMap<u16, Option<Arc<Channel>>>,
 }
@@ -40,7 +40,7 @@ impl Reader {
         match parse_record(code, body) {
             Ok(Record::Schema { header, data }) => {
                 let is_msg = ["ros1msg", "ros2msg"].contains(&header.encoding.as_str());
-                let definition = if is_msg { definition(&data) } else { String::new() };
+                let definition = if is_msg { definition(&data) } else { Arc::default() };
                 self.schemas.insert(header.id, (printable(header.name.as_bytes()), definition));
             }
             Ok(Record::Channel(own)) => {

@@ -27,8 +27,8 @@ pub struct Channel {
     pub type_name: String,
     /// `cdr` or `ros1`, unless the file is not from ROS.
     encoding: String,
-    /// Empty if the bag has none in the form of `.msg` files.
-    definition: String,
+    /// Empty if the bag has none in the form of `.msg` files. Any number of channels may share it.
+    definition: Arc<str>,
 }
 
 #[derive(Clone, Debug)]
@@ -129,8 +129,8 @@ fn printable(bytes: &[u8]) -> String {
 }
 
 /// A definition from a file. That of a type with no fields is blank, and so differs from none.
-fn definition(bytes: &[u8]) -> String {
-    format!("{}\n", String::from_utf8_lossy(bytes))
+fn definition(bytes: &[u8]) -> Arc<str> {
+    format!("{}\n", String::from_utf8_lossy(bytes)).into()
 }
 
 /// Reads a file one part at a time, each of which may hold messages.
