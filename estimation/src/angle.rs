@@ -57,6 +57,7 @@ impl Angles<'_> {
         self.0.iter().map(|index| (*index, self.1.get(index).copied().unwrap_or(Turn::RADIANS)))
     }
 
+    #[inline]
     pub fn wrap(self, values: &mut [f64]) {
         self.iter().for_each(|(index, turn)| values[index] = turn.wrap(values[index]));
     }

@@ -31,7 +31,7 @@ impl Gaussian {
         if self.mean.len() > transition.offset.len() {
             return self.with_leading_predicted(transition);
         }
-        sized!(self.mean.len(), {
+        sized!(up to nine: self.mean.len(), {
             let (mean, covariance) = predicted!(self, transition);
             Self { mean: mean.store(), covariance: covariance.store() }
         } else {
@@ -45,9 +45,9 @@ impl Gaussian {
         if self.mean.len() > transition.offset.len() {
             return self.predict_by_copy(transition);
         }
-        sized!(self.mean.len(), {
+        sized!(up to nine: self.mean.len(), {
             let (mean, covariance) = predicted!(self, transition);
-            let is_in_range = mean.is_in_range() && covariance.is_in_range();
+            let is_in_range = mean.is_in_range() & covariance.is_in_range();
             if is_in_range {
                 mean.store_in(&mut self.mean);
                 covariance.store_in(&mut self.covariance);

@@ -4,34 +4,38 @@
 //! [`Fixed`] types for each common size, where it lives in registers, and once more with
 //! [`Matrix`] and [`Vector`] for all other sizes. Both have the same methods.
 
-use std::{array, ops};
+use std::{marker::PhantomData, ops};
 
-use super::{Cholesky, Matrix, Vector, cholesky::NEGLIGIBLE_PIVOT};
+use super::{Cholesky, Factor, LANES, Matrix, Processor, Row, Vector, array_of};
+use crate::limits;
 
 /// `sized!(n, { … })` has `Square` (n×n) and `Column` (n). `sized!((n, m) => { … })` also has
 /// `Wide` (m×n), `Tall` (n×m), `Small` (m×m) and `Values` (m). A block after `else` serves the other sizes,
 /// and so can spare the copies that loading makes of them.
 macro_rules! sized {
+    // Each size takes long to compile, so only the most frequent formula has these.
+    (up to nine: $states:expr, $body:block else $other:block) => {
+        $crate::algebra::sized!(@match ($states, 0), $body, $other, [1 0] [2 0] [3 0] [4 0] [5 0] [6 0] [7 0] [8 0] [9 0])
+    };
     ($states:expr, $body:block) => {
         $crate::algebra::sized!($states, $body else $body)
     };
     ($states:expr, $body:block else $other:block) => {
-        $crate::algebra::sized!(@match ($states, 0), $body, $other, [1 0] [2 0] [3 0] [4 0] [5 0] [6 0])
-    };
+        $crate::algebra::sized!(@match ($states, 0), $body, $other, [1 0] [2 0] [3 0] [4 0] [5 0] [6 0]) };
     (@match $shape:expr, $body:block, $other:block, $([$n:literal $m:literal])*) => {{
         #[allow(dead_code, reason = "a formula needs only some of the types")]
         #[allow(clippy::needless_borrow, clippy::op_ref, reason = "a view is a reference only for the general types")]
         let result = match $shape {
-            $(($n, $m) => {
+            $(($n, $m) => $crate::algebra::with_processor!(_ => {
                 use $crate::algebra::Fixed;
-                type Square = Fixed<$n, $n>;
-                type Wide = Fixed<$m, $n>;
-                type Tall = Fixed<$n, $m>;
-                type Small = Fixed<$m, $m>;
-                type Column = Fixed<$n, 1, $crate::Vector>;
-                type Values = Fixed<$m, 1, $crate::Vector>;
-                $crate::algebra::vectorized(#[inline(always)] || $body)
-            })*
+                type Square = Fixed<$n, $n, Current>;
+                type Wide = Fixed<$m, $n, Current>;
+                type Tall = Fixed<$n, $m, Current>;
+                type Small = Fixed<$m, $m, Current>;
+                type Column = Fixed<1, $n, Current, $crate::Vector>;
+                type Values = Fixed<1, $m, Current, $crate::Vector>;
+                $body
+            }),)*
             _ => {
                 use $crate::{Matrix as Any, Vector as AnyVector};
                 type Square = Any;
@@ -61,11 +65,12 @@ pub(crate) fn vectorized<T>(work: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(work)
 }
 
-/// R rows of C entries, which stand in for a `Stored`.
-pub(crate) struct Fixed<const R: usize, const C: usize, Stored = Matrix>(
-    [[f64; C]; R],
-    std::marker::PhantomData<Stored>,
-);
+/// R rows of C entries, which stand in for a `Stored`. A vector is one row.
+#[derive(Clone)]
+pub(crate) struct Fixed<const R: usize, const C: usize, P: Processor, Stored = Matrix> {
+    pub(super) rows: [Row<C, P>; R],
+    stored: PhantomData<Stored>,
+}
 
 /// A [`Matrix`] or a [`Vector`].
 pub(crate) trait Storage {
@@ -109,8 +114,8 @@ macro_rules! storage {
         }
     };
 }
-storage!(Matrix, rows, columns, Matrix::zeros(rows, columns));
-storage!(Vector, rows, _columns, Vector::zeros(rows));
+storage!(Matrix, rows, columns, Matrix::unspecified(rows, columns));
+storage!(Vector, _rows, columns, Vector::zeros(columns));
 
 impl Matrix {
     pub(crate) fn store_in(self, place: &mut Self) {
@@ -122,28 +127,34 @@ impl Matrix {
     }
 }
 
-impl<const R: usize, const C: usize, S: Storage> Fixed<R, C, S> {
+impl<const R: usize, const C: usize, P: Processor, S: Storage> Fixed<R, C, P, S> {
     #[inline(always)]
-    fn from_fn(entry: impl Fn(usize, usize) -> f64) -> Self {
-        let mut rows = [[0.0; C]; R];
-        for (i, row) in rows.iter_mut().enumerate() {
-            for (j, place) in row.iter_mut().enumerate() {
-                *place = entry(i, j);
-            }
-        }
-        Self(rows, std::marker::PhantomData)
+    pub fn new(rows: [Row<C, P>; R]) -> Self {
+        Self { rows, stored: PhantomData }
     }
 
     #[inline(always)]
-    pub fn zeros(_rows: usize, _columns: usize) -> Self {
-        Self::from_fn(|_, _| 0.0)
+    pub fn from_rows(processor: P, row: impl Fn(usize) -> Row<C, P>) -> Self {
+        let mut rows = [Row::zeros(processor); R];
+        for (i, place) in rows.iter_mut().enumerate() {
+            *place = row(i);
+        }
+        Self::new(rows)
+    }
+
+    #[inline(always)]
+    pub fn processor(&self) -> P {
+        self.rows[0].processor()
     }
 
     #[inline(always)]
     pub fn load(stored: &S) -> Self {
-        let mut loaded = Self::zeros(R, C);
-        loaded.as_mut_slice().copy_from_slice(stored.entries());
-        loaded
+        let (own, entries) = (P::current(), &stored.entries()[..R * C]);
+        Self::from_rows(
+            own,
+            #[inline(always)]
+            |i| Row::load(own, &entries[i * C..]),
+        )
     }
 
     #[inline(always)]
@@ -161,81 +172,146 @@ impl<const R: usize, const C: usize, S: Storage> Fixed<R, C, S> {
     /// The place has this shape already.
     #[inline(always)]
     pub fn store_in(self, place: &mut S) {
-        place.entries_mut().copy_from_slice(self.as_slice());
+        self.write(&mut place.entries_mut()[..R * C], C);
+    }
+
+    /// Writes its rows `stride` entries apart.
+    #[inline(always)]
+    pub fn write(&self, entries: &mut [f64], stride: usize) {
+        for (i, row) in self.rows.iter().enumerate() {
+            row.store(&mut entries[i * stride..]);
+        }
     }
 
     #[inline(always)]
-    pub fn as_slice(&self) -> &[f64] {
-        self.0.as_flattened()
+    pub fn inner(&self, other: &Self) -> f64 {
+        let mut products = self.rows[0] * other.rows[0];
+        for i in 1..R {
+            products = products + self.rows[i] * other.rows[i];
+        }
+        products.sum()
     }
 
-    #[inline(always)]
-    pub fn as_mut_slice(&mut self) -> &mut [f64] {
-        self.0.as_flattened_mut()
-    }
-
+    /// The sum of the squares is the quickest test, and NaN fails it too.
     #[inline(always)]
     pub fn is_in_range(&self) -> bool {
-        super::all_in_range(self.as_slice())
+        self.inner(self) <= limits::MAGNITUDE * limits::MAGNITUDE
     }
 
     #[inline(always)]
     pub fn scaled(self, factor: f64) -> Self {
-        Self::from_fn(|i, j| factor * self.0[i][j])
+        Self::from_rows(
+            self.processor(),
+            #[inline(always)]
+            |i| factor * self.rows[i],
+        )
     }
 }
 
-impl<const R: usize, const C: usize> Fixed<R, C> {
+impl<const N: usize, P: Processor> Fixed<1, N, P, Vector> {
     #[inline(always)]
-    pub fn transpose(&self) -> Fixed<C, R> {
-        Fixed::from_fn(|i, j| self.0[j][i])
+    pub fn to_array(&self) -> [f64; N] {
+        array_of(
+            #[inline(always)]
+            |i| self.rows[0].at(i),
+        )
+    }
+}
+
+impl<const R: usize, const C: usize, P: Processor> Fixed<R, C, P> {
+    /// Σ wₖ·rowₖ
+    #[inline(always)]
+    pub fn combination(&self, weight: impl Fn(usize) -> f64) -> Row<C, P> {
+        let mut sum = weight(0) * self.rows[0];
+        for k in 1..R {
+            sum = sum + weight(k) * self.rows[k];
+        }
+        sum
     }
 
     #[inline(always)]
-    pub fn mul_transpose<const K: usize>(&self, other: &Fixed<K, C>) -> Fixed<R, K> {
+    pub fn transpose(&self) -> Fixed<C, R, P> {
+        let own = self.processor();
+        let mut rows = [Row::zeros(own); C];
+        for down in 0..R.div_ceil(LANES) {
+            for across in 0..C.div_ceil(LANES) {
+                let block = own.transposed(array_of(
+                    #[inline(always)]
+                    |i| match self.rows.get(down * LANES + i) {
+                        Some(row) => row.lanes(across),
+                        None => [0.0; LANES],
+                    },
+                ));
+                for i in 0..LANES.min(C - across * LANES) {
+                    rows[across * LANES + i].set_lanes(down, block[i]);
+                }
+            }
+        }
+        Fixed::new(rows)
+    }
+
+    #[inline(always)]
+    pub fn write_transposed(&self, entries: &mut [f64], stride: usize) {
+        self.transpose().write(entries, stride);
+    }
+
+    #[inline(always)]
+    pub fn mul_transpose<const K: usize>(&self, other: &Fixed<K, C, P>) -> Fixed<R, K, P> {
         self * &other.transpose()
     }
 
     #[inline(always)]
-    pub fn sandwich(&self, covariance: &Fixed<C, C>) -> Fixed<R, R> {
+    pub fn sandwich(&self, covariance: &Fixed<C, C, P>) -> Fixed<R, R, P> {
         (self * covariance).mul_transpose(self).symmetrized()
     }
 
     #[inline(always)]
-    pub fn sandwich_plus(&self, covariance: &Fixed<C, C>, noise: &Fixed<R, R>) -> Fixed<R, R> {
+    pub fn sandwich_plus(
+        &self,
+        covariance: &Fixed<C, C, P>,
+        noise: &Fixed<R, R, P>,
+    ) -> Fixed<R, R, P> {
         self.sandwich(covariance) + noise
     }
 
     #[inline(always)]
-    pub fn around_plus(&self, block: &Fixed<C, C>, noise: &Fixed<R, R>) -> Fixed<R, R> {
+    pub fn around_plus(&self, block: &Fixed<C, C, P>, noise: &Fixed<R, R, P>) -> Fixed<R, R, P> {
         (self * block).mul_transpose(self) + noise
     }
 
     #[inline(always)]
-    pub fn before<const K: usize>(&self, block: &Fixed<C, K>) -> Fixed<R, K> {
+    pub fn before<const K: usize>(&self, block: &Fixed<C, K, P>) -> Fixed<R, K, P> {
         self * block
     }
 
     #[inline(always)]
-    pub fn after<const K: usize>(&self, block: &Fixed<K, C>) -> Fixed<K, R> {
+    pub fn after<const K: usize>(&self, block: &Fixed<K, C, P>) -> Fixed<K, R, P> {
         block.mul_transpose(self)
     }
 
     #[inline(always)]
-    pub fn identity_minus_product(&self, other: &Fixed<C, R>) -> Fixed<R, R> {
+    pub fn identity_minus_product(&self, other: &Fixed<C, R, P>) -> Fixed<R, R, P> {
         Fixed::identity(R) - &(self * other)
     }
 }
 
-impl<const N: usize> Fixed<N, N> {
+impl<const N: usize, P: Processor> Fixed<N, N, P> {
     #[inline(always)]
     pub fn identity(_size: usize) -> Self {
-        Self::from_fn(|i, j| f64::from(i == j))
+        let own = P::current();
+        Self::from_rows(
+            own,
+            #[inline(always)]
+            |i| Row::load(own, &array_of::<_, N>(|j| f64::from(i == j))),
+        )
     }
 
     #[inline(always)]
     pub fn diagonal(&self) -> [f64; N] {
-        array::from_fn(|i| self.0[i][i])
+        array_of(
+            #[inline(always)]
+            |i| self.rows[i].at(i),
+        )
     }
 
     #[inline(always)]
@@ -243,119 +319,89 @@ impl<const N: usize> Fixed<N, N> {
         (self.transpose() + &self).scaled(0.5)
     }
 
-    /// As [`Cholesky::semidefinite`], but as LDLᵀ, which needs no square roots.
     #[inline(always)]
     pub fn factor(&self) -> Factor<N> {
-        let (mut rest, mut factor) =
-            (self.0, Factor { lower: [[0.0; N]; N], reciprocals: [0.0; N] });
-        for j in 0..N {
-            let (pivot, column): (_, [f64; N]) = (rest[j][j], array::from_fn(|i| rest[i][j]));
-            let usable = pivot > (NEGLIGIBLE_PIVOT * self.0[j][j]).max(f64::MIN_POSITIVE);
-            factor.reciprocals[j] = if usable { 1.0 / pivot } else { 0.0 };
-            for i in j + 1..N {
-                factor.lower[i][j] = column[i] * factor.reciprocals[j];
-                rest[i] = array::from_fn(|k| rest[i][k] - factor.lower[i][j] * column[k]);
-            }
-        }
-        factor
+        let mut entries = [[0.0; N]; N];
+        self.write(entries.as_flattened_mut(), N);
+        Factor::of(entries)
     }
 }
 
-/// P = LDLᵀ, with the methods of [`Cholesky`].
-pub(crate) struct Factor<const N: usize> {
-    /// L below its diagonal of ones.
-    lower: [[f64; N]; N],
-    /// D⁻¹, or zero where a component depends on earlier ones.
-    reciprocals: [f64; N],
-}
-
-impl<const N: usize> Factor<N> {
-    #[inline(always)]
-    pub fn has_full_rank(&self) -> bool {
-        self.reciprocals.iter().all(|&reciprocal| reciprocal > 0.0)
-    }
-
-    /// L⁻¹ B
-    #[inline(always)]
-    fn forward<const C: usize>(&self, mut rows: [[f64; C]; N]) -> [[f64; C]; N] {
-        for i in 0..N {
-            for k in 0..i {
-                rows[i] = array::from_fn(|c| rows[i][c] - self.lower[i][k] * rows[k][c]);
-            }
-        }
-        rows
-    }
-
-    #[inline(always)]
-    pub fn solve<const C: usize>(&self, right: Fixed<N, C>) -> Fixed<N, C> {
-        let mut rows = self.forward(right.0);
-        for i in (0..N).rev() {
-            rows[i] = array::from_fn(|c| rows[i][c] * self.reciprocals[i]);
-            for k in i + 1..N {
-                rows[i] = array::from_fn(|c| rows[i][c] - self.lower[k][i] * rows[k][c]);
-            }
-        }
-        Fixed(rows, right.1)
-    }
-
-    #[inline(always)]
-    pub fn squared_distance(&self, vector: &[f64]) -> f64 {
-        let whitened = self.forward(array::from_fn(|i| [vector[i]]));
-        whitened
-            .iter()
-            .zip(self.reciprocals)
-            .map(|([value], reciprocal)| value * reciprocal * value)
-            .sum()
-    }
-
-    pub fn log_determinant(&self) -> f64 {
-        -self
-            .reciprocals
-            .iter()
-            .filter(|&&reciprocal| reciprocal > 0.0)
-            .map(|reciprocal| reciprocal.ln())
-            .sum::<f64>()
-    }
-}
-
-impl<const R: usize, const K: usize, const C: usize, S: Storage> ops::Mul<&Fixed<K, C, S>>
-    for &Fixed<R, K>
+impl<const R: usize, const K: usize, const C: usize, P: Processor> ops::Mul<&Fixed<K, C, P>>
+    for &Fixed<R, K, P>
 {
-    type Output = Fixed<R, C, S>;
+    type Output = Fixed<R, C, P>;
 
     #[inline(always)]
-    fn mul(self, other: &Fixed<K, C, S>) -> Self::Output {
-        let mut product = Self::Output::from_fn(|i, j| self.0[i][0] * other.0[0][j]);
-        for (sums, left) in product.0.iter_mut().zip(&self.0) {
-            for (factor, right) in left.iter().zip(&other.0).skip(1) {
-                sums.iter_mut().zip(right).for_each(|(sum, entry)| *sum += factor * entry);
-            }
-        }
-        product
+    fn mul(self, other: &Fixed<K, C, P>) -> Self::Output {
+        Fixed::from_rows(
+            self.processor(),
+            #[inline(always)]
+            |i| {
+                other.combination(
+                    #[inline(always)]
+                    |k| self.rows[i].at(k),
+                )
+            },
+        )
     }
 }
 
-impl<const R: usize, const C: usize, S: Storage> ops::Add<&Self> for Fixed<R, C, S> {
+impl<const R: usize, const C: usize, P: Processor> ops::Mul<&Fixed<1, C, P, Vector>>
+    for &Fixed<R, C, P>
+{
+    type Output = Fixed<1, R, P, Vector>;
+
+    #[inline(always)]
+    fn mul(self, vector: &Fixed<1, C, P, Vector>) -> Self::Output {
+        let product = self.transpose().combination(
+            #[inline(always)]
+            |k| vector.rows[0].at(k),
+        );
+        Fixed::new([product])
+    }
+}
+
+impl<const R: usize, const C: usize, P: Processor, S: Storage> ops::Add<&Self>
+    for Fixed<R, C, P, S>
+{
     type Output = Self;
 
     #[inline(always)]
     fn add(self, other: &Self) -> Self {
-        Self::from_fn(|i, j| self.0[i][j] + other.0[i][j])
+        Self::from_rows(
+            self.processor(),
+            #[inline(always)]
+            |i| self.rows[i] + other.rows[i],
+        )
     }
 }
 
-impl<const R: usize, const C: usize, S: Storage> ops::Sub<&Self> for Fixed<R, C, S> {
+impl<const R: usize, const C: usize, P: Processor, S: Storage> ops::Sub<&Self>
+    for Fixed<R, C, P, S>
+{
     type Output = Self;
 
     #[inline(always)]
     fn sub(self, other: &Self) -> Self {
-        Self::from_fn(|i, j| self.0[i][j] - other.0[i][j])
+        Self::from_rows(
+            self.processor(),
+            #[inline(always)]
+            |i| self.rows[i] - other.rows[i],
+        )
     }
 }
 
-impl<const R: usize, const C: usize> PartialEq for Fixed<R, C> {
+impl<const R: usize, const C: usize, P: Processor> PartialEq for Fixed<R, C, P> {
     #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
-        self.0 == other.0
+        let mut differences = 0;
+        for i in 0..R {
+            for register in 0..Row::<C, P>::USED {
+                differences |=
+                    self.processor().nonzeros((self.rows[i] - other.rows[i]).lanes(register));
+            }
+        }
+        differences == 0
     }
 }

@@ -128,9 +128,12 @@ impl Matrix {
     }
 
     /// The entries on its diagonal.
+    #[inline]
     pub fn diagonal(&self) -> Vector {
-        let (entries, stride) = (self.as_slice(), self.columns() + 1);
-        (0..self.rows().min(self.columns())).map(|i| entries[i * stride]).collect()
+        let mut diagonal = Vector::zeros(self.rows().min(self.columns()));
+        let entries = self.as_slice().iter().step_by(self.columns() + 1);
+        diagonal.iter_mut().zip(entries).for_each(|(place, entry)| *place = *entry);
+        diagonal
     }
 
     /// The sum of its diagonal.
@@ -140,14 +143,22 @@ impl Matrix {
 
     /// Aᵀ
     pub fn transpose(&self) -> Self {
-        let (rows, columns) = self.shape();
-        let mut transpose = Self::unspecified(columns, rows);
-        transposition::transpose(
-            (rows, columns),
-            (&self.entries, columns),
-            (&mut transpose.entries, rows),
-        );
+        let mut transpose = Self::unspecified(self.columns(), self.rows());
+        self.write_transposed(&mut transpose.entries, self.rows());
         transpose
+    }
+
+    /// Writes its rows `stride` entries apart.
+    pub(crate) fn write(&self, entries: &mut [f64], stride: usize) {
+        for (row, values) in self.entries.chunks_exact(self.columns().max(1)).enumerate() {
+            entries[row * stride..][..values.len()].copy_from_slice(values);
+        }
+    }
+
+    /// The same for its columns.
+    #[inline]
+    pub(crate) fn write_transposed(&self, entries: &mut [f64], stride: usize) {
+        transposition::transpose(self.shape(), (&self.entries, self.columns()), (entries, stride));
     }
 
     /// The symmetric matrix that has this lower triangle.

@@ -3,11 +3,13 @@
 mod cholesky;
 mod convert;
 mod entries;
+mod factor;
 mod fixed;
 mod large;
 mod matrix;
+mod processor;
 mod product;
-mod shuffles;
+mod row;
 mod spectrum;
 mod tiles;
 mod transposition;
@@ -17,9 +19,15 @@ mod vector;
 pub use cholesky::Cholesky;
 pub(crate) use cholesky::JITTER;
 pub(crate) use entries::Entries;
+pub(crate) use factor::Factor;
 pub(crate) use fixed::{Fixed, sized, vectorized};
 pub use matrix::Matrix;
-pub(crate) use transposition::transpose;
+#[cfg(target_arch = "x86_64")]
+pub(crate) use processor::{Avx, detect_avx, with_avx};
+pub(crate) use processor::{Portable, Processor, apart, with_processor};
+pub(crate) use row::Row;
+pub(crate) use tiles::starts;
+
 pub use vector::Vector;
 
 use crate::limits;
@@ -27,6 +35,16 @@ use crate::limits;
 /// The numbers in a vector register.
 pub(crate) const LANES: usize = 4;
 type Lanes = [f64; LANES];
+
+/// As [`std::array::from_fn`], which large kernels leave as a call, and so without their vector instructions.
+#[inline(always)]
+pub(crate) fn array_of<T: Copy + Default, const N: usize>(entry: impl Fn(usize) -> T) -> [T; N] {
+    let mut array = [T::default(); N];
+    for (index, place) in array.iter_mut().enumerate() {
+        *place = entry(index);
+    }
+    array
+}
 
 /// False for NaN, infinity and numbers whose products would overflow.
 #[inline(always)]
@@ -39,11 +57,14 @@ pub(crate) fn all_in_range(values: &[f64]) -> bool {
 /// Runs a loop over so many numbers with vector instructions, if they are enough to be worth the call.
 #[inline(always)]
 fn vectorized_over<T>(numbers: usize, work: impl FnOnce() -> T) -> T {
-    #[inline(never)]
-    fn apart<T>(work: impl FnOnce() -> T) -> T {
-        vectorized(work)
+    if numbers < 48 {
+        work()
+    } else {
+        apart(
+            #[inline(always)]
+            || vectorized(work),
+        )
     }
-    if numbers < 48 { work() } else { apart(work) }
 }
 
 /// Four partial sums let the compiler use vector instructions.

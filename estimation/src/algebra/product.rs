@@ -68,11 +68,6 @@ impl Matrix {
         self.product(other, Some((&Self::identity(self.rows()), -1.0)), Part::Whole)
     }
 
-    /// C + s·A B
-    pub(crate) fn product_added_to(&self, other: &Self, base: &Self, factor: f64) -> Self {
-        self.product(other, Some((base, factor)), Part::Whole)
-    }
-
     /// tr(A Bᵀ), the sum of the entries' products.
     pub(crate) fn inner(&self, other: &Self) -> f64 {
         dot(self.as_slice(), other.as_slice())

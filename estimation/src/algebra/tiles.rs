@@ -3,10 +3,7 @@
 //! A tile at an edge is moved inwards, so that it overlaps its neighbour and no size needs padding.
 //! Every sum runs through the inner index in order, so the tiling changes no bit of the result.
 
-use super::{
-    LANES,
-    shuffles::{Shuffles, with_shuffles},
-};
+use super::{LANES, Processor, with_processor};
 
 /// The rows of a tile.
 const HEIGHT: usize = 4;
@@ -35,7 +32,7 @@ pub(super) struct Product<'a> {
 
 /// Where pieces of a size begin, to cover a length that is no shorter.
 #[inline(always)]
-pub(super) fn starts(length: usize, size: usize) -> impl Iterator<Item = usize> {
+pub(crate) fn starts(length: usize, size: usize) -> impl Iterator<Item = usize> {
     (0..length.div_ceil(size)).map(move |piece| (piece * size).min(length - size))
 }
 
@@ -69,19 +66,19 @@ impl Product<'_> {
     }
 
     fn write_tiles(&self, out: &mut [f64]) {
-        with_shuffles!(shuffles => match self.shape.0 {
-            1 => self.rows::<1>(shuffles, 0, out),
-            2 => self.rows::<2>(shuffles, 0, out),
-            3 => self.rows::<3>(shuffles, 0, out),
+        with_processor!(processor => match self.shape.0 {
+            1 => self.rows::<1>(processor, 0, out),
+            2 => self.rows::<2>(processor, 0, out),
+            3 => self.rows::<3>(processor, 0, out),
             rows => for top in starts(rows, HEIGHT) {
-                self.rows::<HEIGHT>(shuffles, top, out);
+                self.rows::<HEIGHT>(processor, top, out);
             }
         })
     }
 
     /// Writes R rows of the result, from `top` on: together, or one by one if their zeros are in different places.
     #[inline(always)]
-    fn rows<const R: usize>(&self, shuffles: impl Shuffles, top: usize, out: &mut [f64]) {
+    fn rows<const R: usize>(&self, processor: impl Processor, top: usize, out: &mut [f64]) {
         let (_, inner, width) = self.shape;
         let mut strip = Strip { product: self, top, rows: [&self.left[..inner]; R], used: None };
         for (offset, row) in strip.rows.iter_mut().enumerate() {
@@ -91,7 +88,7 @@ impl Product<'_> {
             let mut masks = [0; R];
             for first in starts(inner, LANES) {
                 for (mask, row) in masks.iter_mut().zip(strip.rows) {
-                    *mask |= shuffles.nonzeros(piece(row, first)) << first;
+                    *mask |= processor.nonzeros(piece(row, first)) << first;
                 }
             }
             let (used, terms) = masks

@@ -1,9 +1,9 @@
 //! Transposing by blocks that fit the vector registers. Blocks at an edge overlap their neighbours.
 
 use super::{
-    LANES, Lanes,
-    shuffles::{Shuffles, with_shuffles},
+    LANES, Lanes, Processor,
     tiles::{piece, starts},
+    with_processor,
 };
 
 #[inline(always)]
@@ -27,7 +27,7 @@ fn store(entries: &mut [f64], first: usize, stride: usize, block: [Lanes; LANES]
 
 /// Writes the transpose of a matrix of this shape. Each side's rows begin `stride` entries apart.
 #[inline]
-pub(crate) fn transpose(
+pub(super) fn transpose(
     (rows, columns): (usize, usize),
     (from, from_stride): (&[f64], usize),
     (to, to_stride): (&mut [f64], usize),
@@ -40,9 +40,9 @@ pub(crate) fn transpose(
         }
         return;
     }
-    with_shuffles!(shuffles => for top in starts(rows, LANES) {
+    with_processor!(processor => for top in starts(rows, LANES) {
         for left in starts(columns, LANES) {
-            let block = shuffles.transposed(load(from, top * from_stride + left, from_stride));
+            let block = processor.transposed(load(from, top * from_stride + left, from_stride));
             store(to, left * to_stride + top, to_stride, block);
         }
     })
@@ -58,9 +58,9 @@ pub(super) fn mirror(size: usize, entries: &mut [f64]) {
         }
     }
     if size >= 3 * LANES {
-        with_shuffles!(shuffles => for top in starts(size, LANES) {
+        with_processor!(processor => for top in starts(size, LANES) {
             for left in (0..top / LANES).map(|block| block * LANES) {
-                let block = shuffles.transposed(load(entries, top * size + left, size));
+                let block = processor.transposed(load(entries, top * size + left, size));
                 store(entries, left * size + top, size, block);
             }
         })

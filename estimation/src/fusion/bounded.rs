@@ -197,7 +197,7 @@ impl BoundedFusion {
             Stack::independent(members.iter().map(belief).collect::<Option<Vec<_>>>()?.iter());
         for (a, &i) in members.iter().enumerate() {
             for (b, &j) in members[..a].iter().enumerate() {
-                stack.set_cross(a, b, self.nodes[i].blocks[j].as_slice());
+                stack.set_cross(a, b, &self.nodes[i].blocks[j]);
             }
         }
         Some(stack)

@@ -57,15 +57,11 @@ mod tests {
         (covariance[(7, 2)], covariance[(2, 7)]) = (0.5, 0.5);
         let belief = Gaussian { mean: Vector::zeros(10), covariance };
         let mut stack = Stack::independent([&belief; 4].into_iter());
-        stack.set_cross(
-            3,
-            1,
-            Matrix::from_fn(10, 10, |i, j| f64::from((i, j) == (9, 7))).as_slice(),
-        );
+        stack.set_cross(3, 1, &Matrix::from_fn(10, 10, |i, j| f64::from((i, j) == (9, 7))));
         let groups = stack.independent_groups().unwrap();
         assert_eq!((groups.len(), &groups[2][..]), (8, &[2, 7, 9][..]));
 
-        stack.set_cross(2, 0, &[0.1; 100]);
+        stack.set_cross(2, 0, &Matrix::from_fn(10, 10, |_, _| 0.1));
         assert_eq!(stack.independent_groups(), None);
     }
 }

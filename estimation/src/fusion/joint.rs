@@ -284,7 +284,7 @@ impl JointCovariance {
             }
         });
         let mut stack = Stack::independent(nodes.iter().map(|(belief, ..)| belief));
-        let states = stack.states();
+        let (states, stride) = (stack.states(), stack.covariance().columns());
         let has_wanders = members.iter().any(|&node| self.size(node) > states);
         sized!(states, {
             let mut cut;
@@ -301,7 +301,8 @@ impl JointCovariance {
                         stored,
                         if own_stamp > other_stamp { own } else { other }.as_deref()
                     );
-                    stack.set_cross(row, column, block.as_slice());
+                    block.write(stack.block_mut(row, column), stride);
+                    block.write_transposed(stack.block_mut(column, row), stride);
                 }
             }
         });

@@ -166,8 +166,7 @@ mod tests {
             (0..members).map(|i| Gaussian { mean: Vector::zeros(states), covariance: block(i, i) }),
         );
         let mut stack = Stack::independent(beliefs.iter());
-        (0..members)
-            .for_each(|i| (0..i).for_each(|j| stack.set_cross(i, j, block(i, j).as_slice())));
+        (0..members).for_each(|i| (0..i).for_each(|j| stack.set_cross(i, j, &block(i, j))));
         assert_eq!(stack.independent_groups().unwrap().len(), 5);
 
         let (apart, together) =

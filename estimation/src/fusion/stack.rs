@@ -1,4 +1,4 @@
-use crate::{Allowance, Gaussian, Matrix, Vector, algebra::transpose, angle::Angles};
+use crate::{Allowance, Gaussian, Matrix, Vector, angle::Angles};
 
 /// Several estimates of one state, with the joint covariance of their errors.
 #[derive(Clone, Debug)]
@@ -19,19 +19,18 @@ impl Stack {
         Self { means: beliefs.map(|belief| belief.mean.clone()).collect(), covariance, states }
     }
 
-    /// Sets Pᵢⱼ from its entries, and so Pⱼᵢ.
+    /// Sets Pᵢⱼ, and so Pⱼᵢ.
+    pub fn set_cross(&mut self, i: usize, j: usize, block: &Matrix) {
+        let stride = self.covariance.columns();
+        block.write(self.block_mut(i, j), stride);
+        block.write_transposed(self.block_mut(j, i), stride);
+    }
+
+    /// The joint covariance's entries from the first of Pᵢⱼ on.
     #[inline(always)]
-    pub fn set_cross(&mut self, i: usize, j: usize, block: &[f64]) {
-        let (states, width) = (block.len().isqrt(), self.covariance.columns());
-        let entries = self.covariance.as_mut_slice();
-        for (row, values) in block.chunks_exact(states).enumerate() {
-            entries[(i * states + row) * width + j * states..][..states].copy_from_slice(values);
-        }
-        transpose(
-            (states, states),
-            (block, states),
-            (&mut entries[j * states * width + i * states..], width),
-        );
+    pub fn block_mut(&mut self, i: usize, j: usize) -> &mut [f64] {
+        let first = self.states * (i * self.covariance.columns() + j);
+        &mut self.covariance.as_mut_slice()[first..]
     }
 
     /// Gives every member but the first, which is the prior, the same allowance.

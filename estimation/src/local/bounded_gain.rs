@@ -5,10 +5,7 @@
 //!
 //! minimise tr(Nᵀ(I − MMᵀ/ρ)⁻¹N) subject to ‖M‖² ≤ ρ.
 
-use crate::{
-    Cholesky, Matrix, Observation, Transition,
-    algebra::{dot, sized},
-};
+use crate::{Cholesky, Matrix, Observation, Transition, algebra::sized};
 
 /// Where no gain meets ρ, the bound becomes this multiple of the least ‖M‖².
 const RELAXATION: f64 = 1.01;
@@ -87,7 +84,7 @@ impl Problem<'_> {
             let slack = (Square::identity(gain.rows()) - &error_map.sandwich(&Square::load(&self.gramian))).factor();
             let noise = error_map.sandwich(&Square::load(self.process_noise)) + &k.sandwich(&Small::load(self.sensor_noise));
             let weight = slack.solve(Square::identity(gain.rows())).symmetrized();
-            let objective = dot(weight.as_slice(), noise.as_slice());
+            let objective = weight.inner(&noise);
             (slack.has_full_rank() && objective.is_finite()).then(|| Point {
                 gain: k.store(),
                 error_map: error_map.store(),
@@ -122,24 +119,25 @@ impl Problem<'_> {
         let (shape, unknowns) = (point.gain.shape(), point.gain.as_slice().len());
         let mut hessian = Matrix::zeros(unknowns, unknowns);
         sized!(shape => {
-            let (w, j, c) = (Square::load(&point.weight), Square::load(&point.error_map), Wide::load(self.sensor));
-            let (q, r, gramian) = (Square::load(self.process_noise), Small::load(self.sensor_noise), Square::load(&self.gramian));
-            let u = &Tall::load(&point.gain) * &r - &(&j * &q).mul_transpose(&c);
-            let v = (&j * &gramian).mul_transpose(&c);
-            let wt = &w * &Square::load(&point.noise);
-            let z = &wt * &w + &Square::load(&point.weight).scaled(barrier);
-            let (u_derivative, v_derivative) = (c.sandwich(&q) + &r, c.sandwich(&gramian));
-            let plus_transpose = |matrix: Square| matrix.transpose() + &matrix;
-            for unknown in 0..unknowns {
-                let mut dk = Tall::zeros(shape.0, shape.1);
-                dk.as_mut_slice()[unknown] = 2.0;
-                let dw = w.sandwich(&plus_transpose(dk.mul_transpose(&v))).scaled(-1.0);
-                let dz = plus_transpose(&wt * &dw) + &w.sandwich(&plus_transpose(dk.mul_transpose(&u)));
-                let change = &dw * &u + &(&(&w * &dk) * &u_derivative) + &(&(&z * &dk) * &v_derivative) - &(&(dw.scaled(barrier) + &dz) * &v);
-                hessian.row_mut(unknown).copy_from_slice(change.as_slice());
-            }
-            ((&w * &u - &(&z * &v)).scaled(2.0).store(), hessian)
-        })
+                    let (w, j, c) = (Square::load(&point.weight), Square::load(&point.error_map), Wide::load(self.sensor));
+                    let (q, r, gramian) = (Square::load(self.process_noise), Small::load(self.sensor_noise), Square::load(&self.gramian));
+                    let u = &Tall::load(&point.gain) * &r - &(&j * &q).mul_transpose(&c);
+                    let v = (&j * &gramian).mul_transpose(&c);
+                    let wt = &w * &Square::load(&point.noise);
+                    let z = &wt * &w + &Square::load(&point.weight).scaled(barrier);
+                    let (u_derivative, v_derivative) = (c.sandwich(&q) + &r, c.sandwich(&gramian));
+                    let plus_transpose = |matrix: Square| matrix.transpose() + &matrix;
+                    for unknown in 0..unknowns {
+                        let mut dk = Matrix::zeros(shape.0, shape.1);
+                        dk.as_mut_slice()[unknown] = 2.0;
+        let dk = Tall::load(&dk);
+                        let dw = w.sandwich(&plus_transpose(dk.mul_transpose(&v))).scaled(-1.0);
+                        let dz = plus_transpose(&wt * &dw) + &w.sandwich(&plus_transpose(dk.mul_transpose(&u)));
+                        let change = &dw * &u + &(&(&w * &dk) * &u_derivative) + &(&(&z * &dk) * &v_derivative) - &(&(dw.scaled(barrier) + &dz) * &v);
+                        change.write(hessian.row_mut(unknown), shape.1);
+                    }
+                    ((&w * &u - &(&z * &v)).scaled(2.0).store(), hessian)
+                })
     }
 }
 

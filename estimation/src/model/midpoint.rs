@@ -52,11 +52,12 @@ impl Path<'_> {
         {
             *deviation = (variance + h * entries[i * (states + 1)]).sqrt();
         }
-        let mut jacobian = Matrix::zeros(states, states);
-        let slopes = jacobian.as_mut_slice();
+        let (mut jacobian, mut halfway) = (Matrix::zeros(states, states), Matrix::identity(states));
+        let (slopes, halves) = (jacobian.as_mut_slice(), halfway.as_mut_slice());
         full.for_each_slope(|i, j, slope| {
             coupling[i] += h * slope.abs() * deviations[j];
-            slopes[i * states + j] = slope;
+            slopes[i * states + j] = h * slope;
+            halves[i * states + j] += 0.5 * h * slope;
         });
         let is_accurate = (0..states).all(|i| {
             let gap = h / 6.0 * (first[i] - 2.0 * middle[i] + last[i]);
@@ -67,11 +68,8 @@ impl Path<'_> {
             return None;
         }
 
-        let identity = Matrix::identity(states);
-
-        let mut halfway = identity.clone();
-        halfway.add_scaled(0.5 * h, &jacobian);
-        let matrix = jacobian.product_added_to(&halfway, &identity, h);
+        let mut matrix = &jacobian * &halfway;
+        matrix.as_mut_slice().iter_mut().step_by(states + 1).for_each(|entry| *entry += 1.0);
         let noise = halfway.sandwich(&noise).scaled(h);
 
         let end = |i: usize| point[i] + h / 6.0 * (first[i] + 4.0 * middle[i] + last[i]);

@@ -67,10 +67,12 @@ impl State {
     }
 
     /// Brings the angles of a value of the state to within half a turn of zero.
+    #[inline]
     pub fn wrap(&self, values: &mut [f64]) {
         self.angle_units().wrap(values);
     }
 
+    #[inline]
     pub(crate) fn angle_units(&self) -> Angles<'_> {
         Angles(&self.angles, &self.turns)
     }

@@ -207,7 +207,7 @@ impl Centralized {
         if time <= self.time {
             return;
         }
-        let Some(nominal) = nominal.filter(|_| model.has_nonlinear_dynamics()) else {
+        let Some(nominal) = nominal else {
             self.move_on(model, time);
             return;
         };
@@ -259,6 +259,7 @@ impl Centralized {
 
     /// Takes a reading, linearised at this filter's own estimate, and gives its normalised
     /// innovation squared. `None` where the sensor is undefined, and for an input.
+    #[inline]
     pub fn absorb(
         &mut self,
         model: &Model,
@@ -274,6 +275,17 @@ impl Centralized {
             self.watch_divergence(model, sensor, reading, nis);
             return Some(nis);
         }
+        self.absorb_any(model, sensor, reading, gating)
+    }
+
+    #[inline(never)]
+    fn absorb_any(
+        &mut self,
+        model: &Model,
+        sensor: usize,
+        reading: &Reading,
+        gating: Gating,
+    ) -> Option<f64> {
         self.include_errors_of(model, sensor);
         self.revision = None;
         if let Some(input) = model.sensors()[sensor].input() {

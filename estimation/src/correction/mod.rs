@@ -1,10 +1,12 @@
 //! The measurement update, and the smoother's.
 
+mod registers;
+
 use std::borrow::Cow;
 
 use crate::{
     Cholesky, Gaussian, Matrix, Model, Observation, Transition, Update, Vector,
-    algebra::{dot, sized},
+    algebra::{LANES, dot, sized, with_processor},
 };
 
 /// An update that shrinks a variance by more than this factor is made in Joseph's form. The short form
@@ -30,47 +32,6 @@ fn keeps_digits(before: &[f64], after: &[f64]) -> bool {
         .fold(true, |all, (before, after)| all & (*before <= JOSEPH_RATIO * after))
 }
 
-/// The Kalman update of a belief, within [`sized`]. It gives K unless the update would overflow, and the NIS.
-macro_rules! corrected {
-    ($belief:expr, $h:expr, $noise:expr, $innovation:expr) => {{
-        let (h, p, r) = ($h, Square::load(&$belief.covariance), Small::load($noise));
-        let hp = &h * &p;
-        let innovation_covariance = hp.mul_transpose(&h) + &r;
-        let factor = innovation_covariance.factor();
-        let gain = factor.solve(&h * &p).transpose();
-        let mean = &gain * &$innovation + &Column::load(&$belief.mean);
-        let mut covariance = (Square::load(&$belief.covariance) - &(&gain * &hp)).symmetrized();
-        if !(keeps_digits(&innovation_covariance.diagonal(), &r.diagonal())
-            & keeps_digits(&p.diagonal(), &covariance.diagonal()))
-        {
-            covariance = gain.identity_minus_product(&h).sandwich_plus(&p, &gain.sandwich(&r));
-        }
-        let is_in_range = gain.is_in_range() & mean.is_in_range() & covariance.is_in_range();
-        if is_in_range {
-            mean.store_in(&mut $belief.mean);
-            covariance.store_in(&mut $belief.covariance);
-        }
-        let nis = factor.squared_distance($innovation.as_slice()).min(LARGEST_NIS);
-        (is_in_range.then_some(gain), nis)
-    }};
-}
-
-/// HP and the factor L of S = HPHᵀ + R, for a belief of any size.
-struct Projection {
-    cross: Matrix,
-    innovation_covariance: Matrix,
-    factor: Cholesky,
-}
-
-impl Projection {
-    fn of(covariance: &Matrix, matrix: &Matrix, noise: &Matrix) -> Self {
-        let cross = matrix * covariance;
-        let innovation_covariance =
-            matrix.symmetric_product(&cross.transpose(), Some((noise, 1.0)));
-        Self { factor: innovation_covariance.factor(), cross, innovation_covariance }
-    }
-}
-
 impl Gaussian {
     /// [`Gaussian::correct_unwrapped`] by ν = y − Hx. It gives the NIS, or `None` if ν overflows.
     #[inline]
@@ -83,7 +44,7 @@ impl Gaussian {
         sized!((self.mean.len(), values.len()) => {
             let h = Wide::load(matrix);
             let innovation = Values::load(values) - &(&h * &Column::load(&self.mean));
-            if innovation.is_in_range() { Some(corrected!(self, h, noise, innovation).1) } else { None }
+            if innovation.is_in_range() { Some(self.correct_small(h, noise, innovation, false).nis) } else { None }
         } else {
             let innovation = values - &(matrix * &self.mean);
             innovation.is_in_range().then(|| self.correct_any_size(matrix, noise, &innovation, false).nis)
@@ -124,9 +85,7 @@ impl Gaussian {
         wants_gain: bool,
     ) -> Correction {
         sized!((self.mean.len(), innovation.len()) => {
-            let innovation = Values::load(innovation);
-            let (gain, nis) = corrected!(self, Wide::load(matrix), noise, innovation);
-            Correction { nis, gain: gain.filter(|_| wants_gain).map(|gain| gain.store()) }
+            self.correct_small(Wide::load(matrix), noise, Values::load(innovation), wants_gain)
         } else {
             self.correct_any_size(matrix, noise, innovation, wants_gain)
         })
@@ -140,8 +99,23 @@ impl Gaussian {
         innovation: &Vector,
         wants_gain: bool,
     ) -> Correction {
-        let Projection { cross, innovation_covariance, factor } =
-            Projection::of(&self.covariance, matrix, noise);
+        let cross = matrix * &self.covariance;
+        macro_rules! by_few_values {
+            ($($m:literal)*) => {
+                match innovation.len() {
+                    $($m if self.mean.len() >= LANES => with_processor!(own => {
+                        self.correct_by_few::<$m, _>(own, (matrix, &cross, noise), innovation, wants_gain)
+                    }),)*
+                    _ => None,
+                }
+            };
+        }
+        if let Some(correction) = by_few_values!(1 2 3 4 5 6) {
+            return correction;
+        }
+        let innovation_covariance =
+            matrix.symmetric_product(&cross.transpose(), Some((noise, 1.0)));
+        let factor = innovation_covariance.factor();
         let (root, whitened) = (factor.solve_lower(cross), factor.whiten(innovation));
         let columns = root.transpose();
         let mean = &columns * &whitened + &self.mean;
