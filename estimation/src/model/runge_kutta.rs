@@ -1,7 +1,7 @@
 //! Embedded Runge–Kutta methods, with error control and a bound on their work.
 
 use crate::{
-    algebra::{Entries, add_scaled},
+    algebra::{Entries, array_of},
     limits,
 };
 
@@ -136,18 +136,15 @@ impl Tableau {
         let (error, rates) = rest.split_at_mut(value.len());
         for (node, weights) in self.nodes.iter().zip(self.stages) {
             let (known, rest) = rates.split_at_mut(weights.len() * value.len());
-            next.copy_from_slice(value);
-            add_rates(next, step, weights, known);
+            add_rates(next, Some(value), step, weights, known);
             if !equation.rate(time + node * step, next, &mut rest[..value.len()]) {
                 return f64::INFINITY;
             }
         }
         if self.weights.len() == self.error.len() {
-            next.copy_from_slice(value);
-            add_rates(next, step, self.weights, rates);
+            add_rates(next, Some(value), step, self.weights, rates);
         }
-        error.fill(0.0);
-        add_rates(error, step, self.error, rates);
+        add_rates(error, None, step, self.error, rates);
         if !crate::algebra::all_in_range(error) {
             return f64::INFINITY;
         }
@@ -155,10 +152,35 @@ impl Tableau {
     }
 }
 
-/// y ← y + h Σ wₖ ẏₖ
+/// y + h Σ wₖ ẏₖ, where y is `start` or else zero.
 #[inline(always)]
-fn add_rates(value: &mut [f64], step: f64, weights: &[f64], rates: &[f64]) {
-    for (weight, rate) in weights.iter().zip(rates.chunks_exact(value.len())) {
-        add_scaled(value, step * weight, rate);
+fn add_rates(sum: &mut [f64], start: Option<&[f64]>, step: f64, weights: &[f64], rates: &[f64]) {
+    /// One pass for all the terms, so that the sum stays in registers.
+    #[inline(always)]
+    fn of<const K: usize>(
+        sum: &mut [f64],
+        start: Option<&[f64]>,
+        step: f64,
+        weights: &[f64],
+        rates: &[f64],
+    ) {
+        let size = sum.len();
+        let terms: [(f64, &[f64]); K] =
+            array_of(|k| (step * weights[k], &rates[k * size..][..size]));
+        let start = start.map(|start| &start[..size]);
+        for (i, sum) in sum.iter_mut().enumerate() {
+            *sum = terms.iter().fold(start.map_or(0.0, |start| start[i]), |sum, (factor, rate)| {
+                sum + factor * rate[i]
+            });
+        }
+    }
+    match weights.len() {
+        1 => of::<1>(sum, start, step, weights, rates),
+        2 => of::<2>(sum, start, step, weights, rates),
+        3 => of::<3>(sum, start, step, weights, rates),
+        4 => of::<4>(sum, start, step, weights, rates),
+        5 => of::<5>(sum, start, step, weights, rates),
+        6 => of::<6>(sum, start, step, weights, rates),
+        _ => of::<7>(sum, start, step, weights, rates),
     }
 }
