@@ -18,7 +18,13 @@ impl NominalTrajectory {
     /// The state for this time. The first one also serves for earlier times, to which a lag may move a reading.
     pub(super) fn at(&self, target: &Target, time: Time) -> Option<&Vector> {
         let states = self.targets.get(target)?;
-        states.get(states.partition_point(|(from, _)| *from <= time).saturating_sub(1))?.1.as_ref()
+        // Most readings come after the last.
+        let last = states.last().filter(|(from, _)| *from <= time);
+        last.or_else(|| {
+            states.get(states.partition_point(|(from, _)| *from <= time).saturating_sub(1))
+        })?
+        .1
+        .as_ref()
     }
 
     /// Takes a state, or none, in place of all those from its time on. Error states are left out.
