@@ -12,7 +12,7 @@ use super::{
     centralized::{Centralized, Gating},
 };
 use crate::{
-    Gaussian, Model, Observation, Reading, Target,
+    Gaussian, Model, Observation, Reading, Target, Vector,
     batch::{Batch, Solution},
 };
 
@@ -83,18 +83,30 @@ pub fn nominal_trajectory(
     found
 }
 
-/// The sum of the log-likelihoods of [`innovations`], with a nominal trajectory in place of the batches.
+/// As [`innovations`], with a nominal trajectory in place of the batches, and with `None` for each reading that gives none.
+pub fn innovations_along<'a>(
+    model: &'a Model,
+    readings: &'a [(usize, Reading)],
+    contamination: f64,
+    nominal: &'a NominalTrajectory,
+) -> impl Iterator<Item = Option<Innovation>> {
+    let mut pass = Pass::new(model, contamination, Vagueness::Nominal(nominal));
+    readings
+        .iter()
+        .map(move |(sensor, reading)| pass.absorb(*sensor, reading, |_, _| ()).map(|(own, ..)| own))
+}
+
+/// The sum of the log-likelihoods of [`innovations_along`].
 pub fn log_likelihood(
     model: &Model,
     readings: &[(usize, Reading)],
     contamination: f64,
     nominal: &NominalTrajectory,
 ) -> f64 {
-    let mut pass = Pass::new(model, contamination, Vagueness::Nominal(nominal));
-    let of_reading = |(sensor, reading): &(usize, Reading)| {
-        pass.absorb(*sensor, reading, |_, _| ()).map_or(0.0, |(own, ..)| own.log_likelihood)
-    };
-    readings.iter().map(of_reading).sum()
+    innovations_along(model, readings, contamination, nominal)
+        .flatten()
+        .map(|own| own.log_likelihood)
+        .sum()
 }
 
 /// An [`Innovation`], with all that tests of a model need to know of it.
@@ -192,7 +204,8 @@ impl<'a> Pass<'a> {
             return None;
         }
         filter.include_errors_of(model, sensor);
-        let observation = self.vagueness.observe(model, filter, sensor, reading);
+        let nominal = self.vagueness.nominal_state(reading);
+        let observation = observe(model, filter, (sensor, reading), nominal);
         let (seen, degrees) = (before(filter, observation.as_ref()), reading.degrees());
         let batch = self.vagueness.solve(model, filter, (sensor, reading), observation.as_ref());
         let innovation =
@@ -206,7 +219,7 @@ impl<'a> Pass<'a> {
             innovation.filter(|_| batch.is_none())
         {
             // A batch takes each reading whole. Even a thousandth of a vague prior would be too far off to linearise at.
-            let is_whole = outlier == 0.0 || self.vagueness.stands_in_for_batch(reading);
+            let is_whole = outlier == 0.0 || nominal.is_some();
             let before = (!is_whole).then(|| filter.belief.clone());
             filter.belief.correct_unwrapped(matrix, noise, &innovation);
             before.iter().for_each(|before| filter.belief.weaken(before, 1.0 - outlier));
@@ -220,26 +233,26 @@ impl<'a> Pass<'a> {
     }
 }
 
-impl Vagueness<'_> {
-    fn stands_in_for_batch(&self, reading: &Reading) -> bool {
-        matches!(self, Self::Nominal(nominal) if nominal.at(&reading.target, reading.time).is_some())
-    }
+/// A reading made linear at a nominal state, or else about the filter's estimate.
+fn observe(
+    model: &Model,
+    filter: &Centralized,
+    (sensor, reading): (usize, &Reading),
+    nominal: Option<&Vector>,
+) -> Option<Observation> {
+    let along = |state: &Vector| {
+        let mut point = filter.belief.mean.clone();
+        point[..state.len()].copy_from_slice(state);
+        filter.measurement(model, sensor, reading).tangent(&point)
+    };
+    nominal.and_then(along).or_else(|| filter.observe(model, sensor, reading))
+}
 
-    fn observe(
-        &self,
-        model: &Model,
-        filter: &Centralized,
-        sensor: usize,
-        reading: &Reading,
-    ) -> Option<Observation> {
-        let along_nominal = || {
-            let Self::Nominal(nominal) = self else { return None };
-            let (state, mut point) =
-                (nominal.at(&reading.target, reading.time)?, filter.belief.mean.clone());
-            point[..state.len()].copy_from_slice(state);
-            filter.measurement(model, sensor, reading).tangent(&point)
-        };
-        along_nominal().or_else(|| filter.observe(model, sensor, reading))
+impl<'a> Vagueness<'a> {
+    /// The state that stands in for a batch's solution.
+    fn nominal_state(&self, reading: &Reading) -> Option<&'a Vector> {
+        let Self::Nominal(nominal) = self else { return None };
+        nominal.at(&reading.target, reading.time)
     }
 
     /// Takes a reading by a batch if it needs one and can have one, and then gives its NIS and log det S.

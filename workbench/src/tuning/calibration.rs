@@ -158,16 +158,16 @@ impl Errors {
             // The variances could else take the place of P, and with it of its growth in an outage.
             Allowance::new(LEAST_FACTOR + logs[0].exp(), states.iter().map(variance).collect())
         };
-        let cost = |logs: &[f64]| {
+        let terms = |logs: &[f64]| {
             let allowance = allowance(logs, &self.states);
             let surprise = |(error, covariance): &(Vector, Matrix)| {
                 let factor = Cholesky::semidefinite(&allowance.applied_to(covariance.clone()));
                 0.5 * (factor.squared_distance(error) + factor.log_determinant())
             };
-            self.rows.iter().map(surprise).sum::<f64>()
+            self.rows.iter().map(surprise).collect()
         };
         let objective = Objective {
-            cost: &cost,
+            terms: &terms,
             axes: vec![Axis::Logarithm; 1 + squares.len()],
             families: Vec::new(),
         };

@@ -6,8 +6,8 @@ use std::{
 };
 
 use millman_estimation::{
-    ErrorKind, Matrix, Model, Noise, Reading, Sensor, SlowError, Time, Vector,
-    kernels::{NominalTrajectory, Residual, log_likelihood, nominal_trajectory, residuals},
+    ErrorKind, Innovation, Matrix, Model, Noise, Reading, Sensor, SlowError, Time, Vector,
+    kernels::{NominalTrajectory, innovations_along, nominal_trajectory},
 };
 
 use super::{
@@ -38,6 +38,8 @@ const SHORTEST_WANDER: f64 = 2.0;
 const LEAST_NOISE_SHARE: f64 = 0.25;
 /// Where the search for the variance of scale errors begins: at 1%.
 const SCALE_VARIANCE: f64 = 1e-4;
+/// The readings' costs are kept for at most so many runs of them.
+const RUNS: usize = 4096;
 
 /// One number that is fitted. All but lags and means are logarithms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -121,18 +123,12 @@ impl<'a> Problem<'a> {
     /// large errors in full, so its model of them must cover those.
     pub fn without_outliers(&self, white: &Hypothesis) -> Recording {
         let mut recording = self.recording.clone();
+        // White noises move no reading, so the innovations are in the recording's order.
         if let Some((model, readings)) = self.realise(white) {
-            let is_rejected = |own: &Residual| {
-                own.innovation.outlier > 0.5
-                    && model.sensors()[own.innovation.sensor].gate.is_some()
-            };
-            let rejected = residuals(&model, &*readings, CONTAMINATION).filter(is_rejected);
-            let rejected = BTreeSet::from_iter(
-                rejected.map(|own| (own.innovation.sensor, own.reading.time, &own.reading.target)),
-            );
-            recording.readings.retain(|(sensor, reading)| {
-                !rejected.contains(&(*sensor, reading.time, &reading.target))
-            });
+            let is_rejected =
+                |own: Innovation| own.outlier > 0.5 && model.sensors()[own.sensor].gate.is_some();
+            let mut each = innovations_along(&model, &readings, CONTAMINATION, self.nominal);
+            recording.readings.retain(|_| !each.next().flatten().is_some_and(is_rejected));
         }
         recording
     }
@@ -346,6 +342,11 @@ impl<'a> Problem<'a> {
 
     /// One pass over the readings.
     pub fn cost(&self, hypothesis: &Hypothesis) -> f64 {
+        self.terms(hypothesis).iter().sum()
+    }
+
+    /// The cost in parts: that of each run of readings, and then that of the parameters' prior.
+    fn terms(&self, hypothesis: &Hypothesis) -> Vec<f64> {
         (self.progress)(self.stage);
         let penalty = |(parameter, value): (&Parameter, &f64)| match parameter {
             Parameter::Mean(_) => 0.0,
@@ -353,9 +354,15 @@ impl<'a> Problem<'a> {
             Parameter::Lag(_) => 0.5 * (value / (PRIOR_INTERVALS * self.interval())).powi(2),
             _ => 0.5 * (value / PRIOR_DEVIATION).powi(2),
         };
-        let Some((model, readings)) = self.realise(hypothesis) else { return f64::INFINITY };
-        let likelihood = log_likelihood(&model, &readings, self.contamination, self.nominal);
-        hypothesis.values.iter().map(penalty).sum::<f64>() - likelihood
+        let Some((model, readings)) = self.realise(hypothesis) else { return vec![f64::INFINITY] };
+        let (mut terms, length) = (Vec::new(), readings.len().div_ceil(RUNS));
+        let mut each = innovations_along(&model, &readings, self.contamination, self.nominal)
+            .map(|own| own.map_or(0.0, |own| own.log_likelihood));
+        terms.extend(
+            readings.chunks(length.max(1)).map(|run| -each.by_ref().take(run.len()).sum::<f64>()),
+        );
+        terms.push(hypothesis.values.iter().map(penalty).sum());
+        terms
     }
 
     /// Calls `work` with the cost as a function of some parameters, and with their values.
@@ -365,10 +372,10 @@ impl<'a> Problem<'a> {
         free: &[Parameter],
         work: impl FnOnce(Objective, &[f64]) -> T,
     ) -> T {
-        let cost = |values: &[f64]| {
+        let terms = |values: &[f64]| {
             let mut hypothesis = from.clone();
             hypothesis.values.extend(free.iter().copied().zip(values.iter().copied()));
-            self.cost(&hypothesis)
+            self.terms(&hypothesis)
         };
         let axes = free.iter().map(|&parameter| self.axis(parameter)).collect();
         let family = |is_of: fn(&Parameter) -> bool| {
@@ -383,7 +390,7 @@ impl<'a> Problem<'a> {
             }),
         ];
         work(
-            Objective { cost: &cost, axes, families },
+            Objective { terms: &terms, axes, families },
             &Vec::from_iter(free.iter().map(|own| from.values[own])),
         )
     }
@@ -406,6 +413,18 @@ impl<'a> Problem<'a> {
     pub fn fit(&self, hypothesis: Hypothesis, is_far: bool) -> Hypothesis {
         let free = Vec::from_iter(hypothesis.values.keys().copied());
         self.fit_only(hypothesis, &free, is_far)
+    }
+
+    /// Nearly the best values of all, which may be decades off.
+    pub fn fit_roughly(&self, hypothesis: &Hypothesis) -> Hypothesis {
+        let free = Vec::from_iter(hypothesis.values.keys().copied());
+        let (cost, values) =
+            self.varying(hypothesis, &free, |objective, start| objective.rough_minimum(start));
+        Hypothesis {
+            values: free.into_iter().zip(values).collect(),
+            white: hypothesis.white.clone(),
+            cost,
+        }
     }
 
     /// That of the estimates of some parameters.

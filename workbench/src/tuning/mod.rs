@@ -2,6 +2,7 @@
 
 mod allowance;
 mod calibration;
+mod descent;
 mod findings;
 mod hypothesis;
 mod keys;
@@ -13,7 +14,10 @@ mod scans;
 mod selection;
 mod truth;
 
-use millman_estimation::{ErrorKind, Model, Reading, innovations, kernels::NominalTrajectory};
+use millman_estimation::{
+    ErrorKind, Innovation, Model, Reading,
+    kernels::{NominalTrajectory, innovations_along},
+};
 use millman_scenario::{Log, Scenario};
 use millman_simulator::RunError;
 
@@ -119,12 +123,14 @@ impl Problem<'_> {
         let declared = Hypothesis::default().with(each);
         // Outliers inflate a plain fit, which is then a start from which no good reading is doubted.
         let nominal = &self.nominal_under(&declared);
-        let plain = Problem { contamination: 0.0, nominal, ..*self }.fit(declared, true);
+        let plain = Problem { contamination: 0.0, nominal, ..*self }.fit_roughly(&declared);
         let nominal = self.nominal_under(&plain);
-        let problem = Problem { nominal: &nominal, ..*self };
-        let robust = problem.fit(plain.clone(), false);
-        let has_moved = robust.cost < problem.cost(&plain) - selection::margin(plain.values.len());
-        (if has_moved { problem.fit(robust, true) } else { robust }, nominal)
+        let robust = Problem { nominal: &nominal, ..*self }.fit_roughly(&plain);
+        // Under inflated noises a filter may be too vague to linearise at where it no longer is.
+        let none = NominalTrajectory::default();
+        let is_needless = Problem { nominal: &none, ..*self }.cost(&robust) < robust.cost;
+        let nominal = if is_needless { none } else { nominal };
+        (Problem { nominal: &nominal, ..*self }.fit(robust, false), nominal)
     }
 }
 
@@ -194,10 +200,10 @@ fn fit_recording(
         notes.push(why);
     }
     let is_white = !choice.hypothesis.has_errors();
+    let contamination = if is_white { CONTAMINATION } else { problem.contamination };
     notes.extend(outliers(
         &model,
-        &readings,
-        if is_white { CONTAMINATION } else { problem.contamination },
+        innovations_along(&model, &readings, contamination, &nominal).flatten(),
     ));
 
     let changes = |widening| changes(scenario, &inputs.noises, &model, widening);
@@ -326,9 +332,9 @@ fn absurdities(model: &Model, readings: &[(usize, Reading)], series: &[Series]) 
     .collect()
 }
 
-fn outliers(model: &Model, readings: &[(usize, Reading)], contamination: f64) -> Vec<String> {
+fn outliers(model: &Model, innovations: impl Iterator<Item = Innovation>) -> Vec<String> {
     let mut counts = vec![(0_u32, 0_u32); model.sensors().len()];
-    for innovation in innovations(model, readings, contamination) {
+    for innovation in innovations {
         let (outliers, all) = &mut counts[innovation.sensor];
         (*outliers, *all) = (*outliers + u32::from(innovation.outlier > 0.99), *all + 1);
     }
