@@ -51,9 +51,16 @@ class Result:
             for heading, table in gathered["scores"]
             for record in json.loads(table)
         ]
-        numbers = gathered["numbers"].reshape(rows, len(gathered["names"]))
-        self._numbers = dict(zip(gathered["names"], numbers.T, strict=True))
+        self._names, self._others = gathered["names"], gathered["numbers"]
         self._targets, self._flags = gathered["targets"], gathered["flags"]
+
+    @cached_property
+    def _numbers(self) -> dict[str, NDArray[np.float64]]:
+        """The table's columns of numbers, which start with each state and its variance."""
+        variances = [] if self.covariances is None else [np.diagonal(self.covariances, axis1=1, axis2=2)]
+        of_states = [own[:, state].copy() for state in range(len(self.states)) for own in (self.means, *variances)]
+        others = self._others.reshape(len(self), len(self._names) - len(of_states))
+        return dict(zip(self._names, [*of_states, *others.T], strict=True))
 
     @cached_property
     def targets(self) -> NDArray[Any] | None:
@@ -132,6 +139,8 @@ class Result:
 
 def seconds(nanoseconds: NDArray[np.int64]) -> NDArray[np.float64]:
     """The nearest doubles. Beyond 2⁵³ nanoseconds, a plain division would round twice."""
+    if nanoseconds.min(initial=0) > -(2**53) and nanoseconds.max(initial=0) < 2**53:
+        return nanoseconds / 1e9
     whole, rest = np.divmod(nanoseconds, 10**9)
     return np.where(np.abs(nanoseconds) < 2**53, nanoseconds / 1e9, whole + rest / 1e9)
 

@@ -19,8 +19,9 @@ struct Arrays {
     nanoseconds: Vec<i64>,
     means: Vec<f64>,
     covariances: Vec<f64>,
-    /// The table's, under these names. An undefined cost is NaN.
+    /// The table's numbers that follow the states and their variances. An undefined cost is NaN.
     numbers: Vec<f64>,
+    /// Those of all the table's numbers.
     names: Vec<String>,
     /// `None` if there is only one.
     targets: Option<Labels<Target>>,
@@ -65,7 +66,15 @@ impl TableWriter for Gatherer {
         if let Some(matrix) = &row.covariance {
             arrays.covariances.extend_from_slice(matrix.as_slice());
         }
-        self.columns.for_each_number(row, |number| arrays.numbers.push(number.unwrap_or(f64::NAN)));
+        let of_states = row.mean.len() * (1 + usize::from(row.covariance.is_some()));
+        if arrays.names.len() > of_states {
+            let mut places = 0..;
+            self.columns.for_each_number(row, |number| {
+                arrays
+                    .numbers
+                    .extend((places.next() >= Some(of_states)).then(|| number.unwrap_or(f64::NAN)))
+            });
+        }
         arrays.targets.iter_mut().for_each(|targets| targets.push(row.target.clone()));
         match row.caveats.is_empty() && row.isolated.is_empty() {
             true => arrays.flags.indices.push(NO_FLAGS),
@@ -95,7 +104,8 @@ pub fn run<'py>(
     let (done, mut arrays) = oneshot::channel();
     let open = move |scenario: &millman_engine::Scenario| {
         Ok(scenario.logs_or(|sensor| {
-            logs.get(&scenario.model.sensors()[sensor].name).map(|table| table.get().log())
+            logs.get(&scenario.model.sensors()[sensor].name)
+                .map(|table| table.get().log(&scenario.sources[sensor].log))
         })?)
     };
     let gather = |_: &millman_engine::Scenario, columns: Columns| {

@@ -1,8 +1,13 @@
 //! Columns in memory, which are read just as a file of them is.
 
-use millman_engine::scenario::{InMemory, Numbers};
+use std::sync::Arc;
+
+use millman_engine::scenario::{InMemory, LogSpec, Numbers};
 use numpy::PyReadonlyArray1;
 use pyo3::{prelude::*, types::PyBytes};
+
+/// Below this, a whole number has the same digits as a double.
+const LARGEST_WHOLE: u64 = 1 << 53;
 
 #[derive(FromPyObject)]
 pub enum Column<'py> {
@@ -13,7 +18,7 @@ pub enum Column<'py> {
 
 /// A copy that needs no GIL.
 enum Cells {
-    Floats(Vec<f64>),
+    Floats(Arc<Vec<f64>>),
     Integers(Vec<i64>),
     Texts(Vec<String>),
 }
@@ -31,7 +36,7 @@ impl Table {
     #[new]
     fn new(names: Vec<String>, columns: Vec<Column>, rows: usize) -> Self {
         let columns = Vec::from_iter(columns.into_iter().map(|column| match column {
-            Column::Floats(own) => Cells::Floats(own.as_array().to_vec()),
+            Column::Floats(own) => Cells::Floats(own.as_array().to_vec().into()),
             Column::Integers(own) => Cells::Integers(own.as_array().to_vec()),
             Column::Texts(own) => Cells::Texts(own),
         }));
@@ -49,14 +54,20 @@ impl Table {
 
 impl Table {
     /// As numbers if it has nothing else, and otherwise as text.
-    pub fn log(&self) -> InMemory {
+    pub fn log(&self, spec: &LogSpec) -> InMemory {
+        // Whole numbers may be names, and 7.0 is another name than 7.
+        let has_names = spec.target_column.is_some() || !spec.known_columns.is_empty();
         let numbers = |column: &Cells| match column {
             Cells::Floats(own) => Some(own.clone()),
-            // Whole numbers may be names, and 7.0 is another name than 7.
+            Cells::Integers(own)
+                if !has_names && own.iter().all(|value| value.unsigned_abs() < LARGEST_WHOLE) =>
+            {
+                Some(Vec::from_iter(own.iter().map(|&value| value as f64)).into())
+            }
             Cells::Integers(_) | Cells::Texts(_) => None,
         };
 
-        let columns = self.columns.iter().map(numbers).collect::<Option<_>>();
+        let columns = self.columns.iter().map(numbers).collect::<Option<Vec<_>>>();
         let numbers = columns.and_then(|columns| Numbers::new(self.header.clone(), columns));
         numbers.map_or_else(|| InMemory::Text(self.text()), InMemory::Numbers)
     }

@@ -71,6 +71,25 @@ def test_every_kind_of_table_gives_the_bits_of_its_file(tmp_path):
     assert_equals_command(millman.run(saved, smooth=True), saved, "--smooth")
 
 
+@pytest.mark.parametrize(
+    ("times", "keys"),
+    [
+        ([1, 2, 2, 5], {}),
+        ([3, 1, 4, 2], {}),
+        ([1_733_053_256_001, 1_733_053_256_102, 1_733_053_256_203, 1_733_053_257_000], {"time_unit": "ms"}),
+        ([1_733_053_256_000_000_001 + 10**9 * k for k in range(4)], {"time_unit": "ns"}),
+        ([1_733_053_256.7479, 1_733_053_256.8479003, 1_733_053_257.1, 1_733_053_258.0], {}),
+        ([1, 2, 3, 4], {"missing": [-999]}),
+    ],
+)
+def test_whole_numbers_and_unix_times_give_the_bits_of_their_file(tmp_path, times, keys):
+    frame = pd.DataFrame({"time": times, "level": [3, -999, 4, 7]})
+    frame.to_csv(tmp_path / "gauge.csv", index=False)
+    scenario = LEVEL | {"sensor": [LEVEL["sensor"][0] | keys | {"log": str(tmp_path / "gauge.csv")}]}
+    saved = millman.Scenario(scenario).save(tmp_path / "s.toml")
+    assert_equals_command(millman.run(scenario, frame, dates=False), saved)
+
+
 def last_level(reading):
     return millman.run(LEVEL, [[1, reading]]).means[-1, 0]
 

@@ -25,7 +25,7 @@ pub use log::{
     Columns, Landmarks, Log, LogReader, LogSpec, Readings, Rollover, Row, Survey, Truth, parse_time,
 };
 #[doc(hidden)]
-pub use log::{InMemory, Numbers};
+pub use log::{InMemory, Numbers, PlainTable};
 #[doc(hidden)]
 pub use log::{PayloadReader, TopicReader};
 #[doc(hidden)]

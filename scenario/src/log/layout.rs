@@ -5,12 +5,13 @@ use std::sync::Arc;
 use millman_estimation::{Reading, Time, Vector, limits};
 
 use super::{
-    Landmarks, LogSpec, Mark, Rollover,
+    Landmarks, LogSpec, Mark, Numbers, Rollover, Wrap,
     clock::{Clock, Stamp},
     formats::numbers,
     header::Header,
     number,
     own_noise::OwnNoise,
+    plain::PlainTable,
     records::Cells,
     scans,
     zone::Zone,
@@ -190,6 +191,28 @@ impl Layout {
             && self.values.iter().flatten().chain(&self.known).all(|column| column.marks.is_empty())
     }
 
+    /// What [`Layout::read`] would make of each row of a table, if that is nothing but its numbers.
+    pub fn plain_table(&self, spec: &LogSpec, numbers: &Numbers) -> Option<PlainTable> {
+        let is_as_it_stands = self.reads_only_numbers()
+            && !spec.has_scans
+            && spec.known_columns.is_empty()
+            && spec.scalings.is_empty()
+            && spec.geodetic.is_none()
+            && !matches!(spec.time_wrap, Wrap::Every(_));
+        let (time, clock) =
+            self.time.as_ref().filter(|_| is_as_it_stands && !self.values.is_empty())?;
+        let column = |column: &Column| numbers.columns.get(column.index).cloned();
+        let values = self.values.iter().map(|own| column(own.as_ref()?)).collect::<Option<_>>()?;
+        let (stamps, offset) = (column(time)?, spec.time_offset.nanos());
+        let mut times = Vec::with_capacity(stamps.len());
+        for &number in stamps.iter() {
+            times.push(Time::from_nanos(
+                stamp_of(number, clock).ok()?.time.nanos().checked_add(offset)?,
+            ));
+        }
+        PlainTable::new(times, values)
+    }
+
     pub fn has_decimal_commas(&self) -> bool {
         self.values.iter().flatten().any(|column| column.decimal == ',')
     }
@@ -320,14 +343,9 @@ impl Column {
 
     #[inline]
     fn stamp(&self, clock: &Clock, cells: &Cells) -> Result<Stamp, String> {
-        match (cells.number(self.index), clock) {
-            (Some(number), Clock::Numeric(unit))
-                if let Some(time) = numbers::time(number, *unit) =>
-            {
-                Ok(Stamp { time, is_local: false })
-            }
-            (Some(number), _) => clock.read(&numbers::text(number), '.'),
-            (None, _) => clock.read(cells.get(self.index), self.decimal),
+        match cells.number(self.index) {
+            Some(number) => stamp_of(number, clock),
+            None => clock.read(cells.get(self.index), self.decimal),
         }
     }
 
@@ -353,6 +371,17 @@ impl Column {
             }
             None => Err(format!("its `{}` is `{cell:.40}`, which is not a number", self.label)),
         }
+    }
+}
+
+/// The time that a number's text would give.
+#[inline]
+fn stamp_of(number: f64, clock: &Clock) -> Result<Stamp, String> {
+    match clock {
+        Clock::Numeric(unit) if let Some(time) = numbers::time(number, *unit) => {
+            Ok(Stamp { time, is_local: false })
+        }
+        _ => clock.read(&numbers::text(number), '.'),
     }
 }
 

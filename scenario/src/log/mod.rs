@@ -11,6 +11,7 @@ mod number;
 mod opening;
 mod outline;
 mod own_noise;
+mod plain;
 mod reader;
 mod records;
 mod rollover;
@@ -29,8 +30,6 @@ use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 use millman_estimation::{Reading, Time};
 
-#[doc(hidden)]
-pub use self::formats::numbers::Numbers;
 pub use self::{
     clock::parse_time,
     landmarks::Landmarks,
@@ -40,6 +39,8 @@ pub use self::{
     survey::{InMemory, Log, Readings, Survey},
     truth::Truth,
 };
+#[doc(hidden)]
+pub use self::{formats::numbers::Numbers, plain::PlainTable};
 pub(crate) use self::{
     landmarks::LandmarkTable,
     missing::{Mark, Missing},

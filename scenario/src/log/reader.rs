@@ -9,6 +9,7 @@ use super::{
     layout::Layout,
     opening::Opening,
     outline::Outline,
+    plain::{FIRST_LINE, PlainTable},
     records::{Cells, Splitter, has_quote, is_comment},
     scans::Joiner,
     topic::Recorded,
@@ -156,6 +157,12 @@ impl LogReader {
         let spec = LogSpec { delimiter: Some(b','), decimal: Some('.'), ..spec.clone() };
         let outline = input.outline(&spec, SAMPLE_OF_NUMBERS)?;
         Ok(Self::with_outline(spec, input, outline, Opening::default(), None))
+    }
+
+    /// All the rows of the `numbers` that it has just been opened on, if none needs reading.
+    pub(super) fn plain_table(&self, numbers: &Numbers) -> Option<PlainTable> {
+        let has_all_rows = self.input.ahead.front().is_some_and(|(line, _)| *line == FIRST_LINE);
+        has_all_rows.then(|| self.layout.plain_table(&self.spec, numbers)).flatten()
     }
 
     /// For a stream that must not be read ahead: its first usable row settles the layout. If that

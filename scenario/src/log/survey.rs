@@ -2,15 +2,17 @@ use std::{io::Cursor, sync::Arc, time::Duration};
 
 use millman_estimation::{Reading, Time};
 
-use super::{LogReader, LogSpec, Numbers, Wrap, rollover::Watch, scans};
+use super::{LogReader, LogSpec, Numbers, Wrap, plain::PlainTable, rollover::Watch, scans};
 use crate::LogError;
 
 /// Skipped lines that are named one by one.
 const EXAMPLES: usize = 10;
+/// A log of at most so many readings is kept, since a reader of it would take about as much memory.
+const KEPT_READINGS: usize = 4096;
 
 /// A log that has been read through once, and can now give its readings in time order.
 ///
-/// A file that is in order is read again each time, so that it takes no memory.
+/// A long file that is in order is read again each time, so that it takes no memory.
 #[derive(Clone, Debug)]
 pub struct Log {
     spec: LogSpec,
@@ -18,6 +20,7 @@ pub struct Log {
     sorted: Option<Arc<[(usize, Reading)]>>,
     /// What is read again in place of a file.
     numbers: Option<Numbers>,
+    plain: Option<PlainTable>,
 }
 
 /// A log that a program holds.
@@ -82,7 +85,7 @@ impl Log {
     ) -> Result<Self, LogError> {
         let topic = reader.bag_findings().and(spec.topic());
         let row_name = if topic.is_some() { "message" } else { "line" };
-        let mut kept = (!can_reread).then(Vec::new);
+        let mut kept = Some(Vec::new());
         let (time_column, clock) =
             reader.layout.time().map(|(name, clock)| (name.to_owned(), clock)).unwrap_or_default();
         let (columns, notes) = (reader.layout.labels(), reader.notes().to_vec());
@@ -97,7 +100,14 @@ impl Log {
         };
         let (mut first_skip, mut disorder) = (None, None);
         let mut watch = reader.layout.clock().and_then(|clock| Watch::new(spec, clock));
-        for row in &mut reader {
+        let plain = numbers.as_ref().and_then(|numbers| reader.plain_table(numbers));
+        if let Some(times) = plain.as_ref().map(PlainTable::times) {
+            (survey.readings, survey.span) =
+                (times.len(), times.first().copied().zip(times.last().copied()));
+        }
+        while plain.is_none()
+            && let Some(row) = reader.next()
+        {
             let row = row?;
             match row.reading {
                 Ok(reading) => {
@@ -106,6 +116,9 @@ impl Log {
                     }
                     watch.iter_mut().for_each(|watch| watch.observe(row.line, &reading));
                     survey.count(&reading);
+                    kept.take_if(|kept| {
+                        can_reread && (kept.len() == KEPT_READINGS || spec.has_scans)
+                    });
                     if let Some(kept) = &mut kept {
                         kept.push((row.line, reading));
                     }
@@ -138,11 +151,14 @@ impl Log {
         if let Some(topic) = topic {
             survey.notes.iter_mut().for_each(|note| *note = format!("{topic}: {note}"));
         }
-        let mut log = Self { spec: spec.clone(), survey, sorted: None, numbers };
+        let mut log = Self { spec: spec.clone(), survey, sorted: None, numbers, plain };
         if disorder.is_some() && kept.is_none() {
             kept = Some(log.readings()?.collect::<Result<_, _>>()?);
         }
-        log.sorted = kept.map(|readings| sorted(spec, readings)).transpose()?;
+        log.sorted = kept
+            .filter(|_| log.plain.is_none())
+            .map(|readings| sorted(spec, readings))
+            .transpose()?;
         Ok(log)
     }
 
@@ -175,11 +191,20 @@ impl Log {
         &self.survey
     }
 
+    /// Its readings, if they are rows of numbers in memory that need no reading.
+    #[doc(hidden)]
+    pub fn plain_table(&self) -> Option<&PlainTable> {
+        self.plain.as_ref()
+    }
+
     /// The usable readings in time order, each with its line. Rows that were added to the file
     /// since it was opened are left out.
     pub fn readings(&self) -> Result<Readings, LogError> {
         if let Some(sorted) = self.sorted.clone() {
             return Ok(Box::new((0..sorted.len()).map(move |index| Ok(sorted[index].clone()))));
+        }
+        if let Some(plain) = self.plain.clone() {
+            return Ok(plain.readings());
         }
         let reader = match self.numbers.clone() {
             Some(numbers) => LogReader::of_numbers(&self.spec, numbers)?,

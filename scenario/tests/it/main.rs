@@ -7,4 +7,5 @@ mod formats;
 mod given;
 mod logs;
 mod names;
+mod tables;
 mod units;

@@ -8,7 +8,7 @@ use millman_estimation::{Time, limits};
 #[derive(Clone, Debug)]
 pub struct Numbers {
     header: String,
-    columns: Arc<[Vec<f64>]>,
+    pub(in crate::log) columns: Vec<Arc<Vec<f64>>>,
     /// The index of the next row.
     next: usize,
 }
@@ -16,13 +16,16 @@ pub struct Numbers {
 impl Numbers {
     /// The `header` is a line of CSV. `None` unless the columns are of one length, and hold only numbers that a
     /// reading may have.
-    pub fn new(header: String, columns: Vec<Vec<f64>>) -> Option<Self> {
+    pub fn new(header: String, columns: Vec<impl Into<Arc<Vec<f64>>>>) -> Option<Self> {
+        let columns = Vec::from_iter(columns.into_iter().map(Into::into));
         let rows = columns.first()?.len();
-        let is_usable = |column: &Vec<f64>| {
+        let is_usable = |column: &Arc<Vec<f64>>| {
             column.len() == rows
-                && column.iter().all(|value| value.abs() <= limits::INPUT_MAGNITUDE)
+                && column
+                    .iter()
+                    .fold(true, |all, value| all & (value.abs() <= limits::INPUT_MAGNITUDE))
         };
-        columns.iter().all(is_usable).then(|| Self { header, columns: columns.into(), next: 0 })
+        columns.iter().all(is_usable).then_some(Self { header, columns, next: 0 })
     }
 
     pub(super) fn header(&self) -> String {
@@ -56,8 +59,13 @@ pub(in crate::log) fn time(number: f64, unit: i32) -> Option<Time> {
     let nanos = number
         * [1.0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9].get(usize::try_from(unit).ok()?)?;
     let nearest = (nanos + 0.5_f64.copysign(nanos)) as i64;
-    (nanos.abs() < LARGEST && (nanos - nearest as f64).abs() < 0.25)
-        .then_some(Time::from_nanos(nearest))
+    if nanos.abs() < LARGEST {
+        return ((nanos - nearest as f64).abs() < 0.25).then_some(Time::from_nanos(nearest));
+    }
+    // Up to 2³² s doubles are less than a microsecond apart, so only one whole number of those reads back to each.
+    let micros = (number * 1e6 + 0.5_f64.copysign(number)) as i64;
+    (unit == 9 && number.abs() < f64::from(u32::MAX) && micros as f64 / 1e6 == number)
+        .then(|| Time::from_nanos(1000 * micros))
 }
 
 #[cfg(test)]
@@ -65,6 +73,14 @@ mod tests {
     use super::*;
 
     proptest::proptest! {
+        #[test]
+        fn a_unix_time_is_that_of_its_text(micros in -5_000_000_000_000_000..5_000_000_000_000_000_i64, steps in 0..3_u64) {
+            let number = f64::from_bits((micros as f64 / 1e6).to_bits() + steps);
+            if let Some(quick) = time(number, 9) {
+                assert_eq!(Ok(quick), Time::parse_scaled(&text(number), 9));
+            }
+        }
+
         #[test]
         fn a_time_is_that_of_its_text(digits in -1e6..1e6_f64, power in -12..3, unit in 0..4) {
             let number = digits * 10_f64.powi(power);
@@ -77,6 +93,7 @@ mod tests {
     #[test]
     fn usual_times_need_no_text() {
         assert_eq!(time(0.1 + 0.2, 9), Some(Time::from_nanos(300_000_000)));
-        assert_eq!(time(1_733_053_256.747_9, 9), None);
+        assert_eq!(time(1_733_053_256.747_9, 9), Some(Time::from_nanos(1_733_053_256_747_900_000)));
+        assert_eq!(time(1_733_053_256.747_900_3, 9), None);
     }
 }
