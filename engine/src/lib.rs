@@ -38,6 +38,7 @@
 
 #[doc(hidden)]
 pub mod center;
+mod cursor;
 mod engine;
 mod error;
 #[doc(hidden)]

@@ -1,11 +1,11 @@
 //! Recorded readings, and merging those of several sensors.
 
-use std::{collections::VecDeque, iter::Peekable};
+use std::collections::VecDeque;
 
 use millman_estimation::{Reading, Target, Time};
-use millman_scenario::Log;
+use millman_scenario::{Log, PlainTable};
 
-use crate::Error;
+use crate::{Error, cursor::Cursor};
 
 /// Readings in time order, each with its line or other place in its source, counting from one.
 pub type Readings = Box<dyn Iterator<Item = Result<(usize, Reading), Error>> + Send>;
@@ -26,6 +26,12 @@ pub trait Source {
     /// a [`Run`](crate::Run) takes it off.
     fn is_corrected_for_lag(&self) -> bool {
         false
+    }
+
+    /// The same readings as a table, if it has one.
+    #[doc(hidden)]
+    fn plain_table(&self) -> Option<&PlainTable> {
+        None
     }
 }
 
@@ -67,6 +73,10 @@ impl Source for Log {
     fn is_corrected_for_lag(&self) -> bool {
         true
     }
+
+    fn plain_table(&self) -> Option<&PlainTable> {
+        Log::plain_table(self)
+    }
 }
 
 impl Source for Vec<Reading> {
@@ -100,7 +110,7 @@ pub struct Epoch {
 
 /// Several sensors' readings as [`Epoch`]s, in the order of their times and then of their targets.
 pub struct Epochs {
-    sources: Vec<(usize, Peekable<Readings>)>,
+    sources: Vec<(usize, Cursor)>,
     start: Time,
     /// The epochs of one time that are still to be handed out.
     pending: VecDeque<Epoch>,
@@ -115,10 +125,18 @@ impl Epochs {
         start: Time,
     ) -> Result<Self, Error> {
         let open = |(sensor, source): (usize, Option<&dyn Source>)| {
-            Some(source?.readings().map(|readings| (sensor, readings.peekable())))
+            Some(Cursor::open(source?).map(|cursor| (sensor, cursor)))
         };
         let sources = sources.into_iter().enumerate().filter_map(open).collect::<Result<_, _>>()?;
         Ok(Self { sources, start, pending: VecDeque::new(), spare: Vec::new() })
+    }
+
+    /// The sensor and the readings that are still to come, if there is only one source.
+    pub(crate) fn only_source(&mut self) -> Option<(usize, &mut Cursor)> {
+        match &mut self.sources[..] {
+            [(sensor, source)] if self.pending.is_empty() => Some((*sensor, source)),
+            _ => None,
+        }
     }
 
     /// Takes an epoch back, so that its memory is used again.
@@ -132,10 +150,8 @@ impl Epochs {
         let mut readings = std::mem::take(&mut self.spare);
         readings.clear();
         for (sensor, source) in &mut self.sources {
-            while let Some(row) =
-                source.next_if(|row| row.as_ref().map_or(true, |(_, reading)| reading.time == time))
-            {
-                readings.push((*sensor, row?.1));
+            while let Some(reading) = source.take_of(time)? {
+                readings.push((*sensor, reading));
             }
         }
         if readings.len() > 1 {
@@ -162,11 +178,7 @@ impl Iterator for Epochs {
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         while self.pending.is_empty() {
-            // A source that has failed goes first, so that its error comes out.
-            let heads = self.sources.iter_mut().filter_map(|(_, source)| source.peek());
-            let time = heads
-                .map(|row| row.as_ref().map_or(Time::MIN, |(_, reading)| reading.time))
-                .min()?;
+            let time = self.sources.iter().filter_map(|(_, source)| source.time()).min()?;
             if let Some(first) = self.read(time).transpose() {
                 return Some(first);
             }

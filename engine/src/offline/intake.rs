@@ -51,16 +51,19 @@ impl Intake {
 
     /// Drops the readings that a node would skip or the center reject.
     pub fn admit(&mut self, readings: &mut Vec<(usize, Reading)>) {
-        readings.retain(|(sensor, reading)| match self.check(*sensor, reading) {
-            Ok(()) => true,
-            Err((loss, notice)) => {
-                self.remark(Remark::Lost(*sensor, loss, 1));
-                self.remark(Remark::Notice(*sensor, notice));
-                false
-            }
-        });
+        readings.retain(|(sensor, reading)| self.admits(*sensor, reading));
     }
 
+    /// The same for one reading.
+    #[inline]
+    pub fn admits(&mut self, sensor: usize, reading: &Reading) -> bool {
+        let Err((loss, notice)) = self.check(sensor, reading) else { return true };
+        self.remark(Remark::Lost(sensor, loss, 1));
+        self.remark(Remark::Notice(sensor, notice));
+        false
+    }
+
+    #[inline]
     fn check(&mut self, sensor: usize, reading: &Reading) -> Result<(), (Loss, Notice)> {
         let (time, last) = (reading.time, self.accounts[sensor].last);
         let skipped = |why| Notice::Skipped(format!("at {time}, {why}"));

@@ -56,23 +56,12 @@ impl TargetFilters {
         }
     }
 
-    /// Takes admitted readings in [`Mode::SingleFilter`].
-    pub fn absorb_alone(
-        &mut self,
-        model: &Model,
-        readings: &[(usize, Reading)],
-        remark: &mut dyn FnMut(Remark),
-    ) {
-        let fusion = Arc::make_mut(&mut self.fusion);
-        for (sensor, reading) in readings {
-            self.last = reading.time;
-            match fusion.absorb_reading(model, *sensor, reading) {
-                Outcome::Applied => {}
-                _ if model.is_relayed(*sensor) => {
-                    Self::remark_on_tallies(&mut self.tallies, fusion, remark)
-                }
-                outcome => remark_on(*sensor, reading.time, outcome, remark),
-            }
+    /// Its fusion in [`Mode::SingleFilter`].
+    pub fn single_filter(&mut self) -> SingleFilter<'_> {
+        SingleFilter {
+            fusion: Arc::make_mut(&mut self.fusion),
+            last: &mut self.last,
+            tallies: &mut self.tallies,
         }
     }
 
@@ -170,6 +159,34 @@ impl TargetFilters {
                     remark(kind(sensor, time));
                 }
             }
+        }
+    }
+}
+
+/// A target that has no local filters, held for any number of readings.
+pub(crate) struct SingleFilter<'a> {
+    pub fusion: &'a mut Fusion,
+    last: &'a mut Time,
+    tallies: &'a mut Vec<Tally>,
+}
+
+impl SingleFilter<'_> {
+    /// Takes an admitted reading.
+    #[inline]
+    pub fn absorb(
+        &mut self,
+        model: &Model,
+        sensor: usize,
+        reading: &Reading,
+        remark: &mut dyn FnMut(Remark),
+    ) {
+        *self.last = reading.time;
+        match self.fusion.absorb_reading(model, sensor, reading) {
+            Outcome::Applied => {}
+            _ if model.is_relayed(sensor) => {
+                TargetFilters::remark_on_tallies(self.tallies, self.fusion, remark)
+            }
+            outcome => remark_on(sensor, reading.time, outcome, remark),
         }
     }
 }

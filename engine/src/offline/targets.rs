@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, sync::Arc};
 use millman_estimation::{Action, Fusion, Model, Reading, Report, Request, Target, Time};
 use millman_scenario::composed;
 
-use super::{Mode, Remark, target::TargetFilters};
+use super::{
+    Mode, Remark,
+    target::{SingleFilter, TargetFilters},
+};
 use crate::{Error, Row, center::check_lead};
 
 /// Expired targets are let go of once there are so many targets, and then whenever those left have doubled.
@@ -59,11 +62,21 @@ impl Targets {
             return self.absorb(readings, remark);
         };
         if self.mode == Mode::SingleFilter {
-            filters.absorb_alone(&self.model, readings, remark);
+            let mut filter = filters.single_filter();
+            readings
+                .iter()
+                .for_each(|(sensor, reading)| filter.absorb(&self.model, *sensor, reading, remark));
             readings.clear();
         } else {
             filters.absorb(&self.model, readings.drain(..), &mut self.reports, remark);
         }
+    }
+
+    /// The model, and its only target in [`Mode::SingleFilter`].
+    pub fn single_filter(&mut self) -> Option<(&Model, SingleFilter<'_>)> {
+        let filters =
+            self.all.get_mut(&Target::default()).filter(|_| self.mode == Mode::SingleFilter)?;
+        Some((&self.model, filters.single_filter()))
     }
 
     fn open(&mut self, target: Target, time: Time) {

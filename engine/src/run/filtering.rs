@@ -4,7 +4,7 @@ use std::{num::NonZero, sync::Arc, thread};
 
 use millman_estimation::{Request, Target, Time};
 
-use super::{Probe, Run, Sink, Step};
+use super::{Probe, Run, Sink, Step, one_thread::OneThread};
 use crate::{
     Error, Row,
     center::hash,
@@ -17,7 +17,7 @@ const BATCH: usize = 4096;
 const THREADS: usize = 8;
 
 /// What a step gives.
-enum Output {
+pub(super) enum Output {
     Row(usize, Row),
     Probe(usize, Row),
     Remark(Remark),
@@ -25,7 +25,7 @@ enum Output {
 }
 
 /// Where a [`Worker`] puts its output.
-trait Outlet {
+pub(super) trait Outlet {
     type Error;
 
     fn row(&mut self, request: usize, row: Row) -> Result<(), Self::Error>;
@@ -33,14 +33,14 @@ trait Outlet {
 }
 
 /// Gives output to a run's sink.
-struct Delivery<'a, S> {
-    intake: Intake,
-    sink: &'a mut S,
+pub(super) struct Delivery<'a, S> {
+    pub intake: Intake,
+    pub sink: &'a mut S,
 }
 
 impl<S: Sink> Delivery<'_, S> {
     #[inline]
-    fn pass_notes(&mut self) {
+    pub fn pass_notes(&mut self) {
         while let Some(note) = self.intake.poll_note() {
             self.sink.note(note);
         }
@@ -83,13 +83,13 @@ impl Outlet for Vec<Output> {
 }
 
 /// Filters some of the targets, and answers for them.
-struct Worker<'a> {
-    targets: Targets,
-    requests: &'a [Request],
+pub(super) struct Worker<'a> {
+    pub targets: Targets,
+    pub requests: &'a [Request],
     /// The tracks that are wanted. Empty for all.
     chosen: &'a [Target],
     /// The time of its newest reading.
-    newest: Time,
+    pub newest: Time,
     /// The first request's last row and its time, if a probe is about to ask for it again.
     kept: Option<(Time, Row)>,
     remarks: Vec<Remark>,
@@ -98,7 +98,7 @@ struct Worker<'a> {
 impl Worker<'_> {
     /// Any readings have been admitted.
     #[inline]
-    fn perform<O: Outlet>(&mut self, step: &mut Step, outlet: &mut O) -> Result<(), O::Error> {
+    pub fn perform<O: Outlet>(&mut self, step: &mut Step, outlet: &mut O) -> Result<(), O::Error> {
         let has_tracks = self.targets.model().tracking().is_some();
         match step {
             Step::Readings(epoch, _) => {
@@ -247,14 +247,7 @@ impl Run {
             false => 1,
         };
         if threads == 1 {
-            let mut worker = worker();
-            self.walk(probes, |step| {
-                if let Step::Readings(epoch, _) = step {
-                    delivery.intake.admit(&mut epoch.readings);
-                    delivery.pass_notes();
-                }
-                worker.perform(step, &mut delivery)
-            })?;
+            self.walk(probes, OneThread::new(worker(), &mut delivery, self.every.is_none()))?;
         } else {
             let share = |_| Share {
                 worker: worker(),
@@ -281,7 +274,7 @@ impl Run {
         delivery: &mut Delivery<S>,
     ) -> Result<(), S::Error> {
         let mut owners = Vec::new();
-        let walked = self.walk(probes, |step| {
+        let walked = self.walk(probes, |step: &mut Step| {
             let (target, readings) = match step {
                 Step::Readings(epoch, _) => {
                     delivery.intake.admit(&mut epoch.readings);

@@ -1,11 +1,12 @@
 //! Going through recorded readings, and giving a row for each time.
 
 mod filtering;
+mod one_thread;
 mod smoothing;
 
 use std::{collections::BTreeMap, num::NonZero, sync::Arc, time::Duration};
 
-use millman_estimation::{Fusion, Model, Request, Rule, Sensor, Skip, Target, Time};
+use millman_estimation::{Fusion, Gaussian, Model, Request, Rule, Sensor, Skip, Target, Time};
 use millman_scenario::Scenario;
 
 use crate::{Epoch, Epochs, Error, Note, Row, Source, offline::Mode, source::Lagging};
@@ -20,6 +21,16 @@ pub trait Sink {
 
     /// Takes the next row of the request with this index. An error ends the run.
     fn row(&mut self, request: usize, row: Row) -> Result<(), Self::Error>;
+
+    /// Takes the next row of the first request, as one that is only lent and the mean and covariance to put into
+    /// it. It has no costs, caveats, sensors' errors or isolated sensors, and its target has no name.
+    #[doc(hidden)]
+    fn plain_row(&mut self, rest: &Row, belief: &Gaussian) -> Result<(), Self::Error> {
+        let mut row = rest.clone();
+        (row.estimate.mean, row.estimate.covariance) =
+            (belief.mean.clone(), Some(belief.covariance.clone()));
+        self.row(0, row)
+    }
 
     /// Takes the answer to a probe with this tag.
     fn probe(&mut self, _tag: usize, _row: Row) -> Result<(), Self::Error> {
@@ -104,6 +115,22 @@ enum Step {
     /// With whether the next probe is for the same time.
     Row(Target, Time, bool),
     Probe(Target, Probe),
+}
+
+/// Whoever carries out a run's steps.
+trait Visitor<E> {
+    fn visit(&mut self, step: &mut Step) -> Result<(), E>;
+
+    /// No probe and no row of a grid comes before the readings up to `until`, so it may take some of those itself.
+    fn take_readings(&mut self, _epochs: &mut Epochs, _until: Time) -> Result<(), E> {
+        Ok(())
+    }
+}
+
+impl<E, F: FnMut(&mut Step) -> Result<(), E>> Visitor<E> for F {
+    fn visit(&mut self, step: &mut Step) -> Result<(), E> {
+        self(step)
+    }
 }
 
 impl Run {
@@ -237,11 +264,11 @@ impl Run {
         self.filter_in(mode, requests, &mut probes.into_iter(), sink)
     }
 
-    /// Calls `visit` with the readings, and with each row's and probe's time after all the readings up to it.
+    /// Visits the readings, and each row's and probe's time after all the readings up to it.
     fn walk<E: From<Error>>(
         &self,
         probes: &mut dyn Iterator<Item = Probe>,
-        mut visit: impl FnMut(&mut Step) -> Result<(), E>,
+        mut visitor: impl Visitor<E>,
     ) -> Result<(), E> {
         let Some((mut due, last)) = self.span else { return Ok(()) };
         let (lifecycle, first) = (self.model.lifecycle(), due);
@@ -260,15 +287,16 @@ impl Run {
                 });
                 let live = chosen.filter(|(_, seen)| !lifecycle.has_expired(**seen, probe.time));
                 live.take(Probe::TARGETS).try_for_each(|(target, _)| {
-                    visit(&mut Step::Probe(target.clone(), probe.clone()))
+                    visitor.visit(&mut Step::Probe(target.clone(), probe.clone()))
                 })?;
             }
             while let Some(step) =
                 self.every.filter(|_| epoch.as_ref().map_or(due <= last, |epoch| due < epoch.time))
             {
                 seen.retain(|_, seen| !lifecycle.has_expired(*seen, due));
-                seen.keys()
-                    .try_for_each(|target| visit(&mut Step::Row(target.clone(), due, false)))?;
+                seen.keys().try_for_each(|target| {
+                    visitor.visit(&mut Step::Row(target.clone(), due, false))
+                })?;
                 due = due + step;
             }
             let Some(epoch) = epoch else { return Ok(()) };
@@ -281,14 +309,19 @@ impl Run {
                 None => seen.insert(target.clone(), time).is_none(),
             };
             let mut step = Step::Readings(epoch, appears);
-            visit(&mut step)?;
+            visitor.visit(&mut step)?;
             if let Step::Readings(epoch, _) = step {
                 epochs.recycle(epoch);
             }
             if self.every.is_none() {
                 let is_probed = probes.peek().is_some_and(|probe| probe.time == time);
-                visit(&mut Step::Row(target, time, is_probed))?;
+                visitor.visit(&mut Step::Row(target, time, is_probed))?;
             }
+            let next_row = self.every.map_or(Time::MAX, |_| due);
+            visitor.take_readings(
+                &mut epochs,
+                probes.peek().map_or(next_row, |probe| probe.time.min(next_row)),
+            )?;
         }
     }
 }

@@ -57,7 +57,7 @@ impl Run {
         }
         let scene = model.tracking().map(|_| Scene::new(model, model.start()));
         let mut lives = Lives { model, all: BTreeMap::new(), scene };
-        self.walk::<Error>(probes.unwrap_or(&mut std::iter::empty()), |step| {
+        self.walk::<Error>(probes.unwrap_or(&mut std::iter::empty()), |step: &mut Step| {
             match step {
                 Step::Readings(epoch, appears) => lives.absorb(epoch, *appears)?,
                 Step::Row(..) if is_probed => {}

@@ -1,14 +1,18 @@
 //! A run's shortcuts, each beside the long way.
 
-use std::num::NonZero;
+use std::{num::NonZero, time::Duration};
 
-use millman_engine::{Error, Note, Reading, Row, Run, Scenario, Sink};
+use millman_engine::{
+    Error, Note, Probe, Reading, Row, Run, Scenario, Sink,
+    scenario::{InMemory, Numbers},
+};
 use millman_testing::*;
 
 /// Everything that a run gives.
 #[derive(Default)]
 struct Kept {
     rows: Vec<Row>,
+    probes: Vec<Row>,
     notes: Vec<String>,
 }
 
@@ -17,6 +21,11 @@ impl Sink for Kept {
 
     fn row(&mut self, _: usize, row: Row) -> Result<(), Error> {
         self.rows.push(row);
+        Ok(())
+    }
+
+    fn probe(&mut self, _: usize, row: Row) -> Result<(), Error> {
+        self.probes.push(row);
         Ok(())
     }
 
@@ -75,6 +84,60 @@ fn leaving_out_the_local_filters_changes_no_row() {
         run.filter_and_probe(&[ask(rule)], [], &mut long).unwrap();
         assert_eq!(long.len(), 400);
         assert!(short == long, "{rule}, of {} sensors", scenario.model.sensors().len());
+    }
+}
+
+/// The first sensor's [`readings`] as a table in memory, in which every 50th time comes twice.
+fn run_of_table(scenario: &Scenario) -> Run {
+    let own = readings(0, 400, &[""]);
+    let time = |row: usize| own[row - usize::from(row % 50 == 49)].time.seconds_since(at(0.0));
+    let values = |component: usize| Vec::from_iter(own.iter().map(|own| own.values[component]));
+    let columns = vec![Vec::from_iter((0..own.len()).map(time)), values(0), values(1)];
+    let numbers = Numbers::new("time,x,y".into(), columns).unwrap();
+    let logs = scenario.logs_or(|sensor| (sensor == 0).then(|| InMemory::Numbers(numbers.clone())));
+    Run::new(scenario, logs.unwrap()).unwrap()
+}
+
+#[test]
+fn filtering_an_only_source_in_place_changes_no_row_probe_or_note() {
+    let with = |key, value| parse(&plane(1)).with(key, value).unwrap();
+    let turning =
+        "state = { names = ['x', 'heading'], angles = ['heading'], mean = 0, covariance = 1e4 }
+        dynamics = { kind = 'continuous', formulas = ['3 + cos(heading)', '1'], noise = 0.1 }
+        sensor = [{ name = 'a', formulas = ['x', 'heading'], noise = 1 }]";
+    let scenarios = [
+        parse(&plane(1)),
+        with("sensor.*.gate", "0.999"),
+        with("sensor.*.lag", "0.03"),
+        with("state.time", "7"),
+        parse(&(plane(1) + "[[cost]]\nname = 'speed'\nformula = 'hypot(vx, vy)'")),
+        parse(&(plane(2) + "[estimator]\nisolation = false")),
+        parse(turning),
+    ];
+    let probes = || {
+        let probe = |seconds| Probe { time: at(seconds), target: None, request: None, tag: 0 };
+        [8.0, 8.05, 9.8, 20.1, 20.1, 33.333].map(probe)
+    };
+    for (case, scenario) in scenarios.iter().enumerate() {
+        let mut request = ask("centralized");
+        request.costs = scenario.costs.clone();
+        for every in [None, Some(100), Some(750)] {
+            let mut run = run_of_table(scenario);
+            if let Some(millis) = every {
+                run = run.every(Duration::from_millis(millis)).unwrap();
+            }
+            let (mut short, mut long, requests) =
+                (Kept::default(), Kept::default(), [request.clone()]);
+            run.filter_and_compare(&requests, probes(), &mut short).unwrap();
+            run.filter_and_probe(&requests, probes(), &mut long).unwrap();
+            assert!(long.rows.len() > 40 && long.probes.len() == 6, "case {case}");
+            assert!(long.rows.iter().any(|row| !row.estimate.caveats.is_empty()), "case {case}");
+            assert!(
+                short.rows == long.rows && short.probes == long.probes,
+                "case {case}, every {every:?}"
+            );
+            assert_eq!(short.notes, long.notes, "case {case}");
+        }
     }
 }
 

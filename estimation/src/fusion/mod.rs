@@ -104,6 +104,17 @@ impl Fusion {
         }
     }
 
+    /// For a fusion [without nodes](Fusion::without_nodes): the mean and covariance of its estimate at
+    /// [`Fusion::time`], if that needs no work and has no caveat.
+    #[doc(hidden)]
+    #[inline]
+    pub fn plain_belief(&self, model: &Model) -> Option<&Gaussian> {
+        match &self.0 {
+            Kind::Kalman(fusion) => fusion.plain_belief(model),
+            _ => None,
+        }
+    }
+
     /// Whether the target has appeared, and has not expired by `time`. An only target always has.
     #[inline]
     pub fn is_live(&self, model: &Model, time: Time) -> bool {

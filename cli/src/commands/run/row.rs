@@ -2,6 +2,7 @@ use millman_estimation::{CostValue, Matrix, Target, Time, Vector};
 use millman_proto::v1;
 
 /// One estimate, whether it came from this process or over the network.
+#[derive(Default)]
 pub struct Row {
     pub time: Time,
     pub target: Target,
@@ -21,6 +22,11 @@ pub struct Row {
 }
 
 impl Row {
+    /// One that has only a mean, of zeros.
+    pub(super) fn plain(states: usize) -> Self {
+        Self { mean: Vector::zeros(states), ..Self::default() }
+    }
+
     /// The states and then the costs, each with its variance.
     pub fn quantities(&self) -> impl Iterator<Item = (Option<f64>, Option<f64>)> {
         let states =

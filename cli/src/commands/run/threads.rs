@@ -9,16 +9,18 @@ use std::{
 };
 
 use millman_engine::{Error, Note, Readings, Source};
-use millman_estimation::Time;
-use millman_scenario::Log;
+use millman_estimation::{Gaussian, Matrix, Time};
+use millman_scenario::{Log, PlainTable};
 
 use super::{Row, Sink};
 use crate::Outcome;
 
-const BATCH: usize = 128;
+const BATCH: usize = 256;
+/// The numbers of plain rows that make a batch.
+const PLAIN_NUMBERS: usize = 1 << 15;
 
 /// Batches that may wait for the other thread.
-const QUEUE: usize = 8;
+const QUEUE: usize = 3;
 
 /// A log with fewer readings is not worth a thread.
 const LONG_LOG: usize = 20_000;
@@ -39,9 +41,13 @@ impl Source for ReadAhead {
         self.0.span()
     }
 
+    fn plain_table(&self) -> Option<&PlainTable> {
+        self.0.plain_table()
+    }
+
     fn readings(&self) -> Result<Readings, Error> {
         let mut readings = Source::readings(&self.0)?;
-        if self.0.survey().readings < LONG_LOG {
+        if self.0.survey().readings < LONG_LOG || self.0.plain_table().is_some() {
             return Ok(readings);
         }
         let (sender, batches) = mpsc::sync_channel(QUEUE);
@@ -62,32 +68,42 @@ impl Source for ReadAhead {
 /// What a run gives.
 enum Output {
     Row(usize, Row),
+    /// The next so many of the batch's plain rows.
+    Plain(usize),
     Probe(usize, Row),
     Note(Note),
     Losses(String, BTreeMap<String, u64>),
 }
 
+#[derive(Default)]
+struct Batch {
+    outputs: Vec<Output>,
+    /// Those of the [plain rows](millman_engine::Sink::plain_row).
+    times: Vec<Time>,
+    /// The mean and the covariance of each.
+    numbers: Vec<f64>,
+}
+
 /// Passes a run's output on to the writing thread.
 pub struct Sender {
-    batch: Vec<Output>,
-    full: SyncSender<Vec<Output>>,
+    batch: Batch,
+    full: SyncSender<Batch>,
     /// Batches come back to be freed, which is slow on any thread but the one that allocated them.
-    written: Receiver<Vec<Output>>,
+    written: Receiver<Batch>,
 }
 
 /// Runs `work` on this thread, and gives its output to `sink` on another.
 pub(super) fn write_behind(sink: &mut Sink, work: impl FnOnce(&mut Sender) -> Outcome) -> Outcome {
-    let ((full, batches), (back, written)) =
-        (mpsc::sync_channel::<Vec<Output>>(QUEUE), mpsc::channel());
+    let ((full, batches), (back, written)) = (mpsc::sync_channel::<Batch>(QUEUE), mpsc::channel());
     thread::scope(|scope| {
         let writer = thread::Builder::new().spawn_scoped(scope, move || -> Outcome {
             for batch in batches {
-                batch.iter().try_for_each(|output| output.give_to(sink))?;
+                batch.give_to(sink)?;
                 back.send(batch).ok();
             }
             Ok(())
         })?;
-        let mut sender = Sender { batch: Vec::new(), full, written };
+        let mut sender = Sender { batch: Batch::default(), full, written };
         // The rows from before an error are still written.
         let outcome = work(&mut sender).and(sender.flush());
         drop(sender);
@@ -95,13 +111,27 @@ pub(super) fn write_behind(sink: &mut Sink, work: impl FnOnce(&mut Sender) -> Ou
     })
 }
 
-impl Output {
+impl Batch {
     fn give_to(&self, sink: &mut Sink) -> Outcome {
-        match self {
-            Self::Row(request, row) => sink.push(*request, row)?,
-            Self::Probe(tag, row) => sink.review.probe(*tag, row)?,
-            Self::Note(note) => sink.notes.note(note.to_string()),
-            Self::Losses(sensor, losses) => sink.notes.losses(sensor, losses.clone()),
+        let states = sink.scenario.model.declared();
+        let mut plain = self.times.iter().zip(self.numbers.chunks_exact(states * (1 + states)));
+        for output in &self.outputs {
+            match output {
+                Output::Row(request, row) => sink.push(*request, row)?,
+                Output::Plain(count) => {
+                    let mut row = Row::plain(states);
+                    for (time, numbers) in plain.by_ref().take(*count) {
+                        let (mean, covariance) = numbers.split_at(states);
+                        (row.time, row.covariance) =
+                            (*time, Matrix::from_row_major(states, states, covariance));
+                        row.mean.copy_from_slice(mean);
+                        sink.push(0, &row)?;
+                    }
+                }
+                Output::Probe(tag, row) => sink.review.probe(*tag, row)?,
+                Output::Note(note) => sink.notes.note(note.to_string()),
+                Output::Losses(sensor, losses) => sink.notes.losses(sensor, losses.clone()),
+            }
         }
         Ok(())
     }
@@ -109,13 +139,15 @@ impl Output {
 
 impl Sender {
     fn send(&mut self, output: Output) -> Outcome {
-        self.batch.push(output);
-        if self.batch.len() < BATCH { Ok(()) } else { self.flush() }
+        self.batch.outputs.push(output);
+        if self.batch.outputs.len() < BATCH { Ok(()) } else { self.flush() }
     }
 
     fn flush(&mut self) -> Outcome {
         let mut spare = self.written.try_recv().unwrap_or_default();
-        spare.clear();
+        spare.outputs.clear();
+        spare.times.clear();
+        spare.numbers.clear();
         // The writer's own error is the one that is shown.
         self.full
             .send(std::mem::replace(&mut self.batch, spare))
@@ -130,15 +162,28 @@ impl millman_engine::Sink for Sender {
         self.send(Output::Row(request, row.into()))
     }
 
+    #[inline]
+    fn plain_row(&mut self, rest: &millman_engine::Row, belief: &Gaussian) -> Outcome {
+        let Batch { outputs, times, numbers } = &mut self.batch;
+        match outputs.last_mut() {
+            Some(Output::Plain(count)) => *count += 1,
+            _ => outputs.push(Output::Plain(1)),
+        }
+        times.push(rest.estimate.time);
+        numbers.extend_from_slice(&belief.mean);
+        numbers.extend_from_slice(belief.covariance.as_slice());
+        if numbers.len() < PLAIN_NUMBERS { Ok(()) } else { self.flush() }
+    }
+
     fn probe(&mut self, tag: usize, row: millman_engine::Row) -> Outcome {
         self.send(Output::Probe(tag, row.into()))
     }
 
     fn note(&mut self, note: Note) {
-        self.batch.push(Output::Note(note));
+        self.batch.outputs.push(Output::Note(note));
     }
 
     fn losses(&mut self, sensor: &str, losses: BTreeMap<String, u64>) {
-        self.batch.push(Output::Losses(sensor.into(), losses));
+        self.batch.outputs.push(Output::Losses(sensor.into(), losses));
     }
 }

@@ -221,6 +221,24 @@ impl Symptoms {
 }
 
 impl Centralized {
+    /// True only if [`Centralized::add_caveats`] has nothing to add at its own time.
+    #[inline]
+    pub(crate) fn has_no_caveats(&self, model: &Model) -> bool {
+        let Symptoms { sensors, readings, imprecise_until, .. } = &self.symptoms;
+        let is_clear = |own: &SensorSymptoms| {
+            own.excess < MISFIT
+                && !own.was_gross
+                && !own.beyond_turn
+                && !self.gates.get(own.sensor).is_some_and(Gate::keeps_failing)
+        };
+        !self.held
+            && !self.is_ambiguous()
+            && self.old_track.is_none()
+            && readings >= imprecise_until
+            && sensors.iter().all(is_clear)
+            && (!model.has_inputs() || self.inputs.stopped(model, self.time).is_empty())
+    }
+
     /// Adds the reasons to doubt it at `time`, of which those about a sensor only if it `counts`.
     pub(crate) fn add_caveats(
         &self,

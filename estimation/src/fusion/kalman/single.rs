@@ -2,7 +2,8 @@
 
 use super::{JointCovariance, KalmanFusion};
 use crate::{
-    CostMethod, Model, Outcome, Reading, Request, Rule, Sensor, Time, fusion::monitor::Evidence,
+    CostMethod, Gaussian, Model, Outcome, Reading, Request, Rule, Sensor, Time,
+    fusion::{Gating, monitor::Evidence},
 };
 
 impl Sensor {
@@ -73,19 +74,45 @@ impl KalmanFusion {
         }
         self.centralized.include_errors_of(model, sensor);
         self.nodes.insert(sensor);
-        let outcome = match settings.is_always_applied() && !model.is_relayed(sensor) {
-            true => Outcome::Applied,
-            false => self
-                .gate_reading(model, sensor, reading)
-                .map_or(Outcome::Undefined, |gated| gated.outcome),
+        let outcome = if settings.is_always_applied() && !model.is_relayed(sensor) {
+            // With no gate and no vote, nothing can change its health.
+            self.centralized.absorb(model, sensor, reading, Gating::Gated);
+            Outcome::Applied
+        } else {
+            self.absorb_gated(model, sensor, reading)
         };
-        let applied = !matches!(outcome, Outcome::Rejected | Outcome::Undefined);
-        let evidence =
-            Evidence { joint: &self.joint, nodes: &self.nodes, sensor, reading, applied };
-        self.monitor.absorb(model, &mut self.centralized, &evidence);
         if self.centralized.has_restarted() && (model.has_inputs() || model.estimator().guidance) {
             self.copy_gates();
         }
         outcome
+    }
+
+    fn absorb_gated(&mut self, model: &Model, sensor: usize, reading: &Reading) -> Outcome {
+        let outcome = self
+            .gate_reading(model, sensor, reading)
+            .map_or(Outcome::Undefined, |gated| gated.outcome);
+        let applied = !matches!(outcome, Outcome::Rejected | Outcome::Undefined);
+        let evidence =
+            Evidence { joint: &self.joint, nodes: &self.nodes, sensor, reading, applied };
+        self.monitor.absorb(model, &mut self.centralized, &evidence);
+        outcome
+    }
+
+    /// The centralized filter's belief, if [`KalmanFusion::estimate`] would publish just that, with no caveat.
+    #[inline]
+    pub fn plain_belief(&self, model: &Model) -> Option<&Gaussian> {
+        let (belief @ Gaussian { mean, covariance }, states) =
+            (&self.centralized.belief, model.declared());
+        let is_plain = mean.len() == states
+            && model.state().bounds.is_empty()
+            && model.estimator().allowance.is_none()
+            && model
+                .state()
+                .angle_units()
+                .iter()
+                .all(|(angle, turn)| turn.whole(mean[angle]) == 0.0)
+            && (0..states).all(|i| covariance.as_slice()[i * (states + 1)] >= 0.0)
+            && self.centralized.has_no_caveats(model);
+        is_plain.then_some(belief)
     }
 }
