@@ -108,7 +108,7 @@ impl Sink<'_> {
             self.report.iter_mut().for_each(|report| report.observe(row, truth.as_ref()));
             // Moving the bar reads the clock, which takes as long as writing a number.
             self.rows += 1;
-            if self.rows.is_multiple_of(16) {
+            if self.rows.is_multiple_of(16) && !self.notes.is_quiet() {
                 self.bar.set_position(row.time.since(self.first).as_secs());
             }
         }

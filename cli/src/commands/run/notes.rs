@@ -78,7 +78,8 @@ impl Notes {
         {
             self.caveats.entry(message).or_insert((row.time, 0)).1 += 1;
         }
-        if row.isolated != self.isolated.get(&row.target).map_or(&[][..], Vec::as_slice) {
+        // Comparing two empty slices calls `memcmp`, which can take longer than a filter's step.
+        if !row.isolated.iter().eq(self.isolated.get(&row.target).into_iter().flatten()) {
             let before =
                 self.isolated.insert(row.target.clone(), row.isolated.clone()).unwrap_or_default();
             let whose = if row.target.is_unnamed() {

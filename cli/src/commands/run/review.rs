@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use millman_engine::Probe;
-use millman_estimation::{Request, Rule, Target, Time, Vector};
+use millman_estimation::{Fusion, Request, Rule, Target, Time, Vector};
 use millman_scenario::Log;
 use millman_workbench::{Shortfall, figure::Table};
 
@@ -92,7 +92,12 @@ impl<'a> Review<'a> {
 
     fn comparisons(&self) -> Vec<Probe> {
         let (own, (first, last)) = (&self.job.requests[0], self.job.span);
-        if own.rule == Rule::Centralized || self.job.scenario.model.has_bounded_noise() {
+        let model = &self.job.scenario.model;
+        // A rule that needs no nodes gives the centralized estimate.
+        if own.rule == Rule::Centralized
+            || model.has_bounded_noise()
+            || !Fusion::needs_nodes(model, own)
+        {
             return Vec::new();
         }
         let requests =
