@@ -40,7 +40,7 @@ impl Cursor {
     }
 
     /// Passes over the next reading.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self) {
         match (&mut self.rest, &mut self.head) {
             (Rest::Readings(readings), head) => *head = readings.next(),

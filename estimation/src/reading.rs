@@ -109,7 +109,7 @@ impl Reading {
     }
 
     /// How many components were read.
-    #[inline]
+    #[inline(always)]
     pub fn degrees(&self) -> usize {
         match self.missing {
             0 => self.values.len(),

@@ -24,7 +24,7 @@ pub(super) struct OneThread<'a, 'b, S> {
 }
 
 /// Gives the row for a time, if it is plain, and says whether it was.
-#[inline]
+#[inline(always)]
 fn give_plain<S: Sink>(
     model: &Model,
     fusion: &Fusion,

@@ -276,6 +276,7 @@ impl Fusion {
     }
 
     /// How far a sensor is trusted after the reports so far.
+    #[inline]
     pub fn health(&self, sensor: usize) -> Health {
         match &self.0 {
             Kind::Kalman(fusion) => fusion.health(sensor),

@@ -160,7 +160,7 @@ impl Sensor {
         self.thresholds.get(reading.degrees()).is_none_or(|&threshold| nis <= threshold)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check_values(&self, reading: &Reading) -> Result<(), Skip> {
         let is_variance = |value: &f64| (0.0..=limits::INPUT_MAGNITUDE).contains(value);
         let are_variances = |own: &Vector| own.len() == self.size() && own.iter().all(is_variance);
@@ -209,6 +209,7 @@ impl Sensor {
 
 impl Model {
     /// Refuses a reading that no filter of this sensor could use.
+    #[inline]
     pub fn check_reading(&self, sensor: usize, reading: &Reading) -> Result<(), Skip> {
         let known = reading.known_values();
         match (&reading.scan, &self.sensors[sensor].detector) {
