@@ -48,6 +48,13 @@ impl<T: std::hash::Hash + Eq + ToString> Labels<T> {
     }
 }
 
+/// An empty vector, with room for so many values if the system grants it.
+fn with_room<T>(count: usize) -> Vec<T> {
+    let mut values = Vec::new();
+    values.try_reserve_exact(count).ok();
+    values
+}
+
 struct Gatherer {
     columns: Columns,
     arrays: Arrays,
@@ -102,17 +109,24 @@ pub fn run<'py>(
 ) -> PyResult<Bound<'py, PyDict>> {
     let (command, scenario) = (Run::parse(&arguments).map_err(failure)?, scenario.0.clone());
     let (done, mut arrays) = oneshot::channel();
+    // Without a grid, each reading of the longest table has a row.
+    let has_grid = arguments.iter().any(|own| own.starts_with("--every"));
+    let rows = logs.values().map(|table| table.get().rows).max().filter(|_| !has_grid).unwrap_or(0);
     let open = move |scenario: &millman_engine::Scenario| {
         Ok(scenario.logs_or(|sensor| {
             logs.get(&scenario.model.sensors()[sensor].name)
                 .map(|table| table.get().log(&scenario.sources[sensor].log))
         })?)
     };
-    let gather = |_: &millman_engine::Scenario, columns: Columns| {
+    let gather = move |scenario: &millman_engine::Scenario, columns: Columns| {
+        let states = scenario.model.declared();
         let arrays = Arrays {
+            nanoseconds: with_room(rows),
+            means: with_room(rows.saturating_mul(states)),
+            covariances: with_room(rows.saturating_mul(states * states)),
             names: columns.names.clone(),
             targets: columns.has_target.then(Labels::default),
-            flags: Labels { known: [(String::new(), NO_FLAGS)].into(), indices: Vec::new() },
+            flags: Labels { known: [(String::new(), NO_FLAGS)].into(), indices: with_room(rows) },
             ..Arrays::default()
         };
         Ok(Box::new(Gatherer { columns, arrays, done: Some(done) }) as Box<dyn TableWriter>)

@@ -28,7 +28,7 @@ pub struct Table {
     /// A line of CSV.
     header: String,
     columns: Vec<Cells>,
-    rows: usize,
+    pub rows: usize,
 }
 
 #[pymethods]
