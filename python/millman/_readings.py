@@ -18,7 +18,7 @@ Table: TypeAlias = Any
 Readings: TypeAlias = Mapping[str, Table]
 
 # They describe a file, and not the table that takes its place.
-FILE_KEYS = ("topic", "time_format", "encoding", "decimal", "delimiter")
+FILE_KEYS = ("topic", "encoding", "decimal", "delimiter")
 TIME_NAMES = ("t", "time", "timestamp", "datetime", "date")
 
 
@@ -26,6 +26,8 @@ TIME_NAMES = ("t", "time", "timestamp", "datetime", "date")
 class Log:
     table: _native.Table
     is_dated: bool
+    # The first cells of each column of text or whole numbers, either of which may be dates.
+    samples: list[list[str]]
 
 
 def log(table: Table, what: str, implied: list[str] | None = None) -> Log:
@@ -42,7 +44,8 @@ def log(table: Table, what: str, implied: list[str] | None = None) -> Log:
     is_zoned = {name: has_zone(column) for name, column in columns.items()}
     cells = [written(column, is_zoned[name], f"`{name}` of {what}") for name, column in arrays.items()]
     is_dated = any(column.dtype.kind == "M" for column in arrays.values())
-    return Log(_native.Table(list(arrays), cells, len(cells[0])), is_dated)
+    samples = [list(map(str, column[:9])) for column in arrays.values() if column.dtype.kind in "iuOU"]
+    return Log(_native.Table(list(arrays), cells, len(cells[0])), is_dated, samples)
 
 
 def named(table: Any) -> dict[str, Any]:
@@ -144,6 +147,9 @@ class Attached:
             else:
                 self.logs[key] = log(table, what, implied)
                 changes |= {f"{key}.{own}": None for own in FILE_KEYS} | {f"{key}.log": what}
+                # The table may have seconds or datetimes where the scenario's own log has text.
+                if not any(scenario._parsed.is_time_format_of(key, cells) for cells in self.logs[key].samples):
+                    changes[f"{key}.time_format"] = None
         self.scenario = scenario.edited(changes)
         self.is_dated = any(own.is_dated for key, own in self.logs.items() if key != "truth")
 

@@ -49,6 +49,13 @@ impl Scenario {
         self.0.files().into_iter().map(|(key, path)| (key, path.into())).collect()
     }
 
+    /// Whether most of these cells are in the `time_format` of the log under a key, such as `sensor.radar`.
+    fn is_time_format_of(&self, key: &str, cells: Vec<String>) -> bool {
+        let sensor = (0..self.0.sources.len()).find(|&index| self.0.key_of(index) == key);
+        let log = sensor.map(|index| &self.0.sources[index].log).or(self.0.truth.as_ref());
+        log.is_some_and(|log| log.is_time_format_of(&cells))
+    }
+
     fn implied_columns(&self, sensor: &str) -> PyResult<Vec<String>> {
         self.0.sources[self.0.model.find_sensor(sensor).map_err(failure)?]
             .log

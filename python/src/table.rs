@@ -55,8 +55,10 @@ impl Table {
 impl Table {
     /// As numbers if it has nothing else, and otherwise as text.
     pub fn log(&self, spec: &LogSpec) -> InMemory {
-        // Whole numbers may be names, and 7.0 is another name than 7.
-        let has_names = spec.target_column.is_some() || !spec.known_columns.is_empty();
+        // Whole numbers may be names or dates, and 7.0 is another name than 7.
+        let has_names = spec.target_column.is_some()
+            || !spec.known_columns.is_empty()
+            || spec.time_format.is_some();
         let numbers = |column: &Cells| match column {
             Cells::Floats(own) => Some(own.clone()),
             Cells::Integers(own)

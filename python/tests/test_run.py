@@ -80,14 +80,23 @@ def test_every_kind_of_table_gives_the_bits_of_its_file(tmp_path):
         ([1_733_053_256_000_000_001 + 10**9 * k for k in range(4)], {"time_unit": "ns"}),
         ([1_733_053_256.7479, 1_733_053_256.8479003, 1_733_053_257.1, 1_733_053_258.0], {}),
         ([1, 2, 3, 4], {"missing": [-999]}),
+        ([20240130, 20240131, 20240201, 20240202], {"time_format": "%Y%m%d"}),
+        (["01/02/2024", "02/02/2024", "01/03/2024", "02/03/2024"], {"time_format": "%d/%m/%Y"}),
     ],
 )
-def test_whole_numbers_and_unix_times_give_the_bits_of_their_file(tmp_path, times, keys):
+def test_whole_numbers_and_every_kind_of_time_give_the_bits_of_their_file(tmp_path, times, keys):
     frame = pd.DataFrame({"time": times, "level": [3, -999, 4, 7]})
     frame.to_csv(tmp_path / "gauge.csv", index=False)
     scenario = LEVEL | {"sensor": [LEVEL["sensor"][0] | keys | {"log": str(tmp_path / "gauge.csv")}]}
     saved = millman.Scenario(scenario).save(tmp_path / "s.toml")
     assert_equals_command(millman.run(scenario, frame, dates=False), saved)
+
+
+def test_seconds_and_datetimes_need_not_be_in_the_time_format_of_the_log():
+    settings, days = {"sensor.gauge.time_format": "%d/%m/%Y"}, pd.to_datetime(["1970-01-02", "1970-01-03"])
+    for times in [[86_400, 172_800], [86_400.0, 172_800.0], days]:
+        result = millman.run(LEVEL, pd.DataFrame({"time": times, "level": [1, 2]}), settings=settings, dates=False)
+        assert list(result.times) == [86_400, 172_800]
 
 
 def last_level(reading):

@@ -64,6 +64,16 @@ pub(super) fn is_date(cell: &str) -> bool {
         && !cell.contains([';', '\t', '|'])
 }
 
+impl LogSpec {
+    /// Whether most of these cells are times in its `time_format`.
+    #[doc(hidden)]
+    pub fn is_time_format_of(&self, cells: &[String]) -> bool {
+        self.time_format.as_ref().is_some_and(|format| {
+            2 * cells.iter().filter_map(|cell| formatted(format, cell.trim())).count() > cells.len()
+        })
+    }
+}
+
 impl Clock {
     /// Decides from the scenario's keys and a sample of the column.
     pub fn choose(spec: &LogSpec, sample: &[&str]) -> Result<Self, String> {
