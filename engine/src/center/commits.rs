@@ -89,6 +89,10 @@ impl Commits {
         self.touch();
     }
 
+    pub fn unwritten_events(&self) -> usize {
+        self.events.len()
+    }
+
     pub fn unwritten_bases(&self) -> usize {
         self.bases.len()
     }

@@ -290,6 +290,11 @@ impl Center {
         self.commits.is_due()
     }
 
+    /// The reports and actions that the next commit would hold.
+    pub fn unwritten_events(&self) -> usize {
+        self.commits.unwritten_events()
+    }
+
     /// Everything since the last commit. There is one commit at a time.
     pub fn poll_commit(&mut self) -> Option<Commit> {
         self.commits.begin(self.admission.ledger(), self.tracks.oldest_cut())

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use millman_storage::write_until_durable;
 use tokio::{
     sync::{mpsc, oneshot},
-    time::{Instant, sleep_until},
+    time::{Instant, timeout_at},
 };
 
 use super::runtime::Runtime;
@@ -13,7 +13,7 @@ use millman_engine::center::{Center, Commit};
 
 use crate::journal::Directory;
 
-/// The least time from one commit to the next. Each costs a sync, however little it holds.
+/// The least time from one commit to the next, unless that is full. Each costs a sync, however little it holds.
 const SPACING: Duration = Duration::from_millis(4);
 
 /// `closed` is told once this has been dropped, and the directory is closed.
@@ -38,7 +38,7 @@ pub(super) async fn write(
         }
         runtime.with(Center::handle_committed);
         if next > Instant::now() {
-            sleep_until(next).await;
+            timeout_at(next, runtime.commit_full.notified()).await.ok();
         }
     }
 }

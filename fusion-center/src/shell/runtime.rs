@@ -28,6 +28,8 @@ use crate::replica::{Caller, Input, PendingInput, Replica, Reply};
 const TICK: Duration = Duration::from_millis(20);
 /// Replays that are this small cost less than a change of thread: events times joint size.
 const INLINE_WORK: usize = 4096;
+/// So many events are worth a sync of their own, however recent the last one is.
+const FULL_COMMIT: usize = 512;
 
 pub(super) type Responses = mpsc::Sender<Result<v1::ReportResponse, Status>>;
 
@@ -43,6 +45,7 @@ pub(super) struct Runtime {
     /// `None` unless the journal is shared.
     shared: Option<ClusterChannels>,
     pub commit_due: Notify,
+    pub commit_full: Notify,
     work_due: Notify,
     /// The revision, the durable revision and the settled time, for whoever waits on them.
     pub changes: watch::Sender<(u64, u64, Time)>,
@@ -127,6 +130,7 @@ impl Runtime {
             tickets: AtomicU64::new(0),
             shared,
             commit_due: Notify::new(),
+            commit_full: Notify::new(),
             work_due: Notify::new(),
             changes: watch::Sender::default(),
             journal_failing: watch::Sender::default(),
@@ -200,6 +204,9 @@ impl Runtime {
         let center = &mut state.replica.center;
         if center.has_commit() {
             self.commit_due.notify_one();
+            if center.unwritten_events() >= FULL_COMMIT {
+                self.commit_full.notify_one();
+            }
         }
         if center.has_work(now) {
             self.work_due.notify_one();
