@@ -214,12 +214,8 @@ impl ModeFusion {
             return Err(Error::Overflow(target.seconds_since(self.time())));
         }
         let mut caveats = Vec::from_iter(model.state().truncate(&mut belief));
-        self.lead.add_caveats(
-            model,
-            time,
-            |sensor| !self.health[sensor].is_isolated(),
-            &mut caveats,
-        );
+        let counts = |sensor: usize| !self.health[sensor].is_isolated();
+        self.lead.for_each_caveat(model, time, counts, |caveat| caveats.push(caveat));
         Ok(Estimate {
             costs: request
                 .costs

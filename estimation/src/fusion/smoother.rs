@@ -65,7 +65,12 @@ impl<'a> Smoother<'a> {
 
     fn caveats(&self) -> Vec<Caveat> {
         let mut caveats = Vec::new();
-        self.filter.add_caveats(self.model, self.filter.time, |_| true, &mut caveats);
+        self.filter.for_each_caveat(
+            self.model,
+            self.filter.time,
+            |_| true,
+            |own| caveats.push(own),
+        );
         caveats
     }
 

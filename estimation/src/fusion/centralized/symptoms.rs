@@ -221,51 +221,46 @@ impl Symptoms {
 }
 
 impl Centralized {
-    /// True only if [`Centralized::add_caveats`] has nothing to add at its own time.
+    /// Calls `visit` with each reason to doubt it at `time`, of which those about a sensor only if it `counts`.
     #[inline]
-    pub(crate) fn has_no_caveats(&self, model: &Model) -> bool {
-        let Symptoms { sensors, readings, imprecise_until, .. } = &self.symptoms;
-        let is_clear = |own: &SensorSymptoms| {
-            own.excess < MISFIT
-                && !own.was_gross
-                && !own.beyond_turn
-                && !self.gates.get(own.sensor).is_some_and(Gate::keeps_failing)
-        };
-        !self.held
-            && !self.is_ambiguous()
-            && self.old_track.is_none()
-            && readings >= imprecise_until
-            && sensors.iter().all(is_clear)
-            && (!model.has_inputs() || self.inputs.stopped(model, self.time).is_empty())
-    }
-
-    /// Adds the reasons to doubt it at `time`, of which those about a sensor only if it `counts`.
-    pub(crate) fn add_caveats(
+    pub(crate) fn for_each_caveat(
         &self,
         model: &Model,
         time: Time,
         counts: impl Fn(usize) -> bool,
-        caveats: &mut Vec<Caveat>,
+        mut visit: impl FnMut(Caveat),
     ) {
         let name = |sensor: usize| model.sensors()[sensor].name.clone();
-        let stopped = self.inputs.stopped(model, time);
-        caveats.extend(stopped.into_iter().map(|name| Caveat::InputStopped(name.into())));
-        caveats.extend(self.held.then_some(Caveat::StateHeld));
-        caveats.extend(self.is_ambiguous().then_some(Caveat::Ambiguous));
-        caveats.extend(self.symptoms.misfitting().any(&counts).then_some(Caveat::Lost));
+        if model.has_inputs() {
+            let stopped = self.inputs.stopped(model, time);
+            stopped.into_iter().for_each(|name| visit(Caveat::InputStopped(name.into())));
+        }
+        if self.held {
+            visit(Caveat::StateHeld);
+        }
+        if self.is_ambiguous() {
+            visit(Caveat::Ambiguous);
+        }
+        if self.symptoms.misfitting().any(&counts) {
+            visit(Caveat::Lost);
+        }
         let gave_way = self.old_track.as_ref().map(|old| old.sensor);
-        caveats.extend(gave_way.map(|sensor| Caveat::Outliers(name(sensor))));
+        if let Some(sensor) = gave_way {
+            visit(Caveat::Outliers(name(sensor)));
+        }
         for own in self.symptoms.sensors.iter().filter(|own| counts(own.sensor)) {
             let is_in_doubt =
                 own.was_gross || self.gates.get(own.sensor).is_some_and(Gate::keeps_failing);
             if is_in_doubt && gave_way != Some(own.sensor) {
-                caveats.push(Caveat::Outliers(name(own.sensor)));
+                visit(Caveat::Outliers(name(own.sensor)));
             }
-            caveats.extend(own.beyond_turn.then(|| Caveat::NotRadians(name(own.sensor))));
+            if own.beyond_turn {
+                visit(Caveat::NotRadians(name(own.sensor)));
+            }
         }
-        caveats.extend(
-            (self.symptoms.readings < self.symptoms.imprecise_until).then_some(Caveat::DigitsLost),
-        );
+        if self.symptoms.readings < self.symptoms.imprecise_until {
+            visit(Caveat::DigitsLost);
+        }
     }
 }
 

@@ -273,7 +273,7 @@ impl KalmanFusion {
             }
         }
         let counts = |sensor| self.monitor.is_trusted(model, sensor, time);
-        self.centralized.add_caveats(model, time, counts, caveats);
+        self.centralized.for_each_caveat(model, time, counts, |caveat| caveats.push(caveat));
     }
 }
 

@@ -103,7 +103,7 @@ impl KalmanFusion {
     pub fn plain_belief(&self, model: &Model) -> Option<&Gaussian> {
         let (belief @ Gaussian { mean, covariance }, states) =
             (&self.centralized.belief, model.declared());
-        let is_plain = mean.len() == states
+        let mut is_plain = mean.len() == states
             && model.state().bounds.is_empty()
             && model.estimator().allowance.is_none()
             && model
@@ -111,8 +111,8 @@ impl KalmanFusion {
                 .angle_units()
                 .iter()
                 .all(|(angle, turn)| turn.whole(mean[angle]) == 0.0)
-            && (0..states).all(|i| covariance.as_slice()[i * (states + 1)] >= 0.0)
-            && self.centralized.has_no_caveats(model);
+            && (0..states).all(|i| covariance.as_slice()[i * (states + 1)] >= 0.0);
+        self.centralized.for_each_caveat(model, self.time(), |_| true, |_| is_plain = false);
         is_plain.then_some(belief)
     }
 }
