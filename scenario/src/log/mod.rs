@@ -16,6 +16,7 @@ mod reader;
 mod records;
 mod rollover;
 mod scans;
+mod spool;
 mod survey;
 mod topic;
 mod truth;

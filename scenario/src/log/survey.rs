@@ -2,7 +2,13 @@ use std::{io::Cursor, sync::Arc, time::Duration};
 
 use millman_estimation::{Reading, Time};
 
-use super::{LogReader, LogSpec, Numbers, Wrap, plain::PlainTable, rollover::Watch, scans};
+use super::{
+    LogReader, LogSpec, Numbers, Wrap,
+    plain::PlainTable,
+    rollover::Watch,
+    scans,
+    spool::{Spool, SpoolWriter},
+};
 use crate::LogError;
 
 /// Skipped lines that are named one by one.
@@ -12,15 +18,48 @@ const KEPT_READINGS: usize = 4096;
 
 /// A log that has been read through once, and can now give its readings in time order.
 ///
-/// A long file that is in order is read again each time, so that it takes no memory.
+/// A long file that is in order takes no memory. Its readings wait in a temporary file, or else it is read again each time.
 #[derive(Clone, Debug)]
 pub struct Log {
     spec: LogSpec,
     survey: Survey,
     sorted: Option<Arc<[(usize, Reading)]>>,
+    spool: Option<Spool>,
     /// What is read again in place of a file.
     numbers: Option<Numbers>,
     plain: Option<PlainTable>,
+}
+
+/// Where the first pass over a log keeps its readings.
+enum Kept {
+    InMemory(Vec<(usize, Reading)>),
+    Spooled(SpoolWriter),
+    /// The log will be read again.
+    Nowhere,
+}
+
+impl Kept {
+    #[inline]
+    fn push(&mut self, line: usize, reading: Reading) {
+        match self {
+            Self::InMemory(readings) => readings.push((line, reading)),
+            Self::Spooled(spool) => {
+                if spool.push(line, &reading).is_none() {
+                    *self = Self::Nowhere;
+                }
+            }
+            Self::Nowhere => {}
+        }
+    }
+
+    /// Lets go of the memory, and moves what was there to a temporary file if it `may_spool`.
+    fn leave_memory(&mut self, may_spool: bool) {
+        if let Self::InMemory(readings) = self {
+            let readings = std::mem::take(readings);
+            *self = may_spool.then(SpoolWriter::new).flatten().map_or(Self::Nowhere, Self::Spooled);
+            readings.into_iter().for_each(|(line, reading)| self.push(line, reading));
+        }
+    }
 }
 
 /// A log that a program holds.
@@ -85,7 +124,7 @@ impl Log {
     ) -> Result<Self, LogError> {
         let topic = reader.bag_findings().and(spec.topic());
         let row_name = if topic.is_some() { "message" } else { "line" };
-        let mut kept = Some(Vec::new());
+        let mut kept = Kept::InMemory(Vec::new());
         let (time_column, clock) =
             reader.layout.time().map(|(name, clock)| (name.to_owned(), clock)).unwrap_or_default();
         let (columns, notes) = (reader.layout.labels(), reader.notes().to_vec());
@@ -116,12 +155,10 @@ impl Log {
                     }
                     watch.iter_mut().for_each(|watch| watch.observe(row.line, &reading));
                     survey.count(&reading);
-                    kept.take_if(|kept| {
-                        can_reread && (kept.len() == KEPT_READINGS || spec.has_scans)
-                    });
-                    if let Some(kept) = &mut kept {
-                        kept.push((row.line, reading));
+                    if can_reread && (survey.readings > KEPT_READINGS || spec.has_scans) {
+                        kept.leave_memory(numbers.is_none() && !spec.has_scans);
                     }
+                    kept.push(row.line, reading);
                 }
                 Err(why) => {
                     survey.skip(row_name, row.line, &why);
@@ -151,9 +188,15 @@ impl Log {
         if let Some(topic) = topic {
             survey.notes.iter_mut().for_each(|note| *note = format!("{topic}: {note}"));
         }
-        let mut log = Self { spec: spec.clone(), survey, sorted: None, numbers, plain };
+        let (mut kept, spool) = match kept {
+            Kept::InMemory(readings) => (Some(readings), None),
+            Kept::Spooled(spool) => (None, spool.finish()),
+            Kept::Nowhere => (None, None),
+        };
+        let mut log = Self { spec: spec.clone(), survey, sorted: None, spool, numbers, plain };
         if disorder.is_some() && kept.is_none() {
             kept = Some(log.readings()?.collect::<Result<_, _>>()?);
+            log.spool = None;
         }
         log.sorted = kept
             .filter(|_| log.plain.is_none())
@@ -197,6 +240,12 @@ impl Log {
         self.plain.as_ref()
     }
 
+    /// Whether its readings are parsed afresh each time.
+    #[doc(hidden)]
+    pub fn is_read_again(&self) -> bool {
+        self.sorted.is_none() && self.spool.is_none() && self.plain.is_none()
+    }
+
     /// The usable readings in time order, each with its line. Rows that were added to the file
     /// since it was opened are left out.
     pub fn readings(&self) -> Result<Readings, LogError> {
@@ -205,6 +254,12 @@ impl Log {
         }
         if let Some(plain) = self.plain.clone() {
             return Ok(plain.readings());
+        }
+        if let Some(spool) = &self.spool {
+            let spec = self.spec.clone();
+            let explain =
+                move |error| spec.error(None, format!("cannot read its temporary copy: {error}"));
+            return Ok(Box::new(spool.readings().map(move |row| row.map_err(&explain))));
         }
         let reader = match self.numbers.clone() {
             Some(numbers) => LogReader::of_numbers(&self.spec, numbers)?,

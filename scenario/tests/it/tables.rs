@@ -1,6 +1,6 @@
-//! Numbers in memory give what a file of them gives, with or without a reader.
+//! A table gives the same readings wherever they are kept: in memory, in a temporary file, or in its own file.
 
-use millman_scenario::{InMemory, Log, Numbers};
+use millman_scenario::{InMemory, Log, Numbers, Scenario};
 use millman_testing::*;
 
 const ROWS: usize = 5000;
@@ -43,5 +43,33 @@ fn numbers_give_the_readings_and_the_survey_of_their_text() {
             (readings, log.survey().readings, log.survey().span, log.survey().notes.clone())
         });
         assert!(held == written && held.1 == ROWS, "{keys}");
+    }
+}
+
+#[test]
+fn a_long_file_gives_the_readings_of_its_text_whether_spooled_or_parsed_again() {
+    let cases = [
+        ("", false),
+        ("missing = [3]\nlag = 0.5", false),
+        ("deviation_columns = ['x', 'x']", false),
+        ("covariance_columns = ['x', 'zero', 'x']", false),
+        ("[targets]", true),
+    ];
+    let line = |row: usize| match row % 1000 {
+        999 => "broken,,,,\n".to_owned(),
+        _ => format!("{row},{},{},0,t{}\n", 1 + row % 7, (row as f64).cos(), row % 3),
+    };
+    let text = "time,x,y,zero,target\n".to_owned() + &String::from_iter((0..ROWS).map(line));
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("a.csv"), &text).unwrap();
+    for (keys, is_read_again) in cases {
+        let keys = format!("log = 'a.csv'\ncolumns = ['x', 'y']\n{keys}\n");
+        let scenario = Scenario::parse("s.toml", &(plane(1) + &keys), folder.path()).unwrap();
+        let of_file = scenario.logs().unwrap().remove(0).unwrap();
+        let of_text = open(&keys, || InMemory::Text(text.clone().into()));
+        assert_eq!(of_file.is_read_again(), is_read_again, "{keys}");
+        let [of_file, of_text] = [of_file, of_text]
+            .map(|log| Vec::from_iter(log.readings().unwrap().map(Result::unwrap)));
+        assert!(of_file == of_text && of_file.len() == ROWS - ROWS / 1000, "{keys}");
     }
 }

@@ -25,7 +25,7 @@ const QUEUE: usize = 3;
 /// A log with fewer readings is not worth a thread.
 const LONG_LOG: usize = 20_000;
 
-/// A log that is read ahead if it is long.
+/// A log that is read ahead if it is long and must be parsed again.
 pub struct ReadAhead(pub Log);
 
 impl Source for ReadAhead {
@@ -47,7 +47,7 @@ impl Source for ReadAhead {
 
     fn readings(&self) -> Result<Readings, Error> {
         let mut readings = Source::readings(&self.0)?;
-        if self.0.survey().readings < LONG_LOG || self.0.plain_table().is_some() {
+        if self.0.survey().readings < LONG_LOG || !self.0.is_read_again() {
             return Ok(readings);
         }
         let (sender, batches) = mpsc::sync_channel(QUEUE);
