@@ -63,9 +63,7 @@ pub fn innovations<'a>(
 ) -> impl Iterator<Item = Innovation> + 'a {
     let mut pass =
         Pass::new(model, contamination, Vagueness::Batches { credit: BATCH_CREDIT, found: None });
-    readings.into_iter().filter_map(move |(sensor, reading)| {
-        pass.absorb(*sensor, reading, |_, _| ()).map(|(own, ..)| own)
-    })
+    readings.into_iter().filter_map(move |(sensor, reading)| pass.innovation(*sensor, reading))
 }
 
 /// What [`innovations`] finds where it solves readings together.
@@ -78,7 +76,7 @@ pub fn nominal_trajectory(
     if !model.is_linear() {
         let vagueness = Vagueness::Batches { credit: BATCH_CREDIT, found: Some(&mut found) };
         let mut pass = Pass::new(model, contamination, vagueness);
-        readings.iter().for_each(|(sensor, reading)| _ = pass.absorb(*sensor, reading, |_, _| ()));
+        readings.iter().for_each(|(sensor, reading)| _ = pass.innovation(*sensor, reading));
     }
     found
 }
@@ -91,9 +89,7 @@ pub fn innovations_along<'a>(
     nominal: &'a NominalTrajectory,
 ) -> impl Iterator<Item = Option<Innovation>> {
     let mut pass = Pass::new(model, contamination, Vagueness::Nominal(nominal));
-    readings
-        .iter()
-        .map(move |(sensor, reading)| pass.absorb(*sensor, reading, |_, _| ()).map(|(own, ..)| own))
+    readings.iter().map(move |(sensor, reading)| pass.innovation(*sensor, reading))
 }
 
 /// The sum of the log-likelihoods of [`innovations_along`].
@@ -171,6 +167,11 @@ impl<'a> Pass<'a> {
             mixture: Mixture::new(model, contamination),
             vagueness,
         }
+    }
+
+    /// Not generic, so that it is compiled with this crate's optimisation and not with its caller's.
+    fn innovation(&mut self, sensor: usize, reading: &Reading) -> Option<Innovation> {
+        self.absorb(sensor, reading, |_, _| ()).map(|(own, ..)| own)
     }
 
     /// Gives a reading's innovation, what was seen of its filter `before` the update, and that filter after it.
