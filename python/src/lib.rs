@@ -3,6 +3,7 @@
 #![cfg(feature = "extension")]
 
 mod center;
+mod cores;
 mod estimate;
 mod filter;
 mod node;

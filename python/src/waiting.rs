@@ -12,6 +12,8 @@ use std::{
 use pyo3::prelude::*;
 use tokio::runtime::Runtime;
 
+use crate::cores::Core;
+
 /// How often Python gets to handle its signals.
 const PERIOD: Duration = Duration::from_millis(50);
 
@@ -43,8 +45,12 @@ pub fn work<T: Send + 'static>(
     job: impl FnOnce() -> T + Send + 'static,
 ) -> PyResult<T> {
     let (sender, mut output) = mpsc::channel();
+    let core = Core::current();
     // As much stack as the command's main thread has.
-    std::thread::Builder::new().stack_size(8 << 20).spawn(move || drop(sender.send(job())))?;
+    std::thread::Builder::new().stack_size(8 << 20).spawn(move || {
+        core.into_iter().for_each(Core::enter);
+        sender.send(job()).ok();
+    })?;
     loop {
         let own = &mut output;
         match py.detach(move || own.recv_timeout(PERIOD)) {
