@@ -6,6 +6,7 @@ mod center;
 mod cores;
 mod estimate;
 mod filter;
+mod memory;
 mod node;
 mod reading;
 mod run;

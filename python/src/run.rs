@@ -8,7 +8,7 @@ use numpy::PyArray1;
 use pyo3::{prelude::*, types::PyDict};
 use tokio::sync::oneshot;
 
-use crate::{failure, scenario::Scenario, table::Table, waiting::work};
+use crate::{failure, memory::with_room, scenario::Scenario, table::Table, waiting::work};
 
 /// The index of the empty text among the flags, which most rows have.
 const NO_FLAGS: u32 = 0;
@@ -46,13 +46,6 @@ impl<T: std::hash::Hash + Eq + ToString> Labels<T> {
         self.known.into_iter().for_each(|(label, index)| texts[index as usize] = label.to_string());
         (texts, PyArray1::from_vec(py, self.indices))
     }
-}
-
-/// An empty vector, with room for so many values if the system grants it.
-fn with_room<T>(count: usize) -> Vec<T> {
-    let mut values = Vec::new();
-    values.try_reserve_exact(count).ok();
-    values
 }
 
 struct Gatherer {

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use millman_engine::scenario::{InMemory, LogSpec, Numbers};
-use numpy::PyReadonlyArray1;
+use numpy::{Element, PyReadonlyArray1};
 use pyo3::{prelude::*, types::PyBytes};
+
+use crate::memory::with_room;
 
 /// Below this, a whole number has the same digits as a double.
 const LARGEST_WHOLE: u64 = 1 << 53;
@@ -36,8 +38,8 @@ impl Table {
     #[new]
     fn new(names: Vec<String>, columns: Vec<Column>, rows: usize) -> Self {
         let columns = Vec::from_iter(columns.into_iter().map(|column| match column {
-            Column::Floats(own) => Cells::Floats(own.as_array().to_vec().into()),
-            Column::Integers(own) => Cells::Integers(own.as_array().to_vec()),
+            Column::Floats(own) => Cells::Floats(copy(own).into()),
+            Column::Integers(own) => Cells::Integers(copy(own)),
             Column::Texts(own) => Cells::Texts(own),
         }));
         Self {
@@ -94,6 +96,13 @@ impl Table {
         }
         text
     }
+}
+
+fn copy<T: Element + Copy>(column: PyReadonlyArray1<T>) -> Vec<T> {
+    let column = column.as_array();
+    let mut values = with_room(column.len());
+    values.extend((0..column.len()).map(|row| column[row]));
+    values
 }
 
 fn quoted(text: &str) -> String {
