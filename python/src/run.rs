@@ -3,7 +3,7 @@
 use std::{collections::HashMap, io};
 
 use millman_cli::{Columns, Findings, Row, Run, TableWriter, records};
-use millman_engine::Target;
+use millman_engine::{Target, Time, estimation::Gaussian};
 use numpy::PyArray1;
 use pyo3::{prelude::*, types::PyDict};
 use tokio::sync::oneshot;
@@ -55,17 +55,23 @@ struct Gatherer {
     done: Option<oneshot::Sender<Arrays>>,
 }
 
-impl TableWriter for Gatherer {
-    fn write(&mut self, row: &Row) -> io::Result<()> {
+impl Gatherer {
+    #[inline]
+    fn store(&mut self, time: Time, mean: &[f64], covariance: &[f64]) -> io::Result<()> {
         if self.done.as_ref().is_none_or(oneshot::Sender::is_closed) {
             return Err(io::ErrorKind::Interrupted.into());
         }
+        self.arrays.nanoseconds.push(time.nanos());
+        self.arrays.means.extend_from_slice(mean);
+        self.arrays.covariances.extend_from_slice(covariance);
+        Ok(())
+    }
+}
+
+impl TableWriter for Gatherer {
+    fn write(&mut self, row: &Row) -> io::Result<()> {
+        self.store(row.time, &row.mean, row.covariance.as_ref().map_or(&[], |own| own.as_slice()))?;
         let arrays = &mut self.arrays;
-        arrays.nanoseconds.push(row.time.nanos());
-        arrays.means.extend_from_slice(&row.mean);
-        if let Some(matrix) = &row.covariance {
-            arrays.covariances.extend_from_slice(matrix.as_slice());
-        }
         let of_states = row.mean.len() * (1 + usize::from(row.covariance.is_some()));
         if arrays.names.len() > of_states {
             let mut places = 0..;
@@ -80,8 +86,15 @@ impl TableWriter for Gatherer {
             true => arrays.flags.indices.push(NO_FLAGS),
             false => arrays.flags.push(self.columns.flags(row).join(" ")),
         }
-
         Ok(())
+    }
+
+    fn write_plain(&mut self, time: Time, belief: &Gaussian) -> io::Result<()> {
+        if self.arrays.names.len() > 2 * belief.mean.len() || self.arrays.targets.is_some() {
+            return self.write(&Row::of_belief(time, belief));
+        }
+        self.arrays.flags.indices.push(NO_FLAGS);
+        self.store(time, &belief.mean, belief.covariance.as_slice())
     }
 
     fn finish(&mut self) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! `run`: recorded logs in, a table out.
 
+mod direct;
 mod network;
-
 mod notes;
 mod report;
 mod review;
@@ -19,19 +19,20 @@ use millman_estimation::{Request, Rule, Target, Time};
 use millman_scenario::{Log, Scenario, composed};
 use millman_workbench::figure::Table;
 
+use self::{
+    direct::Direct,
+    notes::Notes,
+    report::Report,
+    review::{AT_TRUTH, Review},
+    table::Format,
+    threads::{ReadAhead, write_behind},
+};
 pub use self::{
     network::history,
     row::Row,
     scoreboard::table as score_table,
     table::{ColumnArgs, Columns, TableWriter, TextFormat},
     track_scores::{GOSPA_NAMES, TrackScoreboard},
-};
-use self::{
-    notes::Notes,
-    report::Report,
-    review::{AT_TRUTH, Review},
-    table::Format,
-    threads::{ReadAhead, write_behind},
 };
 use crate::{
     Outcome,
@@ -200,9 +201,12 @@ impl Run {
             }
             Some(_) => {
                 let probes = sink.review.probes()?;
-                write_behind(&mut sink, |sender| {
-                    run.filter_and_compare(&job.requests, probes, sender)
-                })?
+                match Direct::new(&mut sink) {
+                    Some(mut own) => run.filter_and_compare(&job.requests, probes, &mut own)?,
+                    None => write_behind(&mut sink, |sender| {
+                        run.filter_and_compare(&job.requests, probes, sender)
+                    })?,
+                }
             }
         }
         sink.bar.finish_and_clear();

@@ -1,4 +1,4 @@
-use millman_estimation::{CostValue, Matrix, Target, Time, Vector};
+use millman_estimation::{CostValue, Gaussian, Matrix, Target, Time, Vector};
 use millman_proto::v1;
 
 /// One estimate, whether it came from this process or over the network.
@@ -25,6 +25,12 @@ impl Row {
     /// One that has only a mean, of zeros.
     pub(super) fn plain(states: usize) -> Self {
         Self { mean: Vector::zeros(states), ..Self::default() }
+    }
+
+    /// One that has only a time, a mean and a covariance.
+    pub fn of_belief(time: Time, belief: &Gaussian) -> Self {
+        let (mean, covariance) = (belief.mean.clone(), Some(belief.covariance.clone()));
+        Self { time, mean, covariance, ..Self::default() }
     }
 
     /// The states and then the costs, each with its variance.

@@ -10,6 +10,7 @@ mod tum;
 use std::io::{self, BufWriter, IsTerminal};
 
 use clap::ValueEnum;
+use millman_estimation::{Gaussian, Time};
 use millman_scenario::Scenario;
 
 pub use self::columns::{ColumnArgs, Columns};
@@ -42,6 +43,11 @@ pub enum TextFormat {
 /// Writes rows in one format.
 pub trait TableWriter: Send {
     fn write(&mut self, row: &Row) -> io::Result<()>;
+
+    /// Writes [`Row::of_belief`], which some formats can do without making it.
+    fn write_plain(&mut self, time: Time, belief: &Gaussian) -> io::Result<()> {
+        self.write(&Row::of_belief(time, belief))
+    }
 
     /// Call it after the last row. A [`TextFormat`] only flushes, and can take more rows.
     fn finish(&mut self) -> io::Result<()>;
