@@ -46,6 +46,18 @@ def test_scenes_in_clutter_give_the_commands_bits(scene):
     assert_equals_command(millman.run(scenario, frames, every=1), scenario, "--every=1", *settings)
 
 
+@pytest.mark.parametrize("covariance", [False, True])
+def test_a_lone_sensor_with_rows_in_doubt_gives_the_bits_of_its_file(tmp_path, covariance):
+    rows = np.column_stack([np.arange(1, 40_001) / 10, np.random.default_rng(1).normal(0, 2, (40_000, 2))])
+    rows[10_000::10_000, 1] = 1e6
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="time,x,y", comments="")
+    sensor = {"name": "coarse", "model": "position", "noise": 4, "log": str(tmp_path / "a.csv")}
+    saved = millman.Scenario(TRACKER | {"sensor": [sensor], "cost": []}).save(tmp_path / "s.toml")
+    result = millman.run(saved, rows, rule="centralized", covariance=covariance)
+    assert result.flags[10_000] and not result.flags[9_999] and not result.flags[-1]
+    assert_equals_command(result, saved, "--rule=centralized", *["--covariance"] * covariance)
+
+
 def test_every_kind_of_table_gives_the_bits_of_its_file(tmp_path):
     command(
         "simulate", millman.Scenario(TRACKER).save(tmp_path / "s.toml"), "--duration=20", "--out", tmp_path / "logs"
