@@ -53,3 +53,18 @@ fn latitude_and_longitude_go_in_and_come_out() {
         "swap the two",
     );
 }
+
+#[cfg(unix)]
+#[test]
+fn a_long_log_needs_no_room_for_a_temporary_file() {
+    let sandbox = Sandbox::with(&(walk(1) + "log = 'a.csv'\n"));
+    let rows = (1..=9000).map(|time| format!("{time},{}\n", f64::from(time).sin()));
+    sandbox.write("a.csv", "time,x\n".to_owned() + &String::from_iter(rows));
+    let expected = sandbox.ok("run s.toml").out;
+    for hindrance in ["ulimit -f 200", "export TMPDIR=missing"] {
+        let script = format!("{hindrance}; exec \"$0\" run s.toml");
+        let mut command = std::process::Command::new("sh");
+        let run = Printed::of(command.current_dir(sandbox.path("")).args(["-c", &script, MILLMAN]));
+        assert!(run.code == Some(0) && run.out == expected, "{hindrance}: {}", run.err);
+    }
+}

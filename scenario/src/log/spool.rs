@@ -14,7 +14,7 @@ use millman_estimation::{Matrix, Reading, Time, Vector};
 /// The bytes that are written or read at a time.
 const BLOCK: usize = 1 << 16;
 /// A log that needs more bytes is parsed again, since a temporary folder may be small or in memory.
-const LARGEST: usize = 1 << 26;
+const LARGEST: u64 = 1 << 26;
 
 type Word = [u8; 8];
 
@@ -23,15 +23,27 @@ pub(super) struct SpoolWriter {
     block: Vec<Word>,
     /// The length of each block that has been written, in words.
     blocks: Vec<usize>,
+    /// The bytes that may still be written.
+    room: u64,
 }
 
 /// The file has no name, and is gone with the last copy of this.
 #[derive(Clone, Debug)]
 pub(super) struct Spool(Arc<(Mutex<File>, Vec<usize>)>);
 
+/// A write past `ulimit -f` would end the process.
+fn file_size_limit() -> u64 {
+    #[cfg(unix)]
+    if let Ok((soft, _)) = rlimit::Resource::FSIZE.get() {
+        return soft;
+    }
+    u64::MAX
+}
+
 impl SpoolWriter {
     pub fn new() -> Option<Self> {
-        Some(Self { file: tempfile::tempfile().ok()?, block: Vec::new(), blocks: Vec::new() })
+        let (file, room) = (tempfile::tempfile().ok()?, LARGEST.min(file_size_limit()));
+        Some(Self { file, block: Vec::new(), blocks: Vec::new(), room })
     }
 
     /// `None` if the log cannot be spooled: it has targets or scans, is too long, or the disk is full.
@@ -59,10 +71,12 @@ impl SpoolWriter {
     }
 
     fn flush(&mut self) -> Option<()> {
-        self.file.write_all(self.block.as_flattened()).ok()?;
+        let bytes = self.block.as_flattened();
+        self.room = self.room.checked_sub(bytes.len() as u64)?;
+        self.file.write_all(bytes).ok()?;
         self.blocks.push(self.block.len());
         self.block.clear();
-        (self.blocks.len() * BLOCK < LARGEST).then_some(())
+        Some(())
     }
 
     pub fn finish(mut self) -> Option<Spool> {
