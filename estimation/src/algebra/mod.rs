@@ -34,7 +34,7 @@ use crate::limits;
 
 /// The numbers in a vector register.
 pub(crate) const LANES: usize = 4;
-type Lanes = [f64; LANES];
+pub(crate) type Lanes = [f64; LANES];
 
 /// As [`std::array::from_fn`], which large kernels leave as a call, and so without their vector instructions.
 #[inline(always)]

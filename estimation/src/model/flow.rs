@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     Context, Gaussian, Matrix, Transition, Vector,
-    algebra::{add_scaled, all_in_range, vectorized},
+    algebra::{LANES, Lanes, Portable, Processor, Row, array_of, with_processor},
     formula::Extent,
 };
 
@@ -21,8 +21,6 @@ const NOISE_TOLERANCE: f64 = 1e-5;
 const FIRST_VARYING_STEP: f64 = 0.05;
 /// Seconds in the first step of other dynamics.
 const FIRST_STEP: f64 = 0.5;
-/// Rows are padded to a multiple of this, for vector instructions.
-const LANES: usize = 4;
 
 /// Where a path starts, and what drives it.
 #[derive(Clone, Copy)]
@@ -38,9 +36,10 @@ impl Path<'_> {
     /// Where it ends, from x = `point`.
     pub fn end(self, point: &Vector) -> Option<Vector> {
         let evaluation = self.dynamics.mapping.evaluation(Extent::Values);
-        let mut end = point.clone();
-        integrate(&mut StateEquation { path: self, evaluation }, &mut end, self.span).ok()?;
-        Some(end)
+        let mut equation = StateEquation { path: self, states: point.len(), evaluation };
+        let mut end = point.clone().resized(point.len().next_multiple_of(LANES));
+        integrate(Portable, &mut equation, end.as_chunks_mut().0, self.span).ok()?;
+        Some(end.resized(point.len()))
     }
 
     /// Φ and Q along it from x = `point`, with its end as the offset.
@@ -86,12 +85,11 @@ impl Path<'_> {
                 mean: &prior.mean - point,
                 covariance: prior.covariance.clone(),
             }),
+            noise: Matrix::default(),
         };
         let mut value = layout.initial(point);
-        vectorized(
-            #[inline(always)]
-            || integrate(&mut equation, &mut value, self.span),
-        )?;
+        equation.noise = equation.noise_at(self.start, &value).ok_or(Failure::Undefined(0.0))?;
+        with_processor!(own => integrate(own, &mut equation, value.as_chunks_mut().0, self.span))?;
         Ok(layout.transition(&value))
     }
 
@@ -107,13 +105,17 @@ impl Path<'_> {
 /// ẋ = f(x, u, t) alone.
 struct StateEquation<'a> {
     path: Path<'a>,
+    states: usize,
     evaluation: Evaluation<'a>,
 }
 
 impl Equation for StateEquation<'_> {
-    fn rate(&mut self, time: f64, state: &[f64], rate: &mut [f64]) -> bool {
-        self.evaluation.run(self.path.context(state, time), rate);
-        all_in_range(rate)
+    fn rate(&mut self, _: impl Processor, time: f64, state: &[Lanes], rate: &mut [Lanes]) -> bool {
+        let context = self.path.context(&state.as_flattened()[..self.states], time);
+        let (rate, padding) = rate.as_flattened_mut().split_at_mut(self.states);
+        self.evaluation.run(context, rate);
+        padding.fill(0.0);
+        true
     }
 
     fn relative_error(&self, before: &[f64], after: &[f64], error: &[f64]) -> f64 {
@@ -133,43 +135,93 @@ impl Equation for StateEquation<'_> {
 #[derive(Clone, Copy)]
 struct Layout {
     states: usize,
-    /// The padded length of x and of each pair of rows.
-    width: usize,
+    /// The length of x and of each row, with the zeros that make it whole vectors.
+    padded: usize,
 }
 
 impl Layout {
     fn new(states: usize) -> Self {
-        Self { states, width: (2 * states).next_multiple_of(LANES) }
+        Self { states, padded: states.next_multiple_of(LANES) }
     }
 
     fn initial(self, point: &[f64]) -> Vector {
-        let mut value = Vector::zeros((1 + self.states) * self.width);
+        let mut value = Vector::zeros((1 + 2 * self.states) * self.padded);
         value[..self.states].copy_from_slice(point);
-        (0..self.states).for_each(|i| value[(1 + i) * self.width + i] = 1.0);
+        (0..self.states).for_each(|i| value[(1 + 2 * i) * self.padded + i] = 1.0);
         value
     }
 
-    /// Each row of Φ, with that of Q.
+    /// Each padded row of Φ, with that of Q.
     #[inline(always)]
     fn rows(self, value: &[f64]) -> impl Iterator<Item = (&[f64], &[f64])> {
-        let rows = value[self.width..].chunks_exact(self.width);
-        rows.map(move |row| row[..2 * self.states].split_at(self.states))
+        let rows = value[self.padded..].chunks_exact(2 * self.padded);
+        rows.map(move |row| row.split_at(self.padded))
     }
 
     /// The index of Qᵢⱼ.
     #[inline(always)]
-    fn noise_at(self, i: usize, j: usize) -> usize {
-        (1 + i) * self.width + self.states + j
+    fn noise_index(self, i: usize, j: usize) -> usize {
+        (2 + 2 * i) * self.padded + j
     }
 
     fn transition(self, value: &[f64]) -> Transition {
-        let zeros = || Matrix::zeros(self.states, self.states);
-        let (mut matrix, mut noise) = (zeros(), zeros());
+        let blank = || Matrix::unspecified(self.states, self.states);
+        let (mut matrix, mut noise) = (blank(), blank());
         for (i, (of_matrix, of_noise)) in self.rows(value).enumerate() {
-            matrix.row_mut(i).copy_from_slice(of_matrix);
-            noise.row_mut(i).copy_from_slice(of_noise);
+            matrix.row_mut(i).copy_from_slice(&of_matrix[..self.states]);
+            noise.row_mut(i).copy_from_slice(&of_noise[..self.states]);
         }
         Transition { matrix, offset: value[..self.states].into(), noise }
+    }
+
+    /// A square block of Q, counting in blocks. Its rows past the last are zeros.
+    #[inline(always)]
+    fn block(self, value: &[Lanes], down: usize, across: usize) -> [Lanes; LANES] {
+        let mut block = [[0.0; LANES]; LANES];
+        for (i, row) in block.iter_mut().enumerate() {
+            if let Some(own) =
+                value.get((2 + 2 * (down * LANES + i)) * (self.padded / LANES) + across)
+            {
+                *row = *own;
+            }
+        }
+        block
+    }
+
+    #[inline(always)]
+    fn set_block(self, value: &mut [Lanes], down: usize, across: usize, block: [Lanes; LANES]) {
+        for (i, row) in block.iter().enumerate() {
+            if let Some(own) =
+                value.get_mut((2 + 2 * (down * LANES + i)) * (self.padded / LANES) + across)
+            {
+                *own = *row;
+            }
+        }
+    }
+
+    /// Turns the A that is in Q's place into A + Aᵀ + W, by square blocks. The rows of W are padded too.
+    #[inline(always)]
+    fn add_transpose<P: Processor>(self, own: P, value: &mut [Lanes], noise: &[Lanes]) {
+        let vectors = self.padded / LANES;
+        for down in 0..vectors {
+            for across in 0..=down {
+                let (below, above) = (
+                    self.block(value, down, across),
+                    own.transposed(self.block(value, across, down)),
+                );
+                let mut sums = [[0.0; LANES]; LANES];
+                for (i, place) in sums.iter_mut().enumerate() {
+                    let added =
+                        noise.get((down * LANES + i) * vectors + across).unwrap_or(&[0.0; LANES]);
+                    let sum = Row::<LANES, P>::load(own, &below[i]) + Row::load(own, &above[i]);
+                    (sum + Row::load(own, added)).store(place);
+                }
+                self.set_block(value, down, across, sums);
+                if across < down {
+                    self.set_block(value, across, down, own.transposed(sums));
+                }
+            }
+        }
     }
 }
 
@@ -181,49 +233,46 @@ struct TransitionEquation<'a> {
     covariance: Option<&'a Matrix>,
     /// The prior less the path's start, if a random matrix needs it.
     centered_prior: Option<Gaussian>,
+    /// [`TransitionEquation::noise_at`] the last stage. Most dynamics have the same at all.
+    noise: Matrix,
 }
 
 impl Equation for TransitionEquation<'_> {
     #[inline(always)]
-    fn rate(&mut self, elapsed: f64, value: &[f64], rate: &mut [f64]) -> bool {
-        let (layout @ Layout { states, width }, path) = (self.layout, self.path);
-        let context = path.context(&value[..states], elapsed);
-        rate.fill(0.0);
-        self.evaluation.run(context, &mut rate[..states]);
+    fn rate(
+        &mut self,
+        own: impl Processor,
+        elapsed: f64,
+        value: &[Lanes],
+        rate: &mut [Lanes],
+    ) -> bool {
+        let (layout @ Layout { states, padded }, path) = (self.layout, self.path);
+        let context = path.context(&value.as_flattened()[..states], elapsed);
+        if !path.dynamics.noise.is_constant() || self.centered_prior.is_some() {
+            let Some(noise) = self.noise_at(context.time, value.as_flattened()) else {
+                return false;
+            };
+            self.noise = noise;
+        }
+        rate.fill([0.0; LANES]);
+        self.evaluation.run(context, &mut rate.as_flattened_mut()[..states]);
+        let vectors = padded / LANES;
         self.evaluation.for_each_slope(
             #[inline(always)]
             |row, column, slope| {
-                let target = rate[(1 + row) * width..][..width].as_chunks_mut::<LANES>().0;
-                let source = value[(1 + column) * width..][..width].as_chunks::<LANES>().0;
+                let target = &mut rate[(1 + 2 * row) * vectors..][..2 * vectors];
+                let source = &value[(1 + 2 * column) * vectors..][..2 * vectors];
                 for (target, source) in target.iter_mut().zip(source) {
-                    *target = std::array::from_fn(|lane| target[lane] + slope * source[lane]);
+                    (Row::<LANES, _>::load(own, target) + slope * Row::load(own, source))
+                        .store(target);
                 }
             },
         );
-        for i in 0..states {
-            for j in 0..=i {
-                let (below, above) = (layout.noise_at(i, j), layout.noise_at(j, i));
-                let sum = rate[below] + rate[above];
-                (rate[below], rate[above]) = (sum, sum);
-            }
-        }
-
-        let Some(mut noise) = path.dynamics.noise.covariance(context.time) else { return false };
-        if let Some(prior) = &self.centered_prior {
-            let moment = prior.predicted(&layout.transition(value)).second_moment();
-            let terms = &path.dynamics.matrix_noise;
-            if MatrixNoise::add_to(noise.to_mut(), terms, &moment, context.time).is_none() {
-                return false;
-            }
-        }
-        for noise in [&*noise].into_iter().chain(path.forcing.extra_noise) {
-            for i in 0..states {
-                add_scaled(&mut rate[layout.noise_at(i, 0)..][..states], 1.0, noise.row(i));
-            }
-        }
+        layout.add_transpose(own, rate, self.noise.as_slice().as_chunks().0);
+        let rate = rate.as_flattened_mut();
         path.forcing
-            .for_each_noise(&self.evaluation, |i, j, term| rate[layout.noise_at(i, j)] += term);
-        all_in_range(rate)
+            .for_each_noise(&self.evaluation, |i, j, term| rate[layout.noise_index(i, j)] += term);
+        true
     }
 
     #[inline(always)]
@@ -244,18 +293,30 @@ impl Equation for TransitionEquation<'_> {
 }
 
 impl TransitionEquation<'_> {
+    /// W with padded rows, but for the noise of the given values. `None` where it is undefined.
+    fn noise_at(&self, time: f64, value: &[f64]) -> Option<Matrix> {
+        let Path { dynamics, forcing, .. } = self.path;
+        let mut noise = dynamics.noise.covariance(time)?.into_owned();
+        if let Some(prior) = &self.centered_prior {
+            let moment = prior.predicted(&self.layout.transition(value)).second_moment();
+            MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
+        }
+        forcing.extra_noise.into_iter().for_each(|extra| noise.add_scaled(1.0, extra));
+        Some(noise.resized(self.layout.states, self.layout.padded))
+    }
+
     /// The largest error, with each state in units of its standard deviation σ: δxᵢ/σᵢ, δΦᵢⱼσⱼ/σᵢ and
     /// δQᵢⱼ/σᵢσⱼ. A state that is known exactly or hardly at all is judged by its size instead.
     #[inline(always)]
     fn error_beside_noise(&self, covariance: &Matrix, after: &[f64], error: &[f64]) -> f64 {
-        let layout @ Layout { states, .. } = self.layout;
+        let layout @ Layout { states, padded } = self.layout;
         let largest = after[..states].iter().fold(1e-9, |largest, x| x.abs().max(largest));
-        let mut scales = Vector::zeros(2 * states);
-        let (deviations, reciprocals) = scales.split_at_mut(states);
+        let mut scales = Vector::zeros(2 * padded);
+        let (deviations, reciprocals) = scales.split_at_mut(padded);
         let mut worst = 0.0f64;
         for i in 0..states {
             let size = after[i].abs() + 1e-3 * largest;
-            let variance = covariance[(i, i)] + after[layout.noise_at(i, i)];
+            let variance = covariance[(i, i)] + after[layout.noise_index(i, i)];
             deviations[i] =
                 variance.abs().sqrt().max(size * EXACT_TOLERANCE / NOISE_TOLERANCE / 1e3);
             reciprocals[i] = 1.0 / deviations[i];
@@ -263,16 +324,12 @@ impl TransitionEquation<'_> {
             worst = worst.max(error[i].abs() / deviations[i].clamp(floor, size));
         }
         let rows = layout.rows(after).zip(layout.rows(error));
-        for (((matrix, _), (of_matrix, of_noise)), reciprocal) in rows.zip(&*reciprocals) {
+        for (i, ((matrix, _), (of_matrix, of_noise))) in rows.enumerate() {
             // Sums bound the largest term, and need no comparisons.
-            let (mut spread, mut total) = (0.0, 0.0);
-            for j in 0..states {
-                spread += matrix[j].abs() * deviations[j];
-                total += of_matrix[j].abs() * deviations[j];
-            }
-            let noise: f64 =
-                of_noise.iter().zip(&*reciprocals).map(|(gap, by)| gap.abs() * by).sum();
-            worst = worst.max(total / spread.max(1.0 / reciprocal)).max(noise * reciprocal);
+            let spread = weighted_size(matrix, deviations).max(deviations[i]);
+            worst = worst
+                .max(weighted_size(of_matrix, deviations) / spread)
+                .max(weighted_size(of_noise, reciprocals) * reciprocals[i]);
         }
         worst
     }
@@ -305,6 +362,16 @@ impl TransitionEquation<'_> {
     }
 }
 
+/// Σ |aⱼ|·wⱼ, for a padded row.
+#[inline(always)]
+fn weighted_size(row: &[f64], weights: &[f64]) -> f64 {
+    let mut sums = [0.0; LANES];
+    for (row, weights) in row.as_chunks::<LANES>().0.iter().zip(weights.as_chunks::<LANES>().0) {
+        sums = array_of(|lane| sums[lane] + row[lane].abs() * weights[lane]);
+    }
+    (sums[0] + sums[2]) + (sums[1] + sums[3])
+}
+
 /// The largest error as a share of its number's size, or of a thousandth of the largest number's.
 fn error_beside_size(before: &[f64], after: &[f64], error: &[f64], smallest: f64) -> f64 {
     let largest = before.iter().chain(after).fold(smallest, |a, b| a.max(b.abs()));
@@ -313,4 +380,80 @@ fn error_beside_size(before: &[f64], after: &[f64], error: &[f64], smallest: f64
             error.abs() / (after.abs().max(before.abs()) + 1e-3 * largest)
         })
         .fold(0.0, f64::max)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Formula, Function, Mapping, Operator,
+        model::{exponential::Exponential, inputs::GivenNoise},
+    };
+
+    fn integrated(
+        dynamics: &Dynamics,
+        span: f64,
+        belief: &Gaussian,
+        is_tolerant: bool,
+    ) -> Transition {
+        let forcing = Forcing { values: &[], noise: &GivenNoise::default(), extra_noise: None };
+        let path = Path { dynamics, forcing: &forcing, start: 0.0, span };
+        let covariance = is_tolerant.then_some(&belief.covariance);
+        path.integrated_transition(&belief.mean, covariance, belief).ok().unwrap()
+    }
+
+    #[test]
+    fn linear_dynamics_of_every_size_end_where_their_exponential_does() {
+        for size in 1..=13 {
+            let drift =
+                Matrix::from_fn(size, size, |i, j| 0.4 * ((7 * i + j * j + 1) as f64).sin());
+            let noise = drift.mul_transpose(&drift).symmetrized();
+            let belief = Gaussian { mean: drift.column(0), covariance: Matrix::identity(size) };
+            let exact = Exponential::new(&drift, &Vector::zeros(size), &noise).over(0.7);
+            let dynamics = Dynamics::continuous(Mapping::matrix(drift), noise.into());
+
+            let found = integrated(&dynamics, 0.7, &belief, false);
+            assert_eq!(found.noise, found.noise.transpose());
+            let miss = &found.offset - &exact.move_mean(&belief.mean);
+            assert!(miss.iter().all(|gap| gap.abs() < 1e-8));
+            assert!((found.matrix - &exact.matrix).largest() < 1e-8);
+            assert!((found.noise - &exact.noise).largest() < 1e-8);
+        }
+    }
+
+    #[test]
+    fn a_turning_robot_is_predicted_within_a_ten_thousandth_of_a_standard_deviation() {
+        // (v cos ψ, v sin ψ, ω, 0, 0)
+        let along = |function| {
+            let direction = Formula::unary(function, Formula::Variable(2));
+            Formula::binary(Operator::Multiply, Formula::Variable(3), direction)
+        };
+        let mut formulas = vec![along(Function::Cos), along(Function::Sin), Formula::Variable(4)];
+        formulas.resize(5, Formula::Number(0.0));
+        let noise = Matrix::from_diagonal(&[1e-4, 1e-4, 1e-3, 0.01, 1.0]);
+        let dynamics = Dynamics::continuous(Mapping::formulas(formulas), noise.into());
+        for (span, rate) in
+            [0.04, 0.13, 0.4, 3.0, 30.0].into_iter().flat_map(|span| [(span, 0.0), (span, 3.0)])
+        {
+            let belief = Gaussian {
+                mean: [1.0, 2.0, 0.7, 0.4, rate].into(),
+                covariance: Matrix::from_diagonal(&[2e-3, 2e-3, 0.05, 1e-4, 1e-3]),
+            };
+            let [(mean, covariance), (exact_mean, exact)] = [true, false].map(|is_tolerant| {
+                let Transition { matrix, offset, noise } =
+                    integrated(&dynamics, span, &belief, is_tolerant);
+                (offset, matrix.sandwich_plus(&belief.covariance, &noise))
+            });
+            for i in 0..5 {
+                assert!(
+                    (mean[i] - exact_mean[i]).abs() < 1e-4 * exact[(i, i)].sqrt(),
+                    "{span} {rate}"
+                );
+                assert!(
+                    ((covariance[(i, i)] / exact[(i, i)]).sqrt() - 1.0).abs() < 1e-4,
+                    "{span} {rate}"
+                );
+            }
+        }
+    }
 }

@@ -1,7 +1,7 @@
 //! Embedded Runge–Kutta methods, with error control and a bound on their work.
 
 use crate::{
-    algebra::{Entries, array_of},
+    algebra::{Entries, LANES, Lanes, Processor, Row, all_in_range, array_of},
     limits,
 };
 
@@ -54,15 +54,19 @@ const DORMAND_PRINCE: Tableau = Tableau {
 /// A span of at most so many seconds is first tried as one step of the cheaper method.
 const SHORT_SPAN: f64 = 0.05;
 
+/// Where some error is tolerated, a span may have that of so many fifth-order steps even if it takes fewer.
+const SPAN_ALLOWANCE: f64 = 10.0;
+
 /// After so many steps, it gives up if both the last and their mean promise this many more. One absurd value of an
 /// input would otherwise cost the whole limit at every reading.
 const TRIAL_STEPS: u64 = 100;
 const HOPELESS_STEPS: f64 = 1e3 * limits::INTEGRATION_STEPS as f64;
 
-/// ẏ = f(s, y)
+/// ẏ = f(s, y), where y is padded with zeros to whole vectors.
 pub(super) trait Equation {
-    /// Writes ẏ. False where it is undefined.
-    fn rate(&mut self, time: f64, value: &[f64], rate: &mut [f64]) -> bool;
+    /// Writes ẏ. Where that is undefined, it gives false or writes a number that is not finite.
+    fn rate(&mut self, own: impl Processor, time: f64, value: &[Lanes], rate: &mut [Lanes])
+    -> bool;
 
     /// The error of a step from `before` to `after`, as a share of what is allowed.
     fn relative_error(&self, before: &[f64], after: &[f64], error: &[f64]) -> f64;
@@ -83,16 +87,21 @@ pub(super) enum Failure {
 /// Moves `value` from s = 0 to s = `span`.
 #[inline(always)]
 pub(super) fn integrate(
+    own: impl Processor,
     equation: &mut impl Equation,
-    value: &mut [f64],
+    value: &mut [Lanes],
     span: f64,
 ) -> Result<(), Failure> {
     let size = value.len();
     let mut is_cheap = span <= SHORT_SPAN && equation.is_tolerant();
     // The next value, its error, and each stage's rate.
-    let mut memory = Entries::<0>::unspecified((2 + DORMAND_PRINCE.error.len()) * size);
-    let memory = &mut memory[..];
-    if !equation.rate(0.0, value, &mut memory[2 * size..][..size]) {
+    let vectors = (2 + DORMAND_PRINCE.error.len()) * size;
+    let mut memory = Entries::<0>::unspecified((vectors + 1) * LANES);
+    // A vector that lies across two cache lines takes twice as long to load.
+    let first = memory.as_ptr().align_offset(size_of::<Lanes>()).min(LANES);
+    let memory = &mut memory[first..].as_chunks_mut().0[..vectors];
+    let rate = &mut memory[2 * size..][..size];
+    if !(equation.rate(own, 0.0, value, rate) && all_in_range(rate.as_flattened())) {
         return Err(Failure::Undefined(0.0));
     }
     let (mut time, mut step) = (0.0, equation.first_step());
@@ -101,7 +110,9 @@ pub(super) fn integrate(
 
         let is_last = is_cheap || step >= span - time;
         step = if is_last { span - time } else { step };
-        let error = tableau.step(equation, (time, step), value, memory);
+        let is_shared = equation.is_tolerant() && !is_cheap;
+        let allowance = if is_shared { (SPAN_ALLOWANCE * step / span).max(1.0) } else { 1.0 };
+        let error = tableau.step(own, equation, (time, step), value, memory) / allowance;
         if error <= 1.0 {
             value.copy_from_slice(&memory[..size]);
             if is_last {
@@ -127,60 +138,62 @@ impl Tableau {
     #[inline(always)]
     fn step(
         &self,
+        own: impl Processor,
         equation: &mut impl Equation,
         (time, step): (f64, f64),
-        value: &[f64],
-        memory: &mut [f64],
+        value: &[Lanes],
+        memory: &mut [Lanes],
     ) -> f64 {
         let (next, rest) = memory.split_at_mut(value.len());
         let (error, rates) = rest.split_at_mut(value.len());
         for (node, weights) in self.nodes.iter().zip(self.stages) {
             let (known, rest) = rates.split_at_mut(weights.len() * value.len());
-            add_rates(next, Some(value), step, weights, known);
-            if !equation.rate(time + node * step, next, &mut rest[..value.len()]) {
+            add_rates(own, next, Some(value), (step, weights), known);
+            if !equation.rate(own, time + node * step, next, &mut rest[..value.len()]) {
                 return f64::INFINITY;
             }
         }
         if self.weights.len() == self.error.len() {
-            add_rates(next, Some(value), step, self.weights, rates);
+            add_rates(own, next, Some(value), (step, self.weights), rates);
         }
-        add_rates(error, None, step, self.error, rates);
-        if !crate::algebra::all_in_range(error) {
+        add_rates(own, error, None, (step, self.error), rates);
+        // Every stage's rate is a term of the error, so one that is not finite shows there.
+        if !all_in_range(error.as_flattened()) {
             return f64::INFINITY;
         }
-        equation.relative_error(value, next, error)
+        equation.relative_error(value.as_flattened(), next.as_flattened(), error.as_flattened())
     }
 }
 
 /// y + h Σ wₖ ẏₖ, where y is `start` or else zero.
 #[inline(always)]
-fn add_rates(sum: &mut [f64], start: Option<&[f64]>, step: f64, weights: &[f64], rates: &[f64]) {
-    /// One pass for all the terms, so that the sum stays in registers.
-    #[inline(always)]
-    fn of<const K: usize>(
-        sum: &mut [f64],
-        start: Option<&[f64]>,
-        step: f64,
-        weights: &[f64],
-        rates: &[f64],
-    ) {
-        let size = sum.len();
-        let terms: [(f64, &[f64]); K] =
-            array_of(|k| (step * weights[k], &rates[k * size..][..size]));
-        let start = start.map(|start| &start[..size]);
-        for (i, sum) in sum.iter_mut().enumerate() {
-            *sum = terms.iter().fold(start.map_or(0.0, |start| start[i]), |sum, (factor, rate)| {
-                sum + factor * rate[i]
-            });
-        }
+fn add_rates<P: Processor>(
+    own: P,
+    sum: &mut [Lanes],
+    start: Option<&[Lanes]>,
+    (step, weights): (f64, &[f64]),
+    rates: &[Lanes],
+) {
+    let size = sum.len();
+    let start = start.map(|start| &start[..size]);
+    // One pass for all the terms, so that the sum stays in a register.
+    macro_rules! by_terms {
+        ($($terms:literal)*) => {
+            match weights.len() {
+                $($terms => {
+                    let terms: [(f64, &[Lanes]); $terms] =
+                        array_of(|k| (step * weights[k], &rates[k * size..][..size]));
+                    for (i, place) in sum.iter_mut().enumerate() {
+                        let mut sum = Row::<LANES, P>::load(own, &start.map_or([0.0; LANES], |own| own[i]));
+                        for (factor, rate) in terms {
+                            sum = sum + factor * Row::load(own, &rate[i]);
+                        }
+                        sum.store(place);
+                    }
+                })*
+                _ => unreachable!("no tableau has more stages"),
+            }
+        };
     }
-    match weights.len() {
-        1 => of::<1>(sum, start, step, weights, rates),
-        2 => of::<2>(sum, start, step, weights, rates),
-        3 => of::<3>(sum, start, step, weights, rates),
-        4 => of::<4>(sum, start, step, weights, rates),
-        5 => of::<5>(sum, start, step, weights, rates),
-        6 => of::<6>(sum, start, step, weights, rates),
-        _ => of::<7>(sum, start, step, weights, rates),
-    }
+    by_terms!(1 2 3 4 5 6 7)
 }
