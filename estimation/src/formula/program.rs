@@ -3,24 +3,46 @@
 //! A term that occurs twice is computed once, and a derivative that is zero by the formulas' shape
 //! is not computed at all.
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    hash::{Hash, Hasher},
+};
 
 use super::{Context, Formula, Function, Operator};
 
 /// The index of an instruction, and so of the register that holds its result.
 type Register = u32;
 
+/// A number that is equal to another only if their bits are.
+#[derive(Clone, Copy, Debug)]
+struct Constant(f64);
+
+impl PartialEq for Constant {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.to_bits() == other.0.to_bits()
+    }
+}
+
+impl Eq for Constant {}
+
+impl Hash for Constant {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.0.to_bits().hash(hasher);
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Instruction {
-    /// The bits of a number.
-    Number(u64),
+    Number(Constant),
     State(usize),
     Given(usize),
     Time,
     Add(Register, Register),
     Subtract(Register, Register),
     Multiply(Register, Register),
+    Divide(Register, Register),
     Negate(Register),
+    Sqrt(Register),
     Unary(Function, Register),
     Binary(Operator, Register, Register),
     /// f′(a)
@@ -97,8 +119,10 @@ impl Program {
                 Instruction::Multiply(a, b) => at(a) * at(b),
                 Instruction::Add(a, b) => at(a) + at(b),
                 Instruction::Subtract(a, b) => at(a) - at(b),
+                Instruction::Divide(a, b) => at(a) / at(b),
                 Instruction::Negate(a) => -at(a),
-                Instruction::Number(bits) => f64::from_bits(bits),
+                Instruction::Sqrt(a) => at(a).sqrt(),
+                Instruction::Number(Constant(value)) => value,
                 Instruction::State(index) => context.state.get(index).copied().unwrap_or(f64::NAN),
                 Instruction::Given(index) => context.given.get(index).copied().unwrap_or(f64::NAN),
                 Instruction::Time => context.time,
@@ -133,15 +157,22 @@ impl Compiler {
 
     fn formula(&mut self, formula: &Formula) -> Register {
         let instruction = match formula {
-            Formula::Number(value) => Instruction::Number(value.to_bits()),
+            Formula::Number(value) => Instruction::Number(Constant(*value)),
             Formula::Variable(index) => Instruction::State(*index),
             Formula::Given(index) => Instruction::Given(*index),
             Formula::Time => Instruction::Time,
             Formula::Unary(Function::Negate, argument) => {
                 Instruction::Negate(self.formula(argument))
             }
+            Formula::Unary(Function::Sqrt, argument) => Instruction::Sqrt(self.formula(argument)),
             Formula::Unary(function, argument) => {
                 Instruction::Unary(*function, self.formula(argument))
+            }
+            Formula::Binary(Operator::Power, base, exponent)
+                if matches!(**exponent, Formula::Number(2.0)) =>
+            {
+                let base = self.formula(base);
+                return self.multiply(base, base);
             }
             Formula::Binary(operator, left, right) => {
                 let (a, b) = (self.formula(left), self.formula(right));
@@ -149,6 +180,7 @@ impl Compiler {
                     Operator::Add => Instruction::Add(a, b),
                     Operator::Subtract => Instruction::Subtract(a, b),
                     Operator::Multiply => return self.multiply(a, b),
+                    Operator::Divide => Instruction::Divide(a, b),
                     _ => Instruction::Binary(*operator, a, b),
                 }
             }
@@ -191,7 +223,7 @@ impl Compiler {
                 }
                 for (place, operand) in operands(instruction).enumerate() {
                     if varies[operand as usize] {
-                        let share = self.chain(adjoint, instruction, place == 0);
+                        let share = self.chain(adjoint, term, place == 0);
                         let sum = adjoints.get(&operand).map(|&sum| Instruction::Add(sum, share));
                         adjoints.insert(operand, sum.map_or(share, |sum| self.emit(sum)));
                     }
@@ -201,15 +233,26 @@ impl Compiler {
         entries
     }
 
-    /// An adjoint times the derivative of an instruction by its left or its right operand.
-    fn chain(&mut self, adjoint: Register, instruction: Instruction, by_left: bool) -> Register {
-        let derivative = match (instruction, by_left) {
+    /// An adjoint times the derivative of a term by its left or its right operand.
+    fn chain(&mut self, adjoint: Register, term: Register, by_left: bool) -> Register {
+        let derivative = match (self.instructions[term as usize], by_left) {
             (Instruction::Add(..), _) | (Instruction::Subtract(..), true) => return adjoint,
             (Instruction::Subtract(..) | Instruction::Negate(_), _) => {
                 return self.emit(Instruction::Negate(adjoint));
             }
             (Instruction::Multiply(_, other), true) | (Instruction::Multiply(other, _), false) => {
                 return self.multiply(adjoint, other);
+            }
+            (Instruction::Divide(_, b), true) => Instruction::Divide(self.emit(ONE), b),
+            (Instruction::Divide(a, b), false) => {
+                Instruction::RightDerivative(Operator::Divide, a, b)
+            }
+            // These follow from the term's own value.
+            (Instruction::Unary(Function::Exp, _), _) => return self.multiply(adjoint, term),
+            (Instruction::Sqrt(_), _) => Instruction::Divide(self.emit(HALF), term),
+            (Instruction::Binary(Operator::Hypot, side, _), true)
+            | (Instruction::Binary(Operator::Hypot, _, side), false) => {
+                Instruction::Divide(side, term)
             }
             // The other of the pair is usually there already.
             (Instruction::Unary(Function::Sin, a), _) => Instruction::Unary(Function::Cos, a),
@@ -223,22 +266,24 @@ impl Compiler {
             (Instruction::Binary(operator, a, b), false) => {
                 Instruction::RightDerivative(operator, a, b)
             }
-            _ => Instruction::Number(0),
+            _ => Instruction::Number(Constant(0.0)),
         };
         let derivative = self.emit(derivative);
         self.multiply(adjoint, derivative)
     }
 }
 
-const ONE: Instruction = Instruction::Number(1f64.to_bits());
+const ONE: Instruction = Instruction::Number(Constant(1.0));
+const HALF: Instruction = Instruction::Number(Constant(0.5));
 
 /// Those of an instruction of a formula's value. Derivatives are never differentiated.
 fn operands(instruction: Instruction) -> impl Iterator<Item = Register> {
     let operands = match instruction {
-        Instruction::Negate(a) | Instruction::Unary(_, a) => [Some(a), None],
+        Instruction::Negate(a) | Instruction::Sqrt(a) | Instruction::Unary(_, a) => [Some(a), None],
         Instruction::Add(a, b)
         | Instruction::Subtract(a, b)
         | Instruction::Multiply(a, b)
+        | Instruction::Divide(a, b)
         | Instruction::Binary(_, a, b) => [Some(a), Some(b)],
         _ => [None, None],
     };
@@ -257,6 +302,7 @@ mod tests {
             Just(Formula::Given(0)),
             Just(Formula::Time),
             Just(Formula::Number(1.0)),
+            Just(Formula::Number(2.0)),
             (-2.0..2.0).prop_map(Formula::Number),
         ];
         leaf.prop_recursive(4, 24, 2, |inner| {
