@@ -3,7 +3,7 @@
 //! A tile at an edge is moved inwards, so that it overlaps its neighbour and no size needs padding.
 //! Every sum runs through the inner index in order, so the tiling changes no bit of the result.
 
-use super::{LANES, Processor, with_processor};
+use super::{LANES, Processor, Row, with_processor};
 
 /// The rows of a tile.
 const HEIGHT: usize = 4;
@@ -80,7 +80,8 @@ impl Product<'_> {
     #[inline(always)]
     fn rows<const R: usize>(&self, processor: impl Processor, top: usize, out: &mut [f64]) {
         let (_, inner, width) = self.shape;
-        let mut strip = Strip { product: self, top, rows: [&self.left[..inner]; R], used: None };
+        let rows = [&self.left[..inner]; R];
+        let mut strip = Strip { product: self, processor, top, rows, used: None };
         for (offset, row) in strip.rows.iter_mut().enumerate() {
             *row = &self.left[(top + offset) * inner..][..inner];
         }
@@ -103,8 +104,9 @@ impl Product<'_> {
     }
 }
 
-struct Strip<'a, const R: usize> {
+struct Strip<'a, const R: usize, P> {
     product: &'a Product<'a>,
+    processor: P,
     top: usize,
     /// Those of the left factor.
     rows: [&'a [f64]; R],
@@ -112,7 +114,7 @@ struct Strip<'a, const R: usize> {
     used: Option<u64>,
 }
 
-impl<const R: usize> Strip<'_, R> {
+impl<const R: usize, P: Processor> Strip<'_, R, P> {
     /// The columns before this are wanted.
     #[inline(always)]
     fn end(&self) -> usize {
@@ -170,13 +172,12 @@ impl<const R: usize> Strip<'_, R> {
         assert!((V * LANES + 1 - LANES..=V * LANES).contains(&span) && span >= LANES);
         let start = |vector: usize| if vector + 1 < V { vector * LANES } else { span - LANES };
         for (offset, (row, mut used)) in self.rows.into_iter().zip(masks).enumerate() {
-            let mut sums = [[0.0; LANES]; V];
+            let mut sums = [Row::<LANES, P>::zeros(self.processor); V];
             while used != 0 {
                 let k = used.trailing_zeros() as usize;
                 let (factor, right) = (row[k], &right[k * width + first..][..span]);
                 for (vector, sums) in sums.iter_mut().enumerate() {
-                    let right = piece::<LANES>(right, start(vector));
-                    *sums = std::array::from_fn(|lane| sums[lane] + factor * right[lane]);
+                    *sums = *sums + factor * Row::load(self.processor, &right[start(vector)..]);
                 }
                 used &= used - 1;
             }
@@ -184,13 +185,12 @@ impl<const R: usize> Strip<'_, R> {
             if let Some((base, sign)) = added_to {
                 let base = &base[place..][..span];
                 for (vector, sums) in sums.iter_mut().enumerate() {
-                    let base = piece::<LANES>(base, start(vector));
-                    *sums = std::array::from_fn(|lane| base[lane] + sign * sums[lane]);
+                    *sums = Row::load(self.processor, &base[start(vector)..]) + sign * *sums;
                 }
             }
             let out = &mut out[place..][..span];
             for (vector, sums) in sums.iter().enumerate() {
-                out[start(vector)..][..LANES].copy_from_slice(sums);
+                sums.store(&mut out[start(vector)..]);
             }
         }
     }
@@ -199,17 +199,17 @@ impl<const R: usize> Strip<'_, R> {
     #[inline(always)]
     fn tile<const W: usize>(&self, column: usize, out: &mut [f64]) {
         let Product { right, shape: (_, inner, width), added_to, .. } = *self.product;
-        let mut sums = [[0.0; W]; R];
+        let mut sums = [Row::<W, P>::zeros(self.processor); R];
         match self.used {
             None => {
                 for k in 0..inner {
-                    self.add_term(&mut sums, k, piece(right, k * width + column));
+                    self.add_term(&mut sums, k, &right[k * width + column..]);
                 }
             }
             Some(mut used) => {
                 while used != 0 {
                     let k = used.trailing_zeros() as usize;
-                    self.add_term(&mut sums, k, piece(right, k * width + column));
+                    self.add_term(&mut sums, k, &right[k * width + column..]);
                     used &= used - 1;
                 }
             }
@@ -217,22 +217,17 @@ impl<const R: usize> Strip<'_, R> {
         for (offset, mut sums) in sums.into_iter().enumerate() {
             let place = (self.top + offset) * width + column;
             if let Some((base, sign)) = added_to {
-                let base = piece::<W>(base, place);
-                for lane in 0..W {
-                    sums[lane] = base[lane] + sign * sums[lane];
-                }
+                sums = Row::load(self.processor, &base[place..]) + sign * sums;
             }
-            out[place..place + W].copy_from_slice(&sums);
+            sums.store(&mut out[place..]);
         }
     }
 
     #[inline(always)]
-    fn add_term<const W: usize>(&self, sums: &mut [[f64; W]; R], k: usize, right: [f64; W]) {
+    fn add_term<const W: usize>(&self, sums: &mut [Row<W, P>; R], k: usize, right: &[f64]) {
+        let right = Row::load(self.processor, right);
         for (sums, row) in sums.iter_mut().zip(self.rows) {
-            let factor = row[k];
-            for lane in 0..W {
-                sums[lane] += factor * right[lane];
-            }
+            *sums = *sums + row[k] * right;
         }
     }
 }
