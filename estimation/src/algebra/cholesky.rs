@@ -138,7 +138,10 @@ impl Cholesky {
 
     /// P⁻¹, or a generalised inverse if P is singular.
     pub fn inverse(&self) -> Matrix {
-        let root = self.solve_lower(Matrix::identity(self.lower.rows()));
+        let root = match self.is_large() {
+            true => large::solve_lower(&self.lower, Matrix::identity(self.lower.rows())),
+            false => triangular::invert(&self.lower, &self.reciprocals),
+        };
         root.transpose().symmetric_product(&root, None)
     }
 

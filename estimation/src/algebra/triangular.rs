@@ -130,3 +130,27 @@ pub(super) fn solve<const IS_UPPER: bool>(
     );
     padded.resized(size, width)
 }
+
+/// L⁻¹. It is lower triangular too, so a row is worked out only as far as the diagonal.
+pub(super) fn invert(lower: &Matrix, reciprocals: &[f64]) -> Matrix {
+    let (size, lower) = (lower.rows(), lower.as_slice());
+    let vectors = size.div_ceil(LANES);
+    let mut padded = Matrix::zeros(size, vectors * LANES);
+    (0..size).for_each(|i| padded[(i, i)] = 1.0);
+    vectorized(
+        #[inline(always)]
+        || {
+            let rows = padded.as_mut_slice().as_chunks_mut::<LANES>().0;
+            for i in 0..size {
+                let (above, rest) = rows.split_at_mut(i * vectors);
+                for first in (0..=i / LANES).step_by(PANEL) {
+                    let (top, end) = (first * LANES, (first + PANEL).min(i / LANES + 1));
+                    let factors = lower[i * size + top..].iter().copied();
+                    let terms = factors.zip(above[top * vectors..].chunks_exact(vectors));
+                    eliminate(&mut rest[..end], first, terms, reciprocals[i]);
+                }
+            }
+        },
+    );
+    padded.resized(size, size)
+}
