@@ -42,18 +42,30 @@ impl Exponential {
         Self { terms, unit }
     }
 
+    /// The transition of an interval, which may have overflowed.
     pub fn over(&self, seconds: f64) -> Transition {
+        let size = self.terms[0].offset.len();
+        let blank = || Matrix::unspecified(size, size);
+        let mut transition =
+            Transition { matrix: blank(), offset: Vector::zeros(size), noise: blank() };
+        self.write_over(seconds, &mut transition);
+        transition
+    }
+
+    /// The same in place of another of its size. False if it has overflowed.
+    pub fn write_over(&self, seconds: f64, place: &mut Transition) -> bool {
         let units = seconds / self.unit;
         // The series of kinematic models end, and so hold for any interval.
         if self.terms.len() < TERMS || units <= 1.0 {
-            return self.sum(units);
+            return self.sum(units, place);
         }
         let doublings = units.log2().ceil();
-        let short = self.sum(units / doublings.exp2());
-        (0..doublings as u32).fold(short, |half, _| half.then(&half))
+        self.sum(units / doublings.exp2(), place);
+        (0..doublings as u32).for_each(|_| *place = place.then(place));
+        place.is_in_range()
     }
 
-    fn sum(&self, units: f64) -> Transition {
+    fn sum(&self, units: f64, sum: &mut Transition) -> bool {
         let first = &self.terms[0];
         sized!(first.offset.len(), {
             let (mut matrix, mut offset, mut noise) = (
@@ -68,16 +80,21 @@ impl Exponential {
                 offset = offset + &Column::load(&term.offset).scaled(power);
                 noise = noise + &Square::load(&term.noise).scaled(power);
             }
-            Transition { matrix: matrix.store(), offset: offset.store(), noise: noise.store() }
+            let is_in_range = matrix.is_in_range() & offset.is_in_range() & noise.is_in_range();
+            matrix.store_in(&mut sum.matrix);
+            offset.store_in(&mut sum.offset);
+            noise.store_in(&mut sum.noise);
+            is_in_range
         } else {
-            let (mut sum, mut power) = (first.clone(), 1.0);
+            let mut power = 1.0;
+            *sum = first.clone();
             for term in &self.terms[1..] {
                 power *= units;
                 sum.matrix.add_scaled(power, &term.matrix);
                 sum.offset.add_scaled(power, &term.offset);
                 sum.noise.add_scaled(power, &term.noise);
             }
-            sum
+            sum.is_in_range()
         })
     }
 }

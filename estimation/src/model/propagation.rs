@@ -149,6 +149,13 @@ impl Model {
         matches!(self.propagator, Propagator::Exponential(_))
     }
 
+    /// Turns a transition into that of so many seconds, if [they decide it](Model::depends_on_span_alone). After
+    /// `false` it is of no use.
+    #[inline]
+    pub(crate) fn rewrite_transition(&self, transition: &mut Transition, seconds: f64) -> bool {
+        matches!(&self.propagator, Propagator::Exponential(own) if own.write_over(seconds, transition))
+    }
+
     /// A stand-in for a transition that cannot be had: the state is held, and all but forgotten.
     pub(crate) fn fallback_transition(&self) -> Transition {
         let vague = |variance: &f64| FALLBACK_RATIO * if *variance > 0.0 { *variance } else { 1.0 };

@@ -175,11 +175,7 @@ impl Centralized {
     fn move_on(&mut self, model: &Model, time: Time) -> Option<&Transition> {
         let span = Some(time.since(self.time)).filter(|_| model.depends_on_span_alone());
         if span.is_none() || self.last.as_ref().is_none_or(|last| last.0 != span) {
-            let next = self.transition(model, time).ok().map(|transition| (span, transition));
-            match (self.last.as_mut().and_then(Arc::get_mut), next) {
-                (Some(last), Some(next)) => *last = next,
-                (_, next) => self.last = next.map(Arc::new),
-            }
+            self.renew_transition(model, time, span);
         }
         self.held = !self.last.as_ref().is_some_and(|last| self.belief.predict(&last.1));
         if self.held {
@@ -200,6 +196,22 @@ impl Centralized {
             old.filter.advance(model, time);
         }
         self.last_transition()
+    }
+
+    /// Makes the transition to `time` its last one, in the memory of the one before where it can.
+    fn renew_transition(&mut self, model: &Model, time: Time, span: Option<Duration>) {
+        if span.is_some()
+            && let Some(last) = self.last.as_mut().and_then(Arc::get_mut)
+            && model.rewrite_transition(&mut last.1, time.seconds_since(self.time))
+        {
+            last.0 = span;
+            return;
+        }
+        let next = self.transition(model, time).ok().map(|transition| (span, transition));
+        match (self.last.as_mut().and_then(Arc::get_mut), next) {
+            (Some(last), Some(next)) => *last = next,
+            (_, next) => self.last = next.map(Arc::new),
+        }
     }
 
     /// [`Centralized::advance`] with the dynamics linearised at a nominal state, and with no batch begun.
