@@ -258,7 +258,11 @@ impl Model {
     }
 
     /// The given values of a sensor's formulas.
+    #[inline]
     pub(crate) fn given(&self, inputs: &[f64], reading: &Reading) -> Vector {
+        if inputs.is_empty() && reading.known.is_none() {
+            return Vector::default();
+        }
         let inputs = inputs.iter().take(self.dynamics.input_size());
         inputs.chain(reading.known_values()).copied().collect()
     }
