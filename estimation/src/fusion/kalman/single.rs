@@ -112,7 +112,9 @@ impl KalmanFusion {
                 .iter()
                 .all(|(angle, turn)| turn.whole(mean[angle]) == 0.0)
             && (0..states).all(|i| covariance.as_slice()[i * (states + 1)] >= 0.0);
-        self.centralized.for_each_caveat(model, self.time(), |_| true, |_| is_plain = false);
+        if is_plain {
+            self.centralized.for_each_caveat(model, self.time(), |_| true, |_| is_plain = false);
+        }
         is_plain.then_some(belief)
     }
 }
