@@ -68,8 +68,7 @@ pub mod kernels {
     pub use crate::{
         fusion::{
             Association, Centralized, Gating, JointCovariance, NominalTrajectory, Residual, Scene,
-            assign, density_of_points, innovations_along, locate, log_likelihood,
-            nominal_trajectory, residuals,
+            assign, density_of_points, innovations_along, locate, nominal_trajectory, residuals,
         },
         local::bounded_gain,
         packing::{pack, unpack},

@@ -23,6 +23,16 @@ pub(crate) struct Correction {
     pub gain: Option<Matrix>,
 }
 
+/// How an innovation compares with what a belief expects of it.
+pub(crate) struct InnovationStatistics {
+    /// S = HPHᵀ + R
+    pub covariance: Matrix,
+    /// νᵀS⁻¹ν
+    pub nis: f64,
+    /// log det S
+    pub log_determinant: f64,
+}
+
 /// Whether no variance of `after` is below that of `before` by more than [`JOSEPH_RATIO`].
 #[inline(always)]
 fn keeps_digits(before: &[f64], after: &[f64]) -> bool {
@@ -142,14 +152,22 @@ impl Gaussian {
 }
 
 impl Gaussian {
-    /// Takes an update back in part, as if its gain had been only a `share` of K: x ← x⁻ + s(x − x⁻), and
-    /// P ← P + (1 − s)²(P⁻ − P), where `before` is x⁻ and P⁻. No angle may have been wrapped since.
-    pub(crate) fn weaken(&mut self, before: &Self, share: f64) {
-        let rest = 1.0 - share;
-        self.mean = self.mean.clone().scaled(share);
-        self.mean.add_scaled(rest, &before.mean);
-        self.covariance = std::mem::take(&mut self.covariance).scaled(1.0 - rest * rest);
-        self.covariance.add_scaled(rest * rest, &before.covariance);
+    /// [`Gaussian::correct_unwrapped`] with only a `share` of the gain, given S: x ← x + sKν and P ← P − s(2 − s)KSKᵀ.
+    ///
+    /// That is the whole update by ν/(2 − s), under a noise that makes S larger by the factor 1/s(2 − s).
+    pub(crate) fn correct_in_part(
+        &mut self,
+        observation: &Observation,
+        innovation: &Vector,
+        innovation_covariance: Matrix,
+        share: f64,
+    ) {
+        if share >= f64::EPSILON {
+            let excess = (1.0 - share).powi(2) / (share * (2.0 - share));
+            let noise = innovation_covariance.scaled(excess) + &observation.noise;
+            let innovation = innovation.clone().scaled(1.0 / (2.0 - share));
+            self.correct_unwrapped(&observation.matrix, &noise, &innovation);
+        }
     }
 
     /// The Rauch–Tung–Striebel step from a filtered estimate and the `later` smoothed one.
@@ -195,14 +213,23 @@ impl Observation {
 
     /// log det S
     pub(crate) fn innovation_log_determinant(&self, belief: &Gaussian) -> f64 {
-        self.statistics(belief, &self.residual).1
+        self.statistics(belief, &self.residual).log_determinant
     }
 
-    /// The NIS of an innovation, and log det S.
-    pub(crate) fn statistics(&self, belief: &Gaussian, innovation: &Vector) -> (f64, f64) {
+    pub(crate) fn statistics(
+        &self,
+        belief: &Gaussian,
+        innovation: &Vector,
+    ) -> InnovationStatistics {
         sized!((belief.mean.len(), self.residual.len()) => {
-            let factor = Wide::view(&self.matrix).sandwich_plus(&Square::view(&belief.covariance), &Small::view(&self.noise)).factor();
-            (factor.squared_distance(innovation).min(LARGEST_NIS), factor.log_determinant())
+            let covariance = Wide::view(&self.matrix)
+                .sandwich_plus(&Square::view(&belief.covariance), &Small::view(&self.noise));
+            let factor = covariance.factor();
+            InnovationStatistics {
+                covariance: covariance.store(),
+                nis: factor.squared_distance(innovation).min(LARGEST_NIS),
+                log_determinant: factor.log_determinant(),
+            }
         })
     }
 }
@@ -240,6 +267,30 @@ mod tests {
         let root =
             Matrix::from_fn(size, size, |i, j| ((seed + i * i + 3 * j * (i + j)) as f64).sin());
         root.mul_transpose(&root).symmetrized() + &Matrix::identity(size)
+    }
+
+    #[test]
+    fn a_share_of_the_gain_does_what_josephs_form_says_of_that_gain() {
+        for (size, values) in [(4, 1), (6, 3), (11, 8)] {
+            let prior = Gaussian { mean: Vector::zeros(size), covariance: covariance(size, 4) };
+            let observation = Observation {
+                point: prior.mean.clone(),
+                residual: covariance(values, 3).column(0),
+                matrix: covariance(size, 1).block((0, 0), (values, size)),
+                noise: covariance(values, 2),
+            };
+            let Observation { matrix, noise, residual, .. } = &observation;
+            let gain = prior.clone().correction(matrix, noise, residual, true).gain.unwrap();
+            for share in [0.0, 1e-9, 0.3, 1.0] {
+                let update =
+                    Update { gain: gain.clone().scaled(share), observation: observation.clone() };
+                let (expected, mut belief) = (update.shift(&prior, residual).0, prior.clone());
+                let spread = observation.statistics(&prior, residual).covariance;
+                belief.correct_in_part(&observation, residual, spread, share);
+                assert!((belief.covariance - &expected.covariance).largest() < 1e-12);
+                assert!((belief.mean - &expected.mean).iter().all(|gap| gap.abs() < 1e-12));
+            }
+        }
     }
 
     /// The information form adds where the filter subtracts, so it keeps its digits under any prior.

@@ -88,21 +88,8 @@ pub fn innovations_along<'a>(
     contamination: f64,
     nominal: &'a NominalTrajectory,
 ) -> impl Iterator<Item = Option<Innovation>> {
-    let mut pass = Pass::new(model, contamination, Vagueness::Nominal(nominal));
+    let mut pass = Pass::new(model, contamination, Vagueness::Nominal { nominal, place: 0 });
     readings.iter().map(move |(sensor, reading)| pass.innovation(*sensor, reading))
-}
-
-/// The sum of the log-likelihoods of [`innovations_along`].
-pub fn log_likelihood(
-    model: &Model,
-    readings: &[(usize, Reading)],
-    contamination: f64,
-    nominal: &NominalTrajectory,
-) -> f64 {
-    innovations_along(model, readings, contamination, nominal)
-        .flatten()
-        .map(|own| own.log_likelihood)
-        .sum()
 }
 
 /// An [`Innovation`], with all that tests of a model need to know of it.
@@ -144,11 +131,9 @@ pub fn residuals<'a>(
 /// What a pass does where its estimate is too vague to linearise at.
 enum Vagueness<'a> {
     /// It solves readings together, for as long as it has the credit, and may note what it has found.
-    Batches {
-        credit: f64,
-        found: Option<&'a mut NominalTrajectory>,
-    },
-    Nominal(&'a NominalTrajectory),
+    Batches { credit: f64, found: Option<&'a mut NominalTrajectory> },
+    /// It linearises along a trajectory, and keeps its place in that.
+    Nominal { nominal: &'a NominalTrajectory, place: usize },
 }
 
 /// One pass over some readings, with a filter for each target.
@@ -192,10 +177,11 @@ impl<'a> Pass<'a> {
             }
         }
         let filter = self.filters.get_mut(target)?;
-        match self.vagueness {
+        match &mut self.vagueness {
             Vagueness::Batches { .. } => drop(filter.advance(model, *time)),
-            Vagueness::Nominal(nominal) => {
-                let from = model.has_nonlinear_dynamics().then(|| nominal.at(target, filter.time));
+            Vagueness::Nominal { nominal, place } => {
+                let from =
+                    model.has_nonlinear_dynamics().then(|| nominal.at(target, filter.time, place));
                 filter.advance_along(model, *time, from.flatten())
             }
         }
@@ -209,23 +195,32 @@ impl<'a> Pass<'a> {
         let observation = observe(model, filter, (sensor, reading), nominal);
         let (seen, degrees) = (before(filter, observation.as_ref()), reading.degrees());
         let batch = self.vagueness.solve(model, filter, (sensor, reading), observation.as_ref());
-        let innovation =
-            observation.as_ref().map(|own| (own, own.innovation(model, &filter.belief)));
-        let plain = || {
-            innovation.as_ref().map(|(own, innovation)| own.statistics(&filter.belief, innovation))
-        };
-        let (nis, log_determinant) = batch.or_else(plain)?;
-        let (log_density, outlier) = self.mixture.at(nis, degrees);
-        if let Some((Observation { matrix, noise, .. }, innovation)) =
-            innovation.filter(|_| batch.is_none())
-        {
+        let (nis, log_determinant, (log_density, outlier)) = if let Some(sums) = batch {
+            (sums.0, sums.1, self.mixture.at(sums.0, degrees))
+        } else {
+            let observation = observation.as_ref()?;
+            let innovation = observation.innovation(model, &filter.belief);
+            let statistics = observation.statistics(&filter.belief, &innovation);
+            let (log_density, outlier) = self.mixture.at(statistics.nis, degrees);
             // A batch takes each reading whole. Even a thousandth of a vague prior would be too far off to linearise at.
-            let is_whole = outlier == 0.0 || nominal.is_some();
-            let before = (!is_whole).then(|| filter.belief.clone());
-            filter.belief.correct_unwrapped(matrix, noise, &innovation);
-            before.iter().for_each(|before| filter.belief.weaken(before, 1.0 - outlier));
+            if outlier == 0.0 || nominal.is_some() {
+                filter.belief.correct_unwrapped(
+                    &observation.matrix,
+                    &observation.noise,
+                    &innovation,
+                );
+            } else {
+                let share = 1.0 - outlier;
+                filter.belief.correct_in_part(
+                    observation,
+                    &innovation,
+                    statistics.covariance,
+                    share,
+                );
+            }
             model.wrap(&mut filter.belief.mean);
-        }
+            (statistics.nis, statistics.log_determinant, (log_density, outlier))
+        };
         let log_likelihood = log_density - 0.5 * log_determinant;
         #[allow(deprecated, reason = "released programs read the field")]
         let innovation =
@@ -251,9 +246,9 @@ fn observe(
 
 impl<'a> Vagueness<'a> {
     /// The state that stands in for a batch's solution.
-    fn nominal_state(&self, reading: &Reading) -> Option<&'a Vector> {
-        let Self::Nominal(nominal) = self else { return None };
-        nominal.at(&reading.target, reading.time)
+    fn nominal_state(&mut self, reading: &Reading) -> Option<&'a Vector> {
+        let Self::Nominal { nominal, place } = self else { return None };
+        nominal.at(&reading.target, reading.time, place)
     }
 
     /// Takes a reading by a batch if it needs one and can have one, and then gives its NIS and log det S.

@@ -25,8 +25,7 @@ use millman_records::{Stored, format1, stored_as};
 #[allow(deprecated, reason = "released programs import it")]
 pub use likelihood::Surprise;
 pub use likelihood::{
-    Innovation, Residual, innovations, innovations_along, log_likelihood, nominal_trajectory,
-    residuals,
+    Innovation, Residual, innovations, innovations_along, nominal_trajectory, residuals,
 };
 pub use monitor::{Action, Health, Reason, Standing};
 pub use nominal::NominalTrajectory;

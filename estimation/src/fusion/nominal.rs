@@ -16,15 +16,16 @@ pub struct NominalTrajectory {
 
 impl NominalTrajectory {
     /// The state for this time. The first one also serves for earlier times, to which a lag may move a reading.
-    pub(super) fn at(&self, target: &Target, time: Time) -> Option<&Vector> {
+    ///
+    /// `place` keeps the entry that was found, since the next reading nearly always has the same.
+    #[inline]
+    pub(super) fn at(&self, target: &Target, time: Time, place: &mut usize) -> Option<&Vector> {
         let states = self.targets.get(target)?;
-        // Most readings come after the last.
-        let last = states.last().filter(|(from, _)| *from <= time);
-        last.or_else(|| {
-            states.get(states.partition_point(|(from, _)| *from <= time).saturating_sub(1))
-        })?
-        .1
-        .as_ref()
+        let has_begun = |place: usize| states.get(place).is_some_and(|(from, _)| *from <= time);
+        if !has_begun(*place) || has_begun(*place + 1) {
+            *place = states.partition_point(|(from, _)| *from <= time).saturating_sub(1);
+        }
+        states.get(*place)?.1.as_ref()
     }
 
     /// Takes a state, or none, in place of all those from its time on. Error states are left out.

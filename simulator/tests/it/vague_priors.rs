@@ -201,15 +201,19 @@ fn a_nominal_trajectory_gives_the_likelihood_of_the_batches_that_it_replaces() {
         let scenario = case.scenario("extended");
         let readings = Vec::from_iter(case.samples().into_iter().flat_map(|own| own.readings));
         let nominal = kernels::nominal_trajectory(&scenario.model, &readings, 0.01);
+        let log_likelihood = |model: &_| -> f64 {
+            let each = kernels::innovations_along(model, &readings, 0.01, &nominal);
+            each.flatten().map(|own| own.log_likelihood).sum()
+        };
         for noise in ["0.01", "1"] {
             let model = scenario.with("dynamics.noise", noise).unwrap().model;
             let exact: f64 =
                 innovations(&model, &readings, 0.01).map(|own| own.log_likelihood).sum();
-            let along = kernels::log_likelihood(&model, &readings, 0.01, &nominal);
+            let along = log_likelihood(&model);
             let base = &scenario.model;
             let exact_base: f64 =
                 innovations(base, &readings, 0.01).map(|own| own.log_likelihood).sum();
-            let along_base = kernels::log_likelihood(base, &readings, 0.01, &nominal);
+            let along_base = log_likelihood(base);
             assert_within((along - along_base) - (exact - exact_base), -0.5, 0.5);
         }
     }
