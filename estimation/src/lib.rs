@@ -24,6 +24,7 @@ mod measurement;
 mod model;
 mod observation;
 mod packing;
+mod prefetch;
 mod reading;
 mod report;
 mod scan;
@@ -72,5 +73,6 @@ pub mod kernels {
         },
         local::bounded_gain,
         packing::{pack, unpack},
+        prefetch::prefetch_reports,
     };
 }

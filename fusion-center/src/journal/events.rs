@@ -1,7 +1,7 @@
 //! Events as both journals store them.
 
 use millman_engine::center::{Event, EventKind};
-use millman_estimation::{Action, Model, Target, Time};
+use millman_estimation::{Action, Model, Target, Time, kernels::prefetch_reports};
 use millman_link::Numbered;
 use millman_proto::v1;
 use millman_records::format1;
@@ -15,7 +15,11 @@ type StoredEvent = format1::Event<v1::Report>;
 pub(crate) fn encode(events: &[Event], target: Option<&Target>) -> Vec<u8> {
     // Messages that follow each other read as one, so only one event is converted at a time.
     let (mut bytes, mut one) = (Vec::new(), StoredEvents { events: vec![StoredEvent::default()] });
-    for event in events {
+    for (index, event) in events.iter().enumerate() {
+        prefetch_reports(|ahead| match &events.get(index + ahead)?.kind {
+            EventKind::Report(report) => Some(report),
+            EventKind::Action(_) => None,
+        });
         let stored = &mut one.events[0];
         (stored.serial, stored.sensor, stored.time) =
             (event.serial, event.sensor as u32, event.time.nanos());

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use millman_estimation::{Fusion, Model, Report, Time};
+use millman_estimation::{Fusion, Model, Report, Time, kernels::prefetch_reports};
 
 use super::{
     Budget, Checkpoint, Event, EventKind, Slot,
@@ -78,6 +78,7 @@ impl Replay {
     /// Applies the events before `end`.
     pub fn advance(&mut self, model: &Model, end: Time) -> &Arc<Fusion> {
         while let Some((slot, report)) = self.events.pop_front_if(|(slot, _)| slot.time < end) {
+            prefetch_reports(|ahead| self.events.get(ahead)?.1.as_deref());
             let (fusion, sensor) = (Arc::make_mut(&mut self.at.fusion), usize::from(slot.sensor));
             if let Some(action) = slot.action {
                 fusion.act(model, sensor, slot.time, action);

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use millman_estimation::{
     Model, Report,
-    kernels::{pack, unpack},
+    kernels::{pack, prefetch_reports, unpack},
 };
 
 /// Reports that are packed together. Reading one means unpacking those before it in its block.
@@ -33,6 +33,7 @@ impl ReportQueue {
         if self.unpacked.len() >= keep
             && let Some(oldest) = self.unpacked.pop_front()
         {
+            prefetch_reports(|ahead| self.unpacked.get(ahead).map(Arc::as_ref));
             let (bytes, last) = &mut self.open;
             pack(model, sensor, last.as_deref(), &oldest, bytes);
             (*last, self.packed) = (Some(oldest), self.packed + 1);
