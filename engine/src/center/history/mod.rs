@@ -127,13 +127,21 @@ impl History {
 
     /// Puts the late events in their places, all in one pass.
     pub fn merge(&mut self) {
-        let Some(first) = self.late.iter().map(Slot::key).min() else { return };
-        let index = self.slots.partition_point(|other| other.key() <= first);
-        self.make_room(self.late.len());
-        let mut tail: Vec<_> =
-            self.slots.drain(index..).chain(std::mem::take(&mut self.late)).collect();
-        tail.sort_by_key(Slot::key);
-        self.slots.extend(tail);
+        let mut late = std::mem::take(&mut self.late);
+        late.sort_by_key(Slot::key);
+        let Some(first) = late.first() else { return };
+        let index = self.slots.partition_point(|other| other.key() <= first.key());
+        self.make_room(late.len());
+        let tail = Vec::from(self.slots.split_off(index));
+        let mut rest = &tail[..];
+        for slot in late {
+            let earlier;
+            (earlier, rest) =
+                rest.split_at(rest.partition_point(|other| other.key() <= slot.key()));
+            self.slots.extend(earlier);
+            self.slots.push_back(slot);
+        }
+        self.slots.extend(rest);
         self.checkpoints.truncate(self.checkpoints_through(self.expired + index));
     }
 
