@@ -90,7 +90,7 @@ impl TableWriter for Gatherer {
     }
 
     fn write_plain(&mut self, time: Time, belief: &Gaussian) -> io::Result<()> {
-        if self.arrays.names.len() > 2 * belief.mean.len() || self.arrays.targets.is_some() {
+        if self.arrays.names.len() > 2 * belief.mean.len() {
             return self.write(&Row::of_belief(time, belief));
         }
         self.arrays.flags.indices.push(NO_FLAGS);

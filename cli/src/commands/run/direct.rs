@@ -1,6 +1,7 @@
 //! A run's output taken on the filter's own thread.
 //!
-//! Storing a row in memory costs less than handing it to another core.
+//! Storing a row in memory costs less than handing it to another core. That holds most of all for a plain row, which
+//! is only a time, a mean and a covariance.
 
 use std::collections::BTreeMap;
 
@@ -19,11 +20,7 @@ pub(super) struct Direct<'a, 'b> {
 impl<'a, 'b> Direct<'a, 'b> {
     /// `None` unless the rows go to another program, and nothing else looks at their numbers.
     pub fn new(sink: &'a mut Sink<'b>) -> Option<Self> {
-        let is_only_stored = sink.notes.is_quiet()
-            && sink.report.is_none()
-            && sink.scenario.truth.is_none()
-            && sink.scenario.frame.is_none();
-        is_only_stored.then_some(Self { sink, follows_plain_row: false })
+        sink.only_stores().then_some(Self { sink, follows_plain_row: false })
     }
 }
 

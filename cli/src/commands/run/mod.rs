@@ -115,6 +115,14 @@ impl Sink<'_> {
         }
         Ok(())
     }
+
+    /// Whether [`Sink::push`] only hands a row's numbers to another program, and looks at none of them.
+    fn only_stores(&self) -> bool {
+        self.notes.is_quiet()
+            && self.report.is_none()
+            && self.scenario.truth.is_none()
+            && self.scenario.frame.is_none()
+    }
 }
 
 /// What a run says beside its rows.

@@ -22,11 +22,6 @@ pub struct Row {
 }
 
 impl Row {
-    /// One that has only a mean, of zeros.
-    pub(super) fn plain(states: usize) -> Self {
-        Self { mean: Vector::zeros(states), ..Self::default() }
-    }
-
     /// One that has only a time, a mean and a covariance.
     pub fn of_belief(time: Time, belief: &Gaussian) -> Self {
         let (mean, covariance) = (belief.mean.clone(), Some(belief.covariance.clone()));

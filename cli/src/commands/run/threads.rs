@@ -9,7 +9,7 @@ use std::{
 };
 
 use millman_engine::{Error, Note, Readings, Source};
-use millman_estimation::{Gaussian, Matrix, Time};
+use millman_estimation::{Gaussian, Matrix, Time, Vector};
 use millman_scenario::{Log, PlainTable};
 
 use super::{Row, Sink};
@@ -119,7 +119,7 @@ impl Batch {
             match output {
                 Output::Row(request, row) => sink.push(*request, row)?,
                 Output::Plain(count) => {
-                    let mut row = Row::plain(states);
+                    let mut row = Row { mean: Vector::zeros(states), ..Row::default() };
                     for (time, numbers) in plain.by_ref().take(*count) {
                         let (mean, covariance) = numbers.split_at(states);
                         (row.time, row.covariance) =
