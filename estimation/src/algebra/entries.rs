@@ -13,6 +13,8 @@ const GRAIN: usize = 4;
 const LARGEST_POOLED: usize = 128 * 128;
 /// The entries that one thread's pool may hold: 2 MB.
 const POOL_ENTRIES: usize = 1 << 18;
+/// The buffers of one size that it may hold. A thread that drops what others have made never asks for them again.
+const LONGEST_LIST: usize = 1024;
 
 thread_local! {
     static POOL: RefCell<Pool> = const { RefCell::new(Pool { free: Vec::new(), entries: 0 }) };
@@ -36,6 +38,9 @@ impl Pool {
     #[inline(always)]
     fn keep(&mut self, buffer: Box<[f64]>) {
         let grains = buffer.len() / GRAIN;
+        if self.free.get(grains).is_some_and(|list| list.len() >= LONGEST_LIST) {
+            return;
+        }
         if self.entries + buffer.len() > POOL_ENTRIES || grains >= self.free.len() {
             self.make_room(grains);
         }
@@ -230,6 +235,14 @@ mod tests {
             let held: usize = pool.free.iter().flatten().map(|buffer| buffer.len()).sum();
             assert!(held == pool.entries && (1..=POOL_ENTRIES).contains(&held));
         });
+    }
+
+    #[test]
+    fn a_thread_that_only_drops_keeps_a_steady_number_of_buffers() {
+        for count in [2 * LONGEST_LIST, POOL_ENTRIES / 16 + 1] {
+            drop(Vec::from_iter((0..count).map(|_| Entries::<4>::zeros(16))));
+            assert_eq!(POOL.with_borrow(|pool| pool.free[16 / GRAIN].len()), LONGEST_LIST);
+        }
     }
 
     #[test]
