@@ -57,15 +57,18 @@ pub fn stop_signal(tied: bool) -> io::Result<watch::Receiver<bool>> {
     Ok(stopped)
 }
 
-/// glibc otherwise keeps, for each thread, the most that it has ever used. This has it return large blocks, and keep
-/// the small ones of all threads in one heap. Call it before there is a second thread.
+/// glibc otherwise keeps, for each thread, the most that it has ever used. This has it keep one heap for all threads,
+/// and if it `returns_large_blocks`, give those back when they are freed. Call it before there is a second thread.
 #[allow(unsafe_code, reason = "glibc has no other way to be told")]
-pub fn share_freed_memory() {
+#[allow(unused_variables, reason = "other allocators are told nothing")]
+pub fn share_freed_memory(returns_large_blocks: bool) {
     // SAFETY: it takes no pointer, and no other thread is allocating.
     #[cfg(all(target_os = "linux", target_env = "gnu"))]
     unsafe {
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
         libc::mallopt(libc::M_ARENA_MAX, 1);
+        if returns_large_blocks {
+            libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        }
     }
 }
 

@@ -158,8 +158,10 @@ impl Center {
                 "--retire needs --data or --journal, since only a journal remembers sensors".into(),
             );
         }
-        if scenario.model.sensors().len() * scenario.model.size() >= LARGE_FLEET {
-            share_freed_memory();
+        let is_large = scenario.model.sensors().len() * scenario.model.size() >= LARGE_FLEET;
+        // Many targets are fused on all cores at once, which would wait for each other at one heap.
+        if is_large || !scenario.model.has_many_targets() {
+            share_freed_memory(is_large);
         }
         start_logging();
         block_on(async {
