@@ -231,6 +231,14 @@ mod tests {
     }
 
     #[test]
+    fn a_repair_keeps_the_size_of_every_variance() {
+        let broken = [[4.0, 7.0, 3.0, 0.0], [7.0, -9.0, 1.0, 0.0], [3.0, 1.0, 1.0, 0.0], [0.0; 4]];
+        let expected = [[4.0, 0.0, 2.0, 0.0], [0.0, 9.0, 0.0, 0.0], [2.0, 0.0, 1.0, 0.0], [0.0; 4]];
+        let repaired = Matrix::from_rows(&broken).repaired();
+        assert!((repaired - &Matrix::from_rows(&expected)).largest() < 1e-12);
+    }
+
+    #[test]
     fn covariances_are_told_from_other_matrices() {
         assert_eq!(gram(6, 2).check_covariance(), Ok(()));
         assert_eq!(Matrix::from_diagonal(&[1e20, 0.0, 1e-20]).check_covariance(), Ok(()));

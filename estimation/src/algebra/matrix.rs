@@ -309,6 +309,8 @@ impl Matrix {
     }
 
     /// This covariance, without the negative directions that rounding may have given it.
+    ///
+    /// A variance of −v shows that rounding has reached v. It becomes v, since zero would claim that the state is exact.
     pub(crate) fn repaired(self) -> Self {
         if self.check_covariance().is_ok() {
             return self;
@@ -316,10 +318,13 @@ impl Matrix {
         let mut factor = Cholesky::semidefinite(&self).lower().clone();
         for row in 0..self.rows() {
             // Keep each variance, and let the correlations give way.
-            let length = super::dot(factor.row(row), factor.row(row));
-            let scale =
-                if length > 0.0 { (self[(row, row)].max(0.0) / length).sqrt() } else { 0.0 };
+            let (length, variance) =
+                (super::dot(factor.row(row), factor.row(row)), self[(row, row)]);
+            let scale = if length > 0.0 { (variance.max(0.0) / length).sqrt() } else { 0.0 };
             factor.row_mut(row).iter_mut().for_each(|entry| *entry *= scale);
+            if variance < 0.0 {
+                factor[(row, row)] = (-variance).sqrt();
+            }
         }
         factor.mul_transpose(&factor).symmetrized()
     }
