@@ -12,6 +12,8 @@ use crate::{
 
 /// Past this multiple of what is known, the prior's variance leaves too few digits for the rest.
 const PRIOR_RANGE: f64 = 1e10;
+/// Below this share of the prior's largest, a variance may be what rounding has left of zero.
+const ROUNDING_SHARE: f64 = 1e-12;
 
 impl KalmanFusion {
     pub fn estimate(
@@ -93,7 +95,8 @@ impl KalmanFusion {
         let with_prior = *rule == Rule::LeastSquares && self.keeps_prior(model, caveats);
         let stacked = self.stack(model, time, at, with_prior);
         let fused = stacked.and_then(|(nodes, stack)| {
-            Ok((nodes, fuse(model, stack, rule).ok_or(Error::NoEstimate)?))
+            let stack = Some(stack).filter(|stack| !self.has_lost_a_variance(model, stack));
+            Ok((nodes, stack.and_then(|stack| fuse(model, stack, rule)).ok_or(Error::NoEstimate)?))
         });
         let (nodes, fused) = match fused {
             // A wild reading can leave the joint covariance with no digits, or out of range.
@@ -112,6 +115,19 @@ impl KalmanFusion {
             weights[self.nodes.sensor_of(node)] = share;
         }
         Ok((fused.belief, weights))
+    }
+
+    /// Whether rounding has made a node's variance negative where not even all the readings fix the state. The rules
+    /// would take that node to know it exactly.
+    fn has_lost_a_variance(&self, model: &Model, stack: &Stack) -> bool {
+        let is_uncertain = |state: usize| {
+            let scale = model.state().prior.covariance.largest().max(1.0);
+            self.centralized.belief.covariance[(state, state)].abs() > ROUNDING_SHARE * scale
+        };
+        (0..stack.members()).any(|member| {
+            (0..stack.states())
+                .any(|state| stack.variance(member, state) < 0.0 && is_uncertain(state))
+        })
     }
 
     /// The dynamics from the last report to `to`, as seen at `now`, for the joint estimates.
