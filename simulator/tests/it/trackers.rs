@@ -105,3 +105,23 @@ fn nees_stays_within_its_bound_with_a_tracker_that_shares_our_readings() {
     );
     assert!(trusting.nees().unwrap() > 1.2 * bound && joined[0][0].rmse() < alone.rmse());
 }
+
+/// Two sensors cannot outvote each other, so both lies reach the filters, whose variances pass 10²⁰ and lose all their digits.
+#[test]
+fn when_all_our_sensors_lie_grossly_there_is_still_an_estimate_and_it_never_claims_to_be_exact() {
+    let scenario = parse(&(plane(0) + "
+        [[sensor]]\nname = 'a'\nmodel = 'position'\nnoise = 4\nperiod = 0.2
+        [[sensor]]\nname = 'b'\nmodel = 'range'\nat = [-300, 40]\nnoise = 1\nfilter = 'extended'\nperiod = 0.2
+        [[sensor]]\nname = 'c'\nmodel = 'tracker'\nnoise = 4\nperiod = 1
+        [[fault]]\nkind = 'bias'\nsubject = 'a'\nstart = 9\nend = 21\nsize = 1e2
+        [[fault]]\nkind = 'outliers'\nsubject = 'b'\nstart = 9.6\nend = 17\nsize = 1e12\nprobability = 0.2"));
+    let requests = ["matrix", "centralized"].map(ask);
+    for seed in 0..20 {
+        for (sample, rows) in play(&scenario, samples(&scenario, 30.0, seed), &requests) {
+            for row in rows {
+                let variances = row.estimate.covariance.unwrap().diagonal();
+                assert!(variances.iter().all(|&own| own > 0.0), "seed {seed} at {}", sample.time);
+            }
+        }
+    }
+}

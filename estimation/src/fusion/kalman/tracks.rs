@@ -39,13 +39,21 @@ impl KalmanFusion {
     ) -> Result<Weighted, Error> {
         let (own, mut weights) = match own {
             _ if tracks.is_empty() => return own,
-            Ok((belief, weights)) => (Some(belief), weights),
+            Ok((Gaussian { mean, covariance }, weights)) => {
+                (Some(Gaussian { mean, covariance: covariance.repaired() }), weights)
+            }
             Err(Error::NoEstimate) => (None, vec![0.0; self.reported.len()]),
             Err(error) => return Err(error),
         };
         let members: Vec<_> = tracks.iter().map(|(_, track)| track).chain(&own).collect();
-        let fused = fuse(model, Stack::independent(members.iter().copied()), &Rule::Intersection)
-            .ok_or(Error::NoEstimate)?;
+        // A wild reading can leave our covariance with too few digits to invert, and the trackers then go on alone.
+        let intersect = |count: usize| {
+            fuse(model, Stack::independent(members[..count].iter().copied()), &Rule::Intersection)
+        };
+        let fused = (1..=members.len()).rev().find_map(intersect).ok_or(Error::NoEstimate)?;
+        if fused.shares.len() < members.len() && !caveats.contains(&Caveat::DigitsLost) {
+            caveats.push(Caveat::DigitsLost);
+        }
 
         let ours = fused.shares.get(tracks.len()).copied().unwrap_or(0.0);
         weights.iter_mut().for_each(|weight| *weight *= ours);
