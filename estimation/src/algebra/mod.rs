@@ -7,6 +7,7 @@ mod factor;
 mod fixed;
 mod large;
 mod matrix;
+mod padded;
 mod processor;
 mod product;
 mod row;

@@ -4,6 +4,7 @@ use std::ops;
 
 use super::{
     Matrix, Vector, dot,
+    padded::Congruence,
     tiles::{Part, Product},
     vectorized_over,
 };
@@ -16,18 +17,28 @@ impl Matrix {
 
     /// A P Aᵀ for a symmetric P: the covariance of A x when x has covariance P.
     pub fn sandwich(&self, covariance: &Self) -> Self {
-        self.symmetric_product(&(self * covariance).transpose(), None)
+        self.congruence(covariance, None, Part::Lower)
     }
 
     /// A P Aᵀ + Q for a symmetric P and Q.
     pub(crate) fn sandwich_plus(&self, covariance: &Self, noise: &Self) -> Self {
-        self.symmetric_product(&(self * covariance).transpose(), Some((noise, 1.0)))
+        self.congruence(covariance, Some(noise), Part::Lower)
     }
 
     /// A B Aᵀ + Q for any square B.
     pub(crate) fn around_plus(&self, block: &Self, noise: &Self) -> Self {
-        let half = (self * &block.transpose()).transpose();
-        self.product(&half, Some((noise, 1.0)), Part::Whole)
+        self.congruence(block, Some(noise), Part::Whole)
+    }
+
+    fn congruence(&self, inner: &Self, added: Option<&Self>, part: Part) -> Self {
+        if let Some(result) = (Congruence { outer: self, inner, added, part }).evaluate() {
+            return result;
+        }
+        let added = added.map(|added| (added, 1.0));
+        match part {
+            Part::Lower => self.symmetric_product(&(self * inner).transpose(), added),
+            Part::Whole => self.product(&self.after(inner), added, part),
+        }
     }
 
     /// A B
@@ -116,7 +127,7 @@ mod tests {
 
     use super::*;
 
-    const SIZES: [usize; 15] = [0, 1, 2, 3, 4, 5, 7, 8, 9, 12, 13, 17, 30, 64, 67];
+    const SIZES: [usize; 16] = [0, 1, 2, 3, 4, 5, 7, 8, 9, 12, 13, 16, 17, 30, 64, 67];
 
     /// Whole numbers, so that every order of summing gives the same. One in `period` is not zero.
     fn filled(rows: usize, columns: usize, period: usize) -> Matrix {
