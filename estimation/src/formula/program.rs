@@ -3,37 +3,17 @@
 //! A term that occurs twice is computed once, and a derivative that is zero by the formulas' shape
 //! is not computed at all.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    hash::{Hash, Hasher},
-};
+use std::collections::{BTreeMap, HashMap};
 
 use super::{Context, Formula, Function, Operator};
 
 /// The index of an instruction, and so of the register that holds its result.
 type Register = u32;
 
-/// A number that is equal to another only if their bits are.
-#[derive(Clone, Copy, Debug)]
-struct Constant(f64);
-
-impl PartialEq for Constant {
-    fn eq(&self, other: &Self) -> bool {
-        self.0.to_bits() == other.0.to_bits()
-    }
-}
-
-impl Eq for Constant {}
-
-impl Hash for Constant {
-    fn hash<H: Hasher>(&self, hasher: &mut H) {
-        self.0.to_bits().hash(hasher);
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Instruction {
-    Number(Constant),
+    /// Its bits, which can be hashed.
+    Number(u64),
     State(usize),
     Given(usize),
     Time,
@@ -122,7 +102,7 @@ impl Program {
                 Instruction::Divide(a, b) => at(a) / at(b),
                 Instruction::Negate(a) => -at(a),
                 Instruction::Sqrt(a) => at(a).sqrt(),
-                Instruction::Number(Constant(value)) => value,
+                Instruction::Number(bits) => f64::from_bits(bits),
                 Instruction::State(index) => context.state.get(index).copied().unwrap_or(f64::NAN),
                 Instruction::Given(index) => context.given.get(index).copied().unwrap_or(f64::NAN),
                 Instruction::Time => context.time,
@@ -157,7 +137,7 @@ impl Compiler {
 
     fn formula(&mut self, formula: &Formula) -> Register {
         let instruction = match formula {
-            Formula::Number(value) => Instruction::Number(Constant(*value)),
+            Formula::Number(value) => Instruction::Number(value.to_bits()),
             Formula::Variable(index) => Instruction::State(*index),
             Formula::Given(index) => Instruction::Given(*index),
             Formula::Time => Instruction::Time,
@@ -266,15 +246,15 @@ impl Compiler {
             (Instruction::Binary(operator, a, b), false) => {
                 Instruction::RightDerivative(operator, a, b)
             }
-            _ => Instruction::Number(Constant(0.0)),
+            _ => Instruction::Number(0.0_f64.to_bits()),
         };
         let derivative = self.emit(derivative);
         self.multiply(adjoint, derivative)
     }
 }
 
-const ONE: Instruction = Instruction::Number(Constant(1.0));
-const HALF: Instruction = Instruction::Number(Constant(0.5));
+const ONE: Instruction = Instruction::Number(1.0_f64.to_bits());
+const HALF: Instruction = Instruction::Number(0.5_f64.to_bits());
 
 /// Those of an instruction of a formula's value. Derivatives are never differentiated.
 fn operands(instruction: Instruction) -> impl Iterator<Item = Register> {
