@@ -42,14 +42,14 @@ impl Exponential {
         Self { terms, unit }
     }
 
-    /// The transition of an interval, which may have overflowed.
-    pub fn over(&self, seconds: f64) -> Transition {
+    /// The transition of an interval. `None` if it overflows.
+    #[inline]
+    pub fn over(&self, seconds: f64) -> Option<Transition> {
         let size = self.terms[0].offset.len();
         let blank = || Matrix::unspecified(size, size);
         let mut transition =
             Transition { matrix: blank(), offset: Vector::zeros(size), noise: blank() };
-        self.write_over(seconds, &mut transition);
-        transition
+        self.write_over(seconds, &mut transition).then_some(transition)
     }
 
     /// The same in place of another of its size. False if it has overflowed.
@@ -117,7 +117,8 @@ mod tests {
             let exponential = (DMatrix::from_row_slice(4, 4, block.as_slice()) * seconds).exp();
             let matrix = Matrix::from_fn(2, 2, |i, j| exponential[(j + 2, i + 2)]);
             let noise = &matrix * &Matrix::from_fn(2, 2, |i, j| exponential[(i, j + 2)]);
-            let ours = Exponential::new(&jacobian, &Vector::zeros(2), &intensity).over(seconds);
+            let ours =
+                Exponential::new(&jacobian, &Vector::zeros(2), &intensity).over(seconds).unwrap();
             assert!((ours.matrix - &matrix).largest() < 1e-13);
             assert!((ours.noise - &noise).largest() < 1e-12 * noise.largest());
         }
@@ -126,7 +127,7 @@ mod tests {
     #[test]
     fn a_stiff_model_reaches_its_steady_state_over_a_long_gap() {
         let scalar = |value| Matrix::from_diagonal(&[value]);
-        let year = Exponential::new(&scalar(-1e4), &[3e4].into(), &scalar(8.0)).over(3e7);
+        let year = Exponential::new(&scalar(-1e4), &[3e4].into(), &scalar(8.0)).over(3e7).unwrap();
         assert_eq!(year.matrix[(0, 0)], 0.0);
         assert!((year.offset[0] - 3.0).abs() < 1e-12);
         assert!((year.noise[(0, 0)] / 4e-4 - 1.0).abs() < 1e-12);

@@ -86,9 +86,9 @@ impl Model {
 
     /// exp(G·seconds). An entry is the probability of being in its row's mode, so long after its column's.
     pub fn mode_transition(&self, seconds: f64) -> Matrix {
-        self.switching
-            .as_ref()
-            .map_or_else(Matrix::default, |switching| switching.chain.over(seconds).matrix)
+        let settled = || Matrix::outer(&self.mode_shares(), &vec![1.0; self.modes().len()]);
+        let transition = self.switching.as_ref().and_then(|own| own.chain.over(seconds));
+        transition.map_or_else(settled, |transition| transition.matrix)
     }
 
     pub(super) fn check_modes(&self) -> Result<(), String> {

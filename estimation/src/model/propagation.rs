@@ -130,7 +130,9 @@ impl Model {
         };
         let transition = match (&self.propagator, self.dynamics.step) {
             _ if span == 0.0 => Transition::identity(self.size()),
-            (Propagator::Exponential(exponential), _) => exponential.over(span),
+            (Propagator::Exponential(exponential), _) => {
+                return exponential.over(span).ok_or(Error::Overflow(span));
+            }
             (Propagator::Powers(step), _) => step.repeated(steps().end - steps().start),
             (Propagator::Stepwise, Some(step)) => {
                 self.take_steps(steps(), step, around, prior, forcing)?
