@@ -2,8 +2,9 @@
 //! with F = ∂f/∂x.
 
 use super::{
-    Dynamics, MatrixNoise,
+    Dynamics,
     inputs::Forcing,
+    layout::Layout,
     mapping::Evaluation,
     runge_kutta::{Equation, Failure, integrate},
 };
@@ -88,7 +89,10 @@ impl Path<'_> {
             noise: Matrix::default(),
         };
         let mut value = layout.initial(point);
-        equation.noise = equation.noise_at(self.start, &value).ok_or(Failure::Undefined(0.0))?;
+        if !equation.has_varying_noise() {
+            equation.noise =
+                equation.noise_at(self.start, &value).ok_or(Failure::Undefined(0.0))?;
+        }
         with_processor!(own => integrate(own, &mut equation, value.as_chunks_mut().0, self.span))?;
         Ok(layout.transition(&value))
     }
@@ -131,100 +135,6 @@ impl Equation for StateEquation<'_> {
     }
 }
 
-/// x, and then row i of Φ beside row i of Q for each i, so that an entry of F acts on both at once.
-#[derive(Clone, Copy)]
-struct Layout {
-    states: usize,
-    /// The length of x and of each row, with the zeros that make it whole vectors.
-    padded: usize,
-}
-
-impl Layout {
-    fn new(states: usize) -> Self {
-        Self { states, padded: states.next_multiple_of(LANES) }
-    }
-
-    fn initial(self, point: &[f64]) -> Vector {
-        let mut value = Vector::zeros((1 + 2 * self.states) * self.padded);
-        value[..self.states].copy_from_slice(point);
-        (0..self.states).for_each(|i| value[(1 + 2 * i) * self.padded + i] = 1.0);
-        value
-    }
-
-    /// Each padded row of Φ, with that of Q.
-    #[inline(always)]
-    fn rows(self, value: &[f64]) -> impl Iterator<Item = (&[f64], &[f64])> {
-        let rows = value[self.padded..].chunks_exact(2 * self.padded);
-        rows.map(move |row| row.split_at(self.padded))
-    }
-
-    /// The index of Qᵢⱼ.
-    #[inline(always)]
-    fn noise_index(self, i: usize, j: usize) -> usize {
-        (2 + 2 * i) * self.padded + j
-    }
-
-    fn transition(self, value: &[f64]) -> Transition {
-        let blank = || Matrix::unspecified(self.states, self.states);
-        let (mut matrix, mut noise) = (blank(), blank());
-        for (i, (of_matrix, of_noise)) in self.rows(value).enumerate() {
-            matrix.row_mut(i).copy_from_slice(&of_matrix[..self.states]);
-            noise.row_mut(i).copy_from_slice(&of_noise[..self.states]);
-        }
-        Transition { matrix, offset: value[..self.states].into(), noise }
-    }
-
-    /// A square block of Q, counting in blocks. Its rows past the last are zeros.
-    #[inline(always)]
-    fn block(self, value: &[Lanes], down: usize, across: usize) -> [Lanes; LANES] {
-        let mut block = [[0.0; LANES]; LANES];
-        for (i, row) in block.iter_mut().enumerate() {
-            if let Some(own) =
-                value.get((2 + 2 * (down * LANES + i)) * (self.padded / LANES) + across)
-            {
-                *row = *own;
-            }
-        }
-        block
-    }
-
-    #[inline(always)]
-    fn set_block(self, value: &mut [Lanes], down: usize, across: usize, block: [Lanes; LANES]) {
-        for (i, row) in block.iter().enumerate() {
-            if let Some(own) =
-                value.get_mut((2 + 2 * (down * LANES + i)) * (self.padded / LANES) + across)
-            {
-                *own = *row;
-            }
-        }
-    }
-
-    /// Turns the A that is in Q's place into A + Aᵀ + W, by square blocks. The rows of W are padded too.
-    #[inline(always)]
-    fn add_transpose<P: Processor>(self, own: P, value: &mut [Lanes], noise: &[Lanes]) {
-        let vectors = self.padded / LANES;
-        for down in 0..vectors {
-            for across in 0..=down {
-                let (below, above) = (
-                    self.block(value, down, across),
-                    own.transposed(self.block(value, across, down)),
-                );
-                let mut sums = [[0.0; LANES]; LANES];
-                for (i, place) in sums.iter_mut().enumerate() {
-                    let added =
-                        noise.get((down * LANES + i) * vectors + across).unwrap_or(&[0.0; LANES]);
-                    let sum = Row::<LANES, P>::load(own, &below[i]) + Row::load(own, &above[i]);
-                    (sum + Row::load(own, added)).store(place);
-                }
-                self.set_block(value, down, across, sums);
-                if across < down {
-                    self.set_block(value, across, down, own.transposed(sums));
-                }
-            }
-        }
-    }
-}
-
 struct TransitionEquation<'a> {
     path: Path<'a>,
     layout: Layout,
@@ -248,7 +158,7 @@ impl Equation for TransitionEquation<'_> {
     ) -> bool {
         let (layout @ Layout { states, padded }, path) = (self.layout, self.path);
         let context = path.context(&value.as_flattened()[..states], elapsed);
-        if !path.dynamics.noise.is_constant() || self.centered_prior.is_some() {
+        if self.has_varying_noise() {
             let Some(noise) = self.noise_at(context.time, value.as_flattened()) else {
                 return false;
             };
@@ -293,15 +203,16 @@ impl Equation for TransitionEquation<'_> {
 }
 
 impl TransitionEquation<'_> {
-    /// W with padded rows, but for the noise of the given values. `None` where it is undefined.
+    #[inline(always)]
+    fn has_varying_noise(&self) -> bool {
+        !self.path.dynamics.noise.is_constant() || self.centered_prior.is_some()
+    }
+
+    /// [`Forcing::process_noise`] with padded rows.
     fn noise_at(&self, time: f64, value: &[f64]) -> Option<Matrix> {
-        let Path { dynamics, forcing, .. } = self.path;
-        let mut noise = dynamics.noise.covariance(time)?.into_owned();
-        if let Some(prior) = &self.centered_prior {
-            let moment = prior.predicted(&self.layout.transition(value)).second_moment();
-            MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
-        }
-        forcing.extra_noise.into_iter().for_each(|extra| noise.add_scaled(1.0, extra));
+        let moved = |prior: &Gaussian| prior.predicted(&self.layout.transition(value));
+        let prior = self.centered_prior.as_ref().map(moved);
+        let noise = self.path.forcing.process_noise(self.path.dynamics, time, prior)?;
         Some(noise.resized(self.layout.states, self.layout.padded))
     }
 
@@ -409,7 +320,7 @@ mod tests {
                 Matrix::from_fn(size, size, |i, j| 0.4 * ((7 * i + j * j + 1) as f64).sin());
             let noise = drift.mul_transpose(&drift).symmetrized();
             let belief = Gaussian { mean: drift.column(0), covariance: Matrix::identity(size) };
-            let exact = Exponential::new(&drift, &Vector::zeros(size), &noise).over(0.7);
+            let exact = Exponential::new(&drift, &Vector::zeros(size), &noise).over(0.7).unwrap();
             let dynamics = Dynamics::continuous(Mapping::matrix(drift), noise.into());
 
             let found = integrated(&dynamics, 0.7, &belief, false);

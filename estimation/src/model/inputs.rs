@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::{Dynamics, mapping::Evaluation};
-use crate::{Matrix, Vector, formula::Entry};
+use super::{Dynamics, MatrixNoise, mapping::Evaluation};
+use crate::{Gaussian, Matrix, Vector, formula::Entry};
 
 /// The values that one node supplies to the dynamics. Each holds until its next reading.
 #[derive(Clone, Debug)]
@@ -80,6 +80,24 @@ pub(super) struct Forcing<'a> {
 impl Forcing<'_> {
     pub fn is_noisy(&self) -> bool {
         !self.noise.0.is_empty()
+    }
+
+    /// W + Σ σₖ²MₖDMₖᵀ, with what stopped inputs add but without BNBᵀ. `None` where it is undefined.
+    ///
+    /// D is the second moment of `prior`, which only random matrices Mₖ need.
+    #[inline]
+    pub fn process_noise(
+        &self,
+        dynamics: &Dynamics,
+        time: f64,
+        prior: Option<Gaussian>,
+    ) -> Option<Matrix> {
+        let mut noise = dynamics.noise.covariance(time)?.into_owned();
+        if let Some(prior) = prior {
+            MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &prior.second_moment(), time)?;
+        }
+        self.extra_noise.into_iter().for_each(|extra| noise.add_scaled(1.0, extra));
+        Some(noise)
     }
 
     /// Calls `add` with the row, the column and the size of each term of BNBᵀ.

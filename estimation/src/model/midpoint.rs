@@ -40,17 +40,14 @@ impl Path<'_> {
         (0..states).for_each(|i| stage[i] = point[i] + h * (2.0 * middle[i] - first[i]));
         plain.run(self.context(stage, h), last);
 
-        let mut noise = self.dynamics.noise.covariance(self.start)?.into_owned();
-        self.forcing.extra_noise.into_iter().for_each(|extra| noise.add_scaled(1.0, extra));
+        let mut noise = self.forcing.process_noise(self.dynamics, self.start, None)?;
         let entries = noise.as_mut_slice();
         self.forcing.for_each_noise(&full, |i, j, term| entries[i * states + j] += term);
 
         let coupling = stage;
         coupling.fill(0.0);
-        for (i, (deviation, variance)) in
-            deviations.iter_mut().zip(covariance.diagonal().iter()).enumerate()
-        {
-            *deviation = (variance + h * entries[i * (states + 1)]).sqrt();
+        for (i, deviation) in deviations.iter_mut().enumerate() {
+            *deviation = (covariance[(i, i)] + h * entries[i * (states + 1)]).sqrt();
         }
         let (mut jacobian, mut halfway) = (Matrix::zeros(states, states), Matrix::identity(states));
         let (slopes, halves) = (jacobian.as_mut_slice(), halfway.as_mut_slice());

@@ -6,6 +6,7 @@ mod fingerprint;
 mod flow;
 mod held;
 mod inputs;
+mod layout;
 mod mapping;
 mod midpoint;
 mod modes;

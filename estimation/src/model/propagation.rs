@@ -1,8 +1,8 @@
 //! The transition between two times, for every kind of dynamics.
 
 use super::{
-    HeldInputs, Linearization, MatrixNoise, Model, exponential::Exponential, flow::Path,
-    inputs::Forcing, mapping::Linearized, runge_kutta::Failure,
+    HeldInputs, Linearization, Model, exponential::Exponential, flow::Path, inputs::Forcing,
+    mapping::Linearized, runge_kutta::Failure,
 };
 use crate::{Context, Error, Gaussian, Matrix, Time, Transition, Vector, formula::Extent, limits};
 
@@ -213,17 +213,13 @@ impl Model {
             around,
             self.state.angle_units(),
         );
-        let mut noise = dynamics.noise.covariance(time)?.into_owned();
-        if !dynamics.matrix_noise.is_empty() {
-            let moment = prior.leading(states).second_moment();
-            MatrixNoise::add_to(&mut noise, &dynamics.matrix_noise, &moment, time)?;
-        }
+        let prior = (!dynamics.matrix_noise.is_empty()).then(|| prior.leading(states));
+        let mut noise = forcing.process_noise(dynamics, time, prior)?;
         if forcing.is_noisy() {
             let mut evaluation = dynamics.mapping.evaluation(Extent::GivenJacobian);
             evaluation.run(context, &mut Vector::zeros(states));
             forcing.for_each_noise(&evaluation, |i, j, term| noise[(i, j)] += term);
         }
-        forcing.extra_noise.into_iter().for_each(|extra| noise.add_scaled(1.0, extra));
         Some(self.with_shared_draws(affine(linearized, &point, noise)))
             .filter(Transition::is_in_range)
     }
