@@ -5,14 +5,17 @@
 use millman_link::{Batch, Numbered, Uplink};
 use prost::{
     DecodeError, Message,
-    bytes::{Buf, BufMut, Bytes},
-    encoding::{DecodeContext, WireType, skip_field},
+    bytes::Bytes,
+    encoding::{WireType, decode_key, message},
 };
 use tonic::Status;
 
 use crate::{convert::batch_header, v1};
 
 include!(concat!(env!("OUT_DIR"), "/wire/millman.v1.rs"));
+
+/// That of the field `reports` of a `Batch`.
+const REPORTS_TAG: u32 = 1;
 
 /// A `ReportRequest` whose batch is still bytes.
 #[derive(Clone, Message)]
@@ -21,13 +24,6 @@ pub struct Request {
     hello: Option<v1::Hello>,
     #[prost(bytes = "bytes", optional, tag = "2")]
     batch: Option<Bytes>,
-}
-
-/// The reports of a `Batch`, each still bytes.
-#[derive(Message)]
-struct Reports {
-    #[prost(bytes = "bytes", repeated, tag = "1")]
-    reports: Vec<Bytes>,
 }
 
 impl From<&Uplink> for Request {
@@ -65,49 +61,25 @@ impl TryFrom<Request> for Uplink {
             Request { hello: None, batch: Some(bytes) } => bytes,
             _ => return Err(Status::invalid_argument("a message is neither a hello nor a batch")),
         };
-        let garbled = |error: DecodeError| Status::invalid_argument(error.to_string());
-        let (BatchHeader(header), mut scratch) =
-            (BatchHeader::decode(&bytes[..]).map_err(garbled)?, Scratch::default());
-        let each = Reports::decode(bytes).map_err(garbled)?.reports;
-        let mut batch = Batch::try_from(&header)?;
-        batch.reports.reserve(each.len());
-        for bytes in each {
-            batch.reports.push(scratch.read(&bytes).map_err(garbled)?.try_into()?);
-        }
-        Ok(Self::Batch(batch))
+        read_batch(&bytes).map(Self::Batch)
     }
 }
 
-/// A `Batch` without its reports.
-#[derive(Default)]
-struct BatchHeader(v1::Batch);
-
-impl Message for BatchHeader {
-    fn merge_field(
-        &mut self,
-        tag: u32,
-        kind: WireType,
-        bytes: &mut impl Buf,
-        context: DecodeContext,
-    ) -> Result<(), DecodeError> {
-        if tag == 1 {
-            skip_field(kind, tag, bytes, context)
-        } else {
-            self.0.merge_field(tag, kind, bytes, context)
+fn read_batch(mut bytes: &[u8]) -> Result<Batch, Status> {
+    let garbled = |error: DecodeError| Status::invalid_argument(error.to_string());
+    let (mut header, mut scratch) = (v1::Batch::default(), Scratch::default());
+    let mut reports = Vec::new();
+    while !bytes.is_empty() {
+        match decode_key(&mut bytes).map_err(garbled)? {
+            (REPORTS_TAG, kind) => {
+                reports.push(scratch.read(kind, &mut bytes).map_err(garbled)?.try_into()?);
+            }
+            (tag, kind) => {
+                header.merge_field(tag, kind, &mut bytes, Default::default()).map_err(garbled)?;
+            }
         }
     }
-
-    fn encode_raw(&self, bytes: &mut impl BufMut) {
-        self.0.encode_raw(bytes);
-    }
-
-    fn encoded_len(&self) -> usize {
-        self.0.encoded_len()
-    }
-
-    fn clear(&mut self) {
-        self.0.clear();
-    }
+    Ok(Batch { reports, ..Batch::try_from(&header)? })
 }
 
 #[derive(Default)]
@@ -116,14 +88,14 @@ struct Scratch(v1::Report);
 impl Scratch {
     /// Clearing a message frees its parts, so they are emptied instead. A part that stays empty
     /// was absent.
-    fn read(&mut self, bytes: &[u8]) -> Result<&v1::Report, DecodeError> {
+    fn read(&mut self, kind: WireType, bytes: &mut &[u8]) -> Result<&v1::Report, DecodeError> {
         let report = &mut self.0;
         let (mut reading, mut update) = (report.reading.take(), report.update.take());
         report.clear();
         reading.iter_mut().for_each(Message::clear);
         update.iter_mut().for_each(Message::clear);
         (report.reading, report.update) = (reading, update);
-        report.merge(bytes)?;
+        message::merge(kind, report, bytes, Default::default())?;
         report.update.take_if(|update| *update == v1::Update::default());
         Ok(report)
     }
