@@ -92,7 +92,7 @@ pub struct Store {
 pub struct Changes {
     /// `None` removes one.
     values: Vec<(String, Option<Vec<u8>>)>,
-    appended: Option<(i64, Vec<u8>)>,
+    appended: Vec<(i64, Vec<u8>)>,
     expired_before: Option<i64>,
 }
 
@@ -114,7 +114,7 @@ impl Changes {
 
     /// Appends an entry to the log. It is kept until [`Changes::expire`] passes its `mark`.
     pub fn append(&mut self, mark: i64, entry: Vec<u8>) {
-        self.appended = Some((mark, seal(entry)));
+        self.appended.push((mark, seal(entry)));
     }
 
     pub fn expire(&mut self, before: i64) {
@@ -203,7 +203,7 @@ impl Store {
                     .execute([name])?,
             };
         }
-        if let Some((mark, body)) = &changes.appended {
+        for (mark, body) in &changes.appended {
             transaction
                 .prepare_cached("INSERT INTO log (mark, body) VALUES (?, ?)")?
                 .execute((mark, body))?;

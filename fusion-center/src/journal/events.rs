@@ -11,6 +11,9 @@ use prost::Message;
 type StoredEvents = format1::Events<v1::Report>;
 type StoredEvent = format1::Event<v1::Report>;
 
+/// Room for so many bytes an event is reserved at most, since the first may be far larger than the rest.
+const USUAL_EVENT: usize = 4096;
+
 /// The reports are given this `target`, if any.
 pub(crate) fn encode(events: &[Event], target: Option<&Target>) -> Vec<u8> {
     // Messages that follow each other read as one, so only one event is converted at a time.
@@ -33,6 +36,9 @@ pub(crate) fn encode(events: &[Event], target: Option<&Target>) -> Vec<u8> {
                 }
             }
             EventKind::Action(_) => stored.report = None,
+        }
+        if index == 0 {
+            bytes.reserve(events.len() * one.encoded_len().min(USUAL_EVENT));
         }
         one.encode(&mut bytes).ok();
     }

@@ -12,6 +12,8 @@ use millman_storage::{Cause, Changes, Owner, StorageError, Store};
 
 use super::{Roster, events};
 
+/// Events in one row of the log. SQLite copies a row twice, which is quick only while it fits the processor's cache.
+const ROW_EVENTS: usize = 256;
 /// Bytes in one row of an imported log.
 const IMPORTED_ROW: usize = 1 << 20;
 
@@ -52,8 +54,9 @@ fn changes(commit: &Commit) -> Result<Changes, Cause> {
         changes.remove(key::CHECKPOINT);
         changes.expire(commit.ledger.cut.nanos());
     }
-    if let Some(latest) = commit.events.iter().map(|event| event.time).max() {
-        changes.append(latest.nanos(), events::encode(&commit.events, None));
+    for row in commit.events.chunks(ROW_EVENTS) {
+        let latest = row.iter().map(|event| event.time).fold(Time::MIN, Time::max);
+        changes.append(latest.nanos(), events::encode(row, None));
     }
     Ok(changes)
 }
