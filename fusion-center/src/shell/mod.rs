@@ -67,6 +67,8 @@ pub enum CenterError {
     JetStream(String, Cause),
     #[error(transparent)]
     Transport(#[from] TransportError),
+    #[error("the data directory's thread cannot be started: {0}")]
+    Thread(std::io::Error),
 }
 
 /// A center that has its port and its data, and is ready to serve.
@@ -110,7 +112,8 @@ impl Server {
                 let (directory, center) =
                     Directory::open(&path, &scenario, &options.retire, now, settings)?;
                 let runtime = alone(center);
-                tasks.spawn(directory::write(runtime.clone(), directory, closing));
+                let writing = directory::start(runtime.clone(), directory, closing);
+                tasks.spawn(writing.map_err(CenterError::Thread)?);
                 (runtime, None)
             }
             Some(Journal::JetStream(journal, partitions)) => {
