@@ -12,8 +12,10 @@ use crate::{
 
 /// Past this multiple of what is known, the prior's variance leaves too few digits for the rest.
 const PRIOR_RANGE: f64 = 1e10;
-/// Below this share of the prior's largest, a variance may be what rounding has left of zero.
+/// Below this share of its prior, a variance may be what rounding has left of zero.
 const ROUNDING_SHARE: f64 = 1e-12;
+/// A prior's variance counts as no more than this there. What rounding leaves of a vaguer one could be a real variance.
+const LARGEST_SCALE: f64 = 1e3;
 
 impl KalmanFusion {
     pub fn estimate(
@@ -93,10 +95,8 @@ impl KalmanFusion {
             return Ok((predict(model, &self.centralized, time, at)?, Vec::new()));
         }
         let with_prior = *rule == Rule::LeastSquares && self.keeps_prior(model, caveats);
-        let stacked = self.stack(model, time, at, with_prior);
-        let fused = stacked.and_then(|(nodes, stack)| {
-            let stack = Some(stack).filter(|stack| !self.has_lost_a_variance(model, stack));
-            Ok((nodes, stack.and_then(|stack| fuse(model, stack, rule)).ok_or(Error::NoEstimate)?))
+        let fused = self.stack(model, time, at, with_prior).and_then(|(nodes, stack)| {
+            Ok((nodes, fuse(model, stack, rule).ok_or(Error::NoEstimate)?))
         });
         let (nodes, fused) = match fused {
             // A wild reading can leave the joint covariance with no digits, or out of range.
@@ -121,7 +121,10 @@ impl KalmanFusion {
     /// would take that node to know it exactly.
     fn has_lost_a_variance(&self, model: &Model, stack: &Stack) -> bool {
         let is_uncertain = |state: usize| {
-            let scale = model.state().prior.covariance.largest().max(1.0);
+            let prior = &model.state().prior.covariance;
+            let own =
+                (state < prior.rows()).then(|| prior[(state, state)]).filter(|&own| own > 0.0);
+            let scale = own.unwrap_or(1.0).min(LARGEST_SCALE);
             self.centralized.belief.covariance[(state, state)].abs() > ROUNDING_SHARE * scale
         };
         (0..stack.members()).any(|member| {
@@ -141,7 +144,8 @@ impl KalmanFusion {
         }))
     }
 
-    /// The nodes that take part at `time`, and their estimates for the time `at`.
+    /// The nodes that take part at `time`, and their estimates for the time `at`. There is no estimate if there
+    /// are no nodes, or if one has lost its digits.
     fn stack(
         &self,
         model: &Model,
@@ -152,7 +156,10 @@ impl KalmanFusion {
         let sensors = self.monitor.trusted_nodes(model, &self.nodes, time);
         let mut nodes = with_prior.then_some(PRIOR_NODE).into_iter().chain(sensors).collect();
         let stack = self.joint.stack(&mut nodes, self.onward(model, time, at)?.as_ref());
-        if nodes.len() <= usize::from(with_prior) || with_prior && nodes[0] != PRIOR_NODE {
+        if nodes.len() <= usize::from(with_prior)
+            || with_prior && nodes[0] != PRIOR_NODE
+            || self.has_lost_a_variance(model, &stack)
+        {
             return Err(Error::NoEstimate);
         }
         Ok((nodes, stack))
@@ -252,17 +259,21 @@ impl KalmanFusion {
             && !request.costs.iter().any(|cost| cost.meets_bounds(model.state()));
         let has_nodes = || self.monitor.trusted_nodes(model, &self.nodes, time).next().is_some();
         if local && has_nodes() && self.keeps_prior(model, caveats) {
-            let (_, mut stack) = self.stack(model, time, target, true)?;
-            model
-                .estimator()
-                .allowance
-                .iter()
-                .for_each(|allowance| stack.allow_after_first(allowance));
-            return request
-                .costs
-                .iter()
-                .map(|cost| cost.fuse_local(&stack, model.elapsed(target)))
-                .collect();
+            match self.stack(model, time, target, true) {
+                Ok((_, mut stack)) => {
+                    let (allowance, elapsed) =
+                        (&model.estimator().allowance, model.elapsed(target));
+                    allowance.iter().for_each(|allowance| stack.allow_after_first(allowance));
+                    return request
+                        .costs
+                        .iter()
+                        .map(|cost| cost.fuse_local(&stack, elapsed))
+                        .collect();
+                }
+                Err(Error::NoEstimate) if caveats.contains(&Caveat::DigitsLost) => {}
+                Err(Error::NoEstimate) => caveats.push(Caveat::DigitsLost),
+                Err(error) => return Err(error),
+            }
         }
         Ok(request
             .costs
@@ -299,4 +310,54 @@ fn predict(model: &Model, filter: &Centralized, now: Time, time: Time) -> Result
         return Ok(belief.into_owned());
     }
     Ok(belief.predicted(&filter.prediction(model, now, time)?))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Cost, Dynamics, Estimator, Formula, LocalFilter, Mapping, Matrix, Operator, Reading,
+        Sensor, State,
+    };
+
+    /// The prior 10¹² is so vague that the true variance, ½, is less than what rounding leaves of it.
+    #[test]
+    fn a_node_with_a_negative_variance_is_not_taken_to_be_exact() {
+        let scalar = |value| Matrix::from_diagonal(&[value]);
+        let x = || Formula::Variable(0);
+        let square = Cost::new("square", &Formula::binary(Operator::Multiply, x(), x())).unwrap();
+        for prior in [1e4, 1e12] {
+            let belief = Gaussian { mean: [0.0].into(), covariance: scalar(prior) };
+            let sensor = |name| Sensor::new(name, Mapping::matrix(scalar(1.0)), scalar(1.0).into());
+            let model = Model::new(
+                State::new(vec!["x".into()], belief),
+                Dynamics::continuous(Mapping::matrix(scalar(0.0)), scalar(1.0).into()),
+                vec![sensor("a"), sensor("b")],
+                Vec::new(),
+                Estimator::default(),
+            )
+            .unwrap();
+            let (time, mut fusion) = (model.start(), KalmanFusion::new(&model, model.start()));
+            for (sensor, value) in [(0, 2.0), (1, 4.0)] {
+                let mut filter = LocalFilter::new(&model, sensor);
+                let report = filter.absorb(&model, Reading::new(time, [value]), None).unwrap();
+                fusion.absorb(&model, sensor, &report);
+            }
+            let wild = Gaussian { mean: [500.0].into(), covariance: scalar(-3.0) };
+            fusion.joint.restart(fusion.nodes.node_of(1).unwrap(), wild);
+
+            let mut request = Request::new(Rule::Matrix);
+            (request.costs, request.cost_method) = (vec![square.clone()], CostMethod::Local);
+            let estimate = fusion.estimate(&model, time, &request).unwrap();
+            assert!(estimate.caveats.contains(&Caveat::DigitsLost), "{prior}");
+            assert!((estimate.mean[0] - 3.0).abs() < 1e-3, "{prior}");
+            assert!((estimate.covariance.unwrap()[(0, 0)] - 0.5).abs() < 1e-3, "{prior}");
+            // For N(3, ½), E[x²] = 9½ and Var[x²] = 18½.
+            let CostValue { mean, variance } = estimate.costs[0].unwrap();
+            assert!(
+                (mean - 9.5).abs() < 0.01 && (variance.unwrap() - 18.5).abs() < 0.01,
+                "{prior}"
+            );
+        }
+    }
 }
