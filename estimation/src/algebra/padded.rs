@@ -3,6 +3,11 @@
 //! The steps in between are kept on the stack, in rows of whole and aligned vectors, and the matrix's zeros are found
 //! only once. Every sum runs in the order of [`tiles`](super::tiles), and so has the same bits.
 
+#![allow(
+    clippy::needless_range_loop,
+    reason = "iterators may be left as calls, without the vector instructions"
+)]
+
 use std::ops::RangeInclusive;
 
 use super::{

@@ -171,8 +171,10 @@ impl<const R: usize, P: Processor> Strip<'_, R, P> {
         let Product { right, shape: (_, _, width), added_to, .. } = *self.product;
         assert!((V * LANES + 1 - LANES..=V * LANES).contains(&span) && span >= LANES);
         let start = |vector: usize| if vector + 1 < V { vector * LANES } else { span - LANES };
-        // The compiler leaves a zip of the arrays as a call, around which the sums lose their registers.
-        #[allow(clippy::needless_range_loop)]
+        #[allow(
+            clippy::needless_range_loop,
+            reason = "a zip is left as a call, which costs the sums their registers"
+        )]
         for offset in 0..R {
             let (row, mut used) = (self.rows[offset], masks[offset]);
             let mut sums = [Row::<LANES, P>::zeros(self.processor); V];
