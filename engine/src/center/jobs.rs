@@ -18,6 +18,11 @@ use super::{
 const GUIDED_PERIOD: Duration = Duration::from_millis(20);
 /// The same if none does. Only the nodes' health then waits for it.
 const UNGUIDED_PERIOD: Duration = Duration::from_millis(100);
+/// The same while reports pour in and someone asks for estimates. The answers then keep the history replayed, and a
+/// refresh would only go through the same events beside them.
+const BUSY_PERIOD: Duration = Duration::from_millis(500);
+/// Events in one refresh of a target, from which reports count as pouring in.
+const BUSY_DEPTH: usize = 1024;
 /// Targets that one job refreshes, and that one rebases. Each takes about as long.
 const REFRESHES: usize = 64;
 const REBASES: usize = 8;
@@ -75,6 +80,8 @@ pub(super) struct Scheduler {
     /// When the last refresh ended. `None` if the next round need not wait.
     refreshed: Option<Duration>,
     replay_depth: usize,
+    /// Whether a question has been answered since the last round began.
+    has_answered: bool,
 }
 
 impl Scheduler {
@@ -85,6 +92,22 @@ impl Scheduler {
 
     pub fn refresh_at_once(&mut self) {
         self.refreshed = None;
+    }
+
+    pub fn note_answer(&mut self) {
+        self.has_answered = true;
+    }
+
+    fn refresh_period(&self, admission: &Admission) -> Duration {
+        // With many targets, an answer replays only one of them.
+        let is_kept_up = self.has_answered && admission.model().targets().is_none();
+        if admission.has_guided_sensors() {
+            admission.scaled_to_speed(GUIDED_PERIOD)
+        } else if is_kept_up && self.replay_depth >= BUSY_DEPTH {
+            BUSY_PERIOD
+        } else {
+            UNGUIDED_PERIOD
+        }
     }
 
     /// The purpose of the most urgent job.
@@ -108,7 +131,7 @@ impl Scheduler {
         {
             return Some(Purpose::Lockstep);
         }
-        let has_rested = |at| now.steady > at && now.steady >= at + refresh_period(admission);
+        let has_rested = |at| now.steady > at && now.steady >= at + self.refresh_period(admission);
         let is_round_due = tracks.has_changes()
             && is_free(Purpose::Refresh)
             && self.refreshed.is_none_or(has_rested);
@@ -143,7 +166,7 @@ impl Scheduler {
 
     fn plan_refreshes(&mut self, admission: &Admission, tracks: &mut Tracks) -> Vec<Task> {
         if self.round.is_empty() {
-            self.round = tracks.take_changed();
+            (self.round, self.has_answered) = (tracks.take_changed(), false);
         }
         let task = |target| {
             let replay = tracks.plan_refresh(&target, admission.ledger().watermark)?;
@@ -185,12 +208,4 @@ fn plan(admission: &Admission, tracks: &mut Tracks, target: Target, end: Time) -
 
 fn settled_before(admission: &Admission, commits: &Commits) -> Time {
     commits.durable().unwrap_or(admission.ledger()).watermark
-}
-
-fn refresh_period(admission: &Admission) -> Duration {
-    if admission.has_guided_sensors() {
-        admission.scaled_to_speed(GUIDED_PERIOD)
-    } else {
-        UNGUIDED_PERIOD
-    }
 }

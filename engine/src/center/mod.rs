@@ -392,6 +392,7 @@ impl Center {
     pub fn handle_answered(&mut self, job: AnswerJob) {
         if Arc::ptr_eq(job.model(), self.model()) {
             let (target, replay) = job.into_replay();
+            self.scheduler.note_answer();
             self.tracks.keep(&target, replay, self.admission.ledger().watermark);
         }
     }

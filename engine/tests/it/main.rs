@@ -6,6 +6,7 @@ mod allocations;
 mod engine;
 mod node;
 mod ordering;
+mod refreshes;
 mod reports;
 mod run;
 mod targets;
