@@ -1,6 +1,6 @@
 use std::{collections::VecDeque, time::Duration};
 
-use millman_estimation::Report;
+use millman_estimation::{Report, kernels::prefetch_reports};
 use millman_link::Numbered;
 
 /// The ages of reports are known to within this.
@@ -89,11 +89,10 @@ impl Outbox {
     }
 
     pub fn release(&mut self, through: u64) {
-        self.detections -= self
-            .reports
-            .drain(..self.index_after(through))
-            .map(|own| detections(&own))
-            .sum::<usize>();
+        while let Some(released) = self.reports.pop_front_if(|first| first.sequence <= through) {
+            prefetch_reports(|ahead| Some(&self.reports.get(ahead)?.report));
+            self.detections -= detections(&released);
+        }
         let oldest = self.oldest().unwrap_or(u64::MAX);
         let begun = self.made.partition_point(|(first, _)| *first <= oldest);
         self.made.drain(..begun.saturating_sub(self.reports.len().min(1)));
