@@ -38,7 +38,8 @@ pub(crate) fn encode(events: &[Event], target: Option<&Target>) -> Vec<u8> {
             EventKind::Action(_) => stored.report = None,
         }
         if index == 0 {
-            bytes.reserve(events.len() * one.encoded_len().min(USUAL_EVENT));
+            // Later events have longer numbers.
+            bytes.reserve(events.len() * (one.encoded_len().min(USUAL_EVENT) + 16));
         }
         one.encode(&mut bytes).ok();
     }
