@@ -50,10 +50,12 @@ impl ReadingLog {
         };
         let capacity = if model.has_inputs() { INPUT_RATIO * capacity } else { capacity };
         if self.segments.back().is_none_or(|last| last.entries.len() >= capacity) {
-            if self.segments.len() == segments {
-                self.segments.pop_front();
-            }
-            let entries = Vec::with_capacity(capacity);
+            // The oldest segment's memory is used again, unless a clone shares it.
+            let oldest = (self.segments.len() == segments).then(|| self.segments.pop_front());
+            let spare = oldest.flatten().and_then(Arc::into_inner);
+            let mut entries = spare.map_or_else(Vec::new, |oldest| oldest.entries);
+            entries.clear();
+            entries.reserve_exact(capacity);
             self.segments.push_back(Arc::new(Segment { before: filter.clone(), entries }));
         }
     }
