@@ -15,7 +15,7 @@ import numpy as np
 import peers
 import released
 from ours import Millman, peak_megabytes
-from pair import Pair, Result, close, race, table
+from pair import MANY_ROUNDS, Pair, Result, close, race, table
 from tables import heading, row
 
 
@@ -54,9 +54,8 @@ def pairs(millman: Millman) -> Iterator[Pair]:
 
     level, behind = (partial(millman.against_center, 16, 600, "ingest", way) for way in ("level", "one-behind"))
     for beside, batch, target in [("Bare tonic echo of single reports", 1, 0.25), ("The same in batches", 32, None)]:
-        yield Pair(
-            "Durable ingestion", beside, "/s", level, partial(millman.echo, batch), lambda a, _: a["right"], target
-        )
+        sides = level, partial(millman.echo, batch)
+        yield Pair("Durable ingestion", beside, "/s", *sides, lambda a, _: a["right"], target, MANY_ROUNDS)
     trips = partial(millman.against_center, 1, 600, "round-trip"), ours("write-and-sync", millman.scratch)
     yield Pair("A report's round trip to the disk", "Bare write and fsync", "µs", *trips, lambda a, _: a["right"], None)
     hops = ours("latency", "millman"), ours("latency", "relay")
@@ -90,7 +89,9 @@ def pairs(millman: Millman) -> Iterator[Pair]:
         millman.timed, "experiment", "lying-sensor", "--runs=64", f"--out={millman.scratch}/experiment"
     )
     cores = partial(experiment, RAYON_NUM_THREADS="2"), partial(experiment, RAYON_NUM_THREADS="1")
-    yield Pair("`experiment` on two cores", "One core", "s", *cores, lambda a, b: a["text"] == b["text"], 1.8)
+    yield Pair(
+        "`experiment` on two cores", "One core", "s", *cores, lambda a, b: a["text"] == b["text"], 1.8, MANY_ROUNDS
+    )
 
 
 def position_rmse(text: str, truth: Path) -> float:
@@ -112,7 +113,7 @@ def robot_pairs(millman: Millman) -> Iterator[Pair]:
     yield Pair("Whole `run`, robot with odometry as a sensor", released.NAME, "s", *sides, is_as_accurate(robot), 100)
     peer = partial(inertial.run, drive)
     ours = partial(millman.timed, "run", drive)
-    yield Pair("Whole `run`, 15-state inertial drive", "numpy", "s", ours, peer, is_as_accurate(drive), 10)
+    yield Pair("Whole `run`, 15-state inertial drive", "numpy", "s", ours, peer, is_as_accurate(drive), 10, MANY_ROUNDS)
     by_hand = partial(compiled.eigen_inertial, compiled.compiled(millman, "inertial"), drive)
     yield Pair(
         "Whole `run`, 15-state inertial drive", "Eigen, by hand", "s", ours, by_hand, is_as_accurate(drive), 1 / 3

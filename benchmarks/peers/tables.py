@@ -5,8 +5,11 @@ def heading(*names: str) -> None:
     print(f"\n| {' | '.join(names)} |\n{'|---' * len(names)}|")
 
 
-def row(*cells: object) -> None:
-    figures = (
-        cell if not isinstance(cell, float) else f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}" for cell in cells
-    )
-    print(f"| {' | '.join(map(str, figures))} |", flush=True)
+def cell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def row(*values: object) -> None:
+    print(f"| {' | '.join(map(cell, values))} |", flush=True)
