@@ -8,15 +8,12 @@
     reason = "iterators may be left as calls, without the vector instructions"
 )]
 
-use std::ops::RangeInclusive;
-
 use super::{
     LANES, Lanes, Matrix, Processor, Row, array_of,
     tiles::{Part, piece},
     with_processor,
 };
 
-const SIZES: RangeInclusive<usize> = 7..=LARGEST;
 const LARGEST: usize = 4 * LANES;
 
 /// A B Aᵀ + Q
@@ -35,34 +32,37 @@ impl Congruence<'_> {
     pub fn evaluate(self) -> Option<Matrix> {
         let size = self.outer.rows();
         let fits = |matrix: &Matrix| matrix.shape() == (size, size);
-        if !(SIZES.contains(&size)
-            && fits(self.outer)
-            && fits(self.inner)
-            && self.added.is_none_or(fits))
-        {
+        if !(fits(self.outer) && fits(self.inner) && self.added.is_none_or(fits)) {
             return None;
         }
-        let mut result = Matrix::unspecified(size, size);
-        let out = result.as_mut_slice();
-        match size.div_ceil(LANES) {
-            2 => with_processor!(own => self.write::<2>(own, out)),
-            3 => with_processor!(own => self.write::<3>(own, out)),
-            _ => with_processor!(own => self.write::<4>(own, out)),
+        macro_rules! of_size {
+            ($($size:literal),*) => {
+                match size {
+                    $($size => Some(self.sized::<$size, { usize::div_ceil($size, LANES) }>()),)*
+                    _ => None,
+                }
+            };
         }
-        Some(result)
+        of_size!(7, 8, 9, 10, 11, 12, 13, 14, 15, 16)
     }
 
-    /// A (A Bᵀ)ᵀ + Q, with V vectors to a row.
+    /// For N rows, each of V vectors.
+    fn sized<const N: usize, const V: usize>(self) -> Matrix {
+        let mut result = Matrix::unspecified(N, N);
+        let out = &mut result.as_mut_slice().as_chunks_mut::<N>().0[..N];
+        with_processor!(own => self.write::<N, V>(own, out));
+        result
+    }
+
+    /// A (A Bᵀ)ᵀ + Q
     #[inline(always)]
-    fn write<const V: usize>(self, own: impl Processor, out: &mut [f64]) {
-        let size = self.outer.rows();
-        assert_eq!(size.div_ceil(LANES), V);
-        let outer = Sparse::<V>::of(own, self.outer);
+    fn write<const N: usize, const V: usize>(self, own: impl Processor, out: &mut [[f64; N]]) {
+        let outer = Sparse::<N, V>::of(own, rows(self.outer));
         let (mut right, mut product) = (Padded::<V>::zeros(), Padded::<V>::zeros());
         if self.part == Part::Lower {
-            right.load(self.inner);
+            right.load::<N>(rows(self.inner));
         } else {
-            product.load(self.inner);
+            product.load::<N>(rows(self.inner));
             right.transpose(own, &product);
         }
         outer.multiply(own, &right, &mut product, Part::Whole);
@@ -71,8 +71,13 @@ impl Congruence<'_> {
         if self.part == Part::Lower {
             product.mirror(own);
         }
-        product.store(own, size, self.added.map(Matrix::as_slice), out);
+        product.store(own, self.added.map(rows), &mut out[..N]);
     }
+}
+
+#[inline(always)]
+fn rows<const N: usize>(square: &Matrix) -> &[[f64; N]] {
+    &square.as_slice().as_chunks().0[..N]
 }
 
 /// Where V vectors begin that cover a row. The last overlaps the one before.
@@ -82,29 +87,27 @@ fn starts<const V: usize>(size: usize) -> [usize; V] {
 }
 
 /// A square matrix, and where its entries are not zero.
-struct Sparse<'a, const V: usize> {
-    entries: &'a [f64],
-    size: usize,
+struct Sparse<'a, const N: usize, const V: usize> {
+    rows: &'a [[f64; N]],
     /// One per row, with a bit per column.
-    masks: [u16; LARGEST],
+    masks: [u16; N],
 }
 
-impl<'a, const V: usize> Sparse<'a, V> {
+impl<'a, const N: usize, const V: usize> Sparse<'a, N, V> {
     #[inline(always)]
-    fn of(own: impl Processor, matrix: &'a Matrix) -> Self {
-        let (entries, size, mut masks) = (matrix.as_slice(), matrix.rows(), [0; LARGEST]);
-        for i in 0..size {
-            let row = &entries[i * size..][..size];
-            for first in starts::<V>(size) {
-                masks[i] |= (own.nonzeros(piece(row, first)) << first) as u16;
+    fn of(own: impl Processor, rows: &'a [[f64; N]]) -> Self {
+        let mut masks = [0; N];
+        for i in 0..N {
+            for first in starts::<V>(N) {
+                masks[i] |= (own.nonzeros(piece(&rows[i], first)) << first) as u16;
             }
         }
-        Self { entries, size, masks }
+        Self { rows, masks }
     }
 
     #[inline(always)]
     fn multiply(&self, own: impl Processor, right: &Padded<V>, out: &mut Padded<V>, part: Part) {
-        for i in 0..self.size {
+        for i in 0..N {
             let out = &mut out.0[i];
             match if part == Part::Lower { i / LANES + 1 } else { V } {
                 1 => self.row::<1, _>(own, i, right, out),
@@ -124,7 +127,7 @@ impl<'a, const V: usize> Sparse<'a, V> {
         right: &Padded<V>,
         out: &mut [Lanes; V],
     ) {
-        let (row, mut used) = (&self.entries[i * self.size..], self.masks[i]);
+        let (row, mut used) = (&self.rows[i], self.masks[i]);
         let mut sums = [Row::<LANES, P>::zeros(own); W];
         while used != 0 {
             let k = used.trailing_zeros() as usize;
@@ -150,27 +153,30 @@ impl<const V: usize> Padded<V> {
     }
 
     #[inline(always)]
-    fn load(&mut self, matrix: &Matrix) {
-        let (entries, size) = (matrix.as_slice(), matrix.rows());
-        for i in 0..size {
-            let (row, place) = (&entries[i * size..][..size], self.0[i].as_flattened_mut());
-            for first in starts::<V>(size) {
-                place[first..][..LANES].copy_from_slice(&row[first..][..LANES]);
+    fn load<const N: usize>(&mut self, rows: &[[f64; N]]) {
+        for i in 0..N {
+            let place = self.0[i].as_flattened_mut();
+            for first in starts::<V>(N) {
+                place[first..][..LANES].copy_from_slice(&rows[i][first..][..LANES]);
             }
         }
     }
 
     /// Writes its sum with `added`, without the padding.
     #[inline(always)]
-    fn store<P: Processor>(&self, own: P, size: usize, added: Option<&[f64]>, out: &mut [f64]) {
-        for i in 0..size {
-            let (row, place) = (self.0[i].as_flattened(), &mut out[i * size..][..size]);
-            for first in starts::<V>(size) {
-                let mut sum = Row::<LANES, P>::load(own, &row[first..]);
+    fn store<const N: usize, P: Processor>(
+        &self,
+        own: P,
+        added: Option<&[[f64; N]]>,
+        out: &mut [[f64; N]],
+    ) {
+        for i in 0..N {
+            for first in starts::<V>(N) {
+                let mut sum = Row::<LANES, P>::load(own, &self.0[i].as_flattened()[first..]);
                 if let Some(added) = added {
-                    sum = Row::load(own, &added[i * size + first..]) + sum;
+                    sum = Row::load(own, &added[i][first..]) + sum;
                 }
-                sum.store(&mut place[first..]);
+                sum.store(&mut out[i][first..]);
             }
         }
     }
@@ -219,7 +225,7 @@ mod tests {
 
     #[test]
     fn every_size_has_the_bits_of_two_products() {
-        for (size, period) in SIZES.flat_map(|size| [(size, 1), (size, 5)]) {
+        for (size, period) in (7..=LARGEST).flat_map(|size| [(size, 1), (size, 5)]) {
             let filled = |seed: usize, period: usize| {
                 Matrix::from_fn(size, size, |i, j| {
                     f64::from((i + 2 * j).is_multiple_of(period))
