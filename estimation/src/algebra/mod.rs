@@ -55,10 +55,13 @@ pub(crate) fn all_in_range(values: &[f64]) -> bool {
     values.iter().fold(0, |signs, value| signs | margin(value)) >> 63 == 0
 }
 
-/// Runs a loop over so many numbers with vector instructions, if they are enough to be worth the call.
+/// A loop over fewer numbers is not worth a call into code with vector instructions.
+const VECTORIZED_NUMBERS: usize = 48;
+
+/// Runs a loop over so many numbers, with vector instructions if they are enough.
 #[inline(always)]
 fn vectorized_over<T>(numbers: usize, work: impl FnOnce() -> T) -> T {
-    if numbers < 48 {
+    if numbers < VECTORIZED_NUMBERS {
         work()
     } else {
         apart(

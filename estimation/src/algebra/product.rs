@@ -3,10 +3,10 @@
 use std::ops;
 
 use super::{
-    Matrix, Vector, dot,
+    LANES, Matrix, Processor, Row, VECTORIZED_NUMBERS, Vector, array_of, dot,
     padded::Congruence,
-    tiles::{Part, Product},
-    vectorized_over,
+    tiles::{Part, Product, starts},
+    with_processor,
 };
 
 impl Matrix {
@@ -62,15 +62,15 @@ impl Matrix {
         assert_eq!(self.columns(), vector.len(), "matrix and vector sizes do not fit");
         let mut product = Vector::zeros(self.rows());
         let (out, entries) = (product.as_mut_slice(), self.as_slice());
-        vectorized_over(
-            entries.len(),
-            #[inline(always)]
-            move || {
-                for (row, entry) in out.iter_mut().enumerate() {
-                    *entry = dot(&entries[row * vector.len()..][..vector.len()], vector);
-                }
-            },
-        );
+        if out.len() >= LANES && entries.len() >= VECTORIZED_NUMBERS {
+            with_processor!(own => for top in starts(out.len(), LANES) {
+                dots(own, &entries[top * vector.len()..], vector).store(&mut out[top..]);
+            });
+        } else {
+            for (row, entry) in out.iter_mut().enumerate() {
+                *entry = dot(&entries[row * vector.len()..][..vector.len()], vector);
+            }
+        }
         product
     }
 
@@ -103,6 +103,26 @@ impl Matrix {
         product.write(result.as_mut_slice());
         result
     }
+}
+
+/// The [`dot`] of a vector with each of a matrix's first four rows, to the bit.
+#[inline(always)]
+#[allow(clippy::needless_range_loop, reason = "a zip may be left as a call")]
+fn dots<P: Processor>(own: P, entries: &[f64], vector: &[f64]) -> Row<LANES, P> {
+    let (length, load) = (vector.len(), |part: &[f64]| Row::<LANES, P>::load(own, part));
+    let rows: [&[f64]; LANES] = array_of(|i| &entries[i * length..][..length]);
+    let mut sums = [Row::<LANES, P>::zeros(own); LANES];
+    for (k, part) in vector.as_chunks::<LANES>().0.iter().enumerate() {
+        for i in 0..LANES {
+            sums[i] = sums[i] + load(&rows[i].as_chunks::<LANES>().0[k]) * load(part);
+        }
+    }
+    let mut tails = load(&[-0.0; LANES]);
+    for k in length - length % LANES..length {
+        tails = tails + vector[k] * load(&array_of::<_, LANES>(|i| rows[i][k]));
+    }
+    let [a, b, c, d] = own.transposed(array_of(|i| sums[i].lanes(0)));
+    (load(&a) + load(&c)) + (load(&b) + load(&d)) + tails
 }
 
 impl ops::Mul for &Matrix {
@@ -145,6 +165,16 @@ mod tests {
                 assert_eq!(DMatrix::from(&(&left * &right)), expected);
                 assert_eq!(DMatrix::from(&right.transpose()), DMatrix::from(&right).transpose());
             }
+        }
+    }
+
+    #[test]
+    fn a_product_with_a_vector_has_the_bits_of_each_rows_own() {
+        for (rows, columns) in SIZES.iter().flat_map(|&a| SIZES.map(|b| (a, b))) {
+            let matrix = Matrix::from_fn(rows, columns, |i, j| ((7 * i + j * j) as f64).sin());
+            let vector: Vector = (0..columns).map(|j| (j as f64).cos()).collect();
+            let expected: Vector = (0..rows).map(|i| dot(matrix.row(i), &vector)).collect();
+            assert_eq!(&matrix * &vector, expected);
         }
     }
 
