@@ -23,6 +23,10 @@ enum Instruction {
     Divide(Register, Register),
     Negate(Register),
     Sqrt(Register),
+    /// It works out the cosine too, which then costs next to nothing.
+    Sin(Register),
+    /// It always follows the sine of the same register.
+    Cos(Register),
     Unary(Function, Register),
     Binary(Operator, Register, Register),
     /// f′(a)
@@ -93,6 +97,7 @@ impl Program {
 
     /// Runs as many instructions as there are registers.
     pub fn run(&self, context: Context, registers: &mut [f64]) {
+        let mut cosine = 0.0;
         for (index, instruction) in self.instructions[..registers.len()].iter().enumerate() {
             let at = |register: Register| registers[register as usize];
             registers[index] = match *instruction {
@@ -102,6 +107,12 @@ impl Program {
                 Instruction::Divide(a, b) => at(a) / at(b),
                 Instruction::Negate(a) => -at(a),
                 Instruction::Sqrt(a) => at(a).sqrt(),
+                Instruction::Sin(a) => {
+                    let sine;
+                    (sine, cosine) = at(a).sin_cos();
+                    sine
+                }
+                Instruction::Cos(_) => cosine,
                 Instruction::Number(bits) => f64::from_bits(bits),
                 Instruction::State(index) => context.state.get(index).copied().unwrap_or(f64::NAN),
                 Instruction::Given(index) => context.given.get(index).copied().unwrap_or(f64::NAN),
@@ -145,6 +156,12 @@ impl Compiler {
                 Instruction::Negate(self.formula(argument))
             }
             Formula::Unary(Function::Sqrt, argument) => Instruction::Sqrt(self.formula(argument)),
+            Formula::Unary(function @ (Function::Sin | Function::Cos), argument) => {
+                let angle = self.formula(argument);
+                let (sine, cosine) =
+                    (self.emit(Instruction::Sin(angle)), self.emit(Instruction::Cos(angle)));
+                return if *function == Function::Sin { sine } else { cosine };
+            }
             Formula::Unary(function, argument) => {
                 Instruction::Unary(*function, self.formula(argument))
             }
@@ -230,15 +247,16 @@ impl Compiler {
             // These follow from the term's own value.
             (Instruction::Unary(Function::Exp, _), _) => return self.multiply(adjoint, term),
             (Instruction::Sqrt(_), _) => Instruction::Divide(self.emit(HALF), term),
+            (Instruction::Unary(Function::Tan, _), _) => {
+                Instruction::Add(self.emit(ONE), self.multiply(term, term))
+            }
             (Instruction::Binary(Operator::Hypot, side, _), true)
             | (Instruction::Binary(Operator::Hypot, _, side), false) => {
                 Instruction::Divide(side, term)
             }
-            // The other of the pair is usually there already.
-            (Instruction::Unary(Function::Sin, a), _) => Instruction::Unary(Function::Cos, a),
-            (Instruction::Unary(Function::Cos, a), _) => {
-                Instruction::Negate(self.emit(Instruction::Unary(Function::Sin, a)))
-            }
+            // The other of the pair is there already.
+            (Instruction::Sin(a), _) => Instruction::Cos(a),
+            (Instruction::Cos(a), _) => Instruction::Negate(self.emit(Instruction::Sin(a))),
             (Instruction::Unary(function, a), _) => Instruction::Derivative(function, a),
             (Instruction::Binary(operator, a, b), true) => {
                 Instruction::LeftDerivative(operator, a, b)
@@ -259,7 +277,11 @@ const HALF: Instruction = Instruction::Number(0.5_f64.to_bits());
 /// Those of an instruction of a formula's value. Derivatives are never differentiated.
 fn operands(instruction: Instruction) -> impl Iterator<Item = Register> {
     let operands = match instruction {
-        Instruction::Negate(a) | Instruction::Sqrt(a) | Instruction::Unary(_, a) => [Some(a), None],
+        Instruction::Negate(a)
+        | Instruction::Sqrt(a)
+        | Instruction::Sin(a)
+        | Instruction::Cos(a)
+        | Instruction::Unary(_, a) => [Some(a), None],
         Instruction::Add(a, b)
         | Instruction::Subtract(a, b)
         | Instruction::Multiply(a, b)
