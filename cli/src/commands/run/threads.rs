@@ -17,7 +17,7 @@ use crate::Outcome;
 
 const BATCH: usize = 256;
 /// The numbers of plain rows that make a batch.
-const PLAIN_NUMBERS: usize = 1 << 15;
+const PLAIN_NUMBERS: usize = 1 << 16;
 
 /// Batches that may wait for the other thread.
 const QUEUE: usize = 3;
