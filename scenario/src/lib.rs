@@ -12,6 +12,7 @@ mod frame;
 mod groups;
 mod log;
 mod pose;
+mod read_ahead;
 mod scenario;
 mod settings;
 mod simulation;
