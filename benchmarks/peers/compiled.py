@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas
 from ours import Millman
-from pair import Pair, Result, close
+from pair import MANY_ROUNDS, Pair, Result, close
 from peers import INTENSITY, PERIOD, PRIOR
 from scipy.linalg import expm
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
@@ -134,7 +134,8 @@ def pairs(millman: Millman) -> Iterator[Pair]:
         log = logs.parent / "s0.csv"
         readings = np.loadtxt(log, delimiter=",", skiprows=1)[:, 1:]
         few, peer = partial(whole_run, logs, "--every=1000"), partial(on_arrays, readings)
-        yield Pair(f"Whole `run`, {states} states, few rows", "statsmodels", "µs", few, peer, same_means, 1 / share)
+        measure = f"Whole `run`, {states} states, few rows"
+        yield Pair(measure, "statsmodels", "µs", few, peer, same_means, 1 / share, MANY_ROUNDS)
         if states == 4:
             every, peer = partial(whole_run, logs), partial(through_pandas, log)
             yield Pair("Whole `run`, 4 states, every row", "pandas and statsmodels", "µs", every, peer, same_means, 10)
