@@ -1,7 +1,7 @@
 //! A place in a source's readings.
 
 use millman_estimation::{Reading, Time};
-use millman_scenario::PlainTable;
+use millman_scenario::{PlainTable, SpoolReader};
 
 use crate::{Error, Readings, Source};
 
@@ -15,10 +15,16 @@ enum Rest {
     Readings(Readings),
     /// With the head's row. Each row overwrites the head, which is quicker than making a reading of it.
     Table(PlainTable, usize),
+    /// Its readings overwrite the head too.
+    Spool(SpoolReader),
 }
 
 impl Cursor {
     pub fn open(source: &dyn Source) -> Result<Self, Error> {
+        if let Some(mut spool) = source.spooled() {
+            let head = spool.next().map(|first| Ok(first?));
+            return Ok(Self { head, rest: Rest::Spool(spool) });
+        }
         let mut readings = source.readings()?;
         let head = readings.next();
         let rest = source
@@ -50,6 +56,12 @@ impl Cursor {
                     !head.as_mut().is_ok_and(|(_, reading)| table.overwrite(*row, reading))
                 });
             }
+            (Rest::Spool(spool), Some(Ok(head))) => match spool.overwrite(head) {
+                Ok(true) => {}
+                Ok(false) => self.head = None,
+                Err(error) => self.head = Some(Err(error.into())),
+            },
+            (Rest::Spool(_), head) => *head = None,
         }
     }
 
@@ -63,8 +75,10 @@ impl Cursor {
             let head = std::mem::replace(&mut self.head, readings.next());
             return Ok(head.transpose()?.map(|(_, reading)| reading));
         }
-        let reading = self.reading().cloned();
+        let Some(reading) = self.reading().cloned() else {
+            return self.head.take().transpose().map(|_| None);
+        };
         self.advance();
-        Ok(reading)
+        Ok(Some(reading))
     }
 }

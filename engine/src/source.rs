@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use millman_estimation::{Reading, Target, Time};
-use millman_scenario::{Log, PlainTable};
+use millman_scenario::{Log, PlainTable, SpoolReader};
 
 use crate::{Error, cursor::Cursor};
 
@@ -31,6 +31,12 @@ pub trait Source {
     /// The same readings as a table, if it has one.
     #[doc(hidden)]
     fn plain_table(&self) -> Option<&PlainTable> {
+        None
+    }
+
+    /// The same readings from a temporary file, if it has one.
+    #[doc(hidden)]
+    fn spooled(&self) -> Option<SpoolReader> {
         None
     }
 }
@@ -76,6 +82,10 @@ impl Source for Log {
 
     fn plain_table(&self) -> Option<&PlainTable> {
         Log::plain_table(self)
+    }
+
+    fn spooled(&self) -> Option<SpoolReader> {
+        Log::spooled(self)
     }
 }
 

@@ -26,7 +26,7 @@ pub use log::{
     Columns, Landmarks, Log, LogReader, LogSpec, Readings, Rollover, Row, Survey, Truth, parse_time,
 };
 #[doc(hidden)]
-pub use log::{InMemory, Numbers, PlainTable};
+pub use log::{InMemory, Numbers, PlainTable, SpoolReader};
 #[doc(hidden)]
 pub use log::{PayloadReader, TopicReader};
 #[doc(hidden)]

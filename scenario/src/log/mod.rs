@@ -41,7 +41,7 @@ pub use self::{
     truth::Truth,
 };
 #[doc(hidden)]
-pub use self::{formats::numbers::Numbers, plain::PlainTable};
+pub use self::{formats::numbers::Numbers, plain::PlainTable, spool::SpoolReader};
 pub(crate) use self::{
     landmarks::LandmarkTable,
     missing::{Mark, Missing},

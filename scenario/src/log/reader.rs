@@ -359,6 +359,7 @@ impl LogReader {
 impl Iterator for LogReader {
     type Item = Result<Row, LogError>;
 
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         if self.spec.has_scans { self.next_scan() } else { self.next_row() }.transpose()
     }

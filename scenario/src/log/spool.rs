@@ -11,6 +11,9 @@ use std::{
 
 use millman_estimation::{Matrix, Reading, Time, Vector};
 
+use super::LogSpec;
+use crate::LogError;
+
 /// The bytes that are written or read at a time.
 const BLOCK: usize = 1 << 16;
 /// A log that needs more bytes is parsed again, since a temporary folder may be small or in memory.
@@ -86,7 +89,9 @@ impl SpoolWriter {
 }
 
 /// A spool's readings, each with its line.
-pub(super) struct SpoolReader {
+pub struct SpoolReader {
+    /// The log that errors name.
+    spec: Box<LogSpec>,
     spool: Spool,
     /// The index of the next block, and its offset in the file.
     next: (usize, u64),
@@ -96,8 +101,9 @@ pub(super) struct SpoolReader {
 }
 
 impl Spool {
-    pub fn readings(&self) -> SpoolReader {
-        SpoolReader { spool: self.clone(), next: (0, 0), block: Vec::new(), taken: 0 }
+    pub fn readings(&self, spec: &LogSpec) -> SpoolReader {
+        let spec = spec.clone().into();
+        SpoolReader { spec, spool: self.clone(), next: (0, 0), block: Vec::new(), taken: 0 }
     }
 }
 
@@ -123,55 +129,64 @@ impl SpoolReader {
     }
 
     #[inline]
+    fn fill(&mut self, list: &mut [f64]) {
+        let words = self.take(list.len());
+        list.iter_mut().zip(words).for_each(|(place, word)| *place = f64::from_ne_bytes(*word));
+    }
+
     fn list(&mut self, length: usize) -> Vector {
         let mut list = Vector::zeros(length);
-        for (place, word) in list.iter_mut().zip(self.take(length)) {
-            *place = f64::from_ne_bytes(*word);
-        }
+        self.fill(&mut list);
         list
     }
 
+    /// Turns its last reading into the next, which is quicker than making one. False at the end.
     #[inline]
-    fn unpack(&mut self) -> (usize, Reading) {
+    pub fn overwrite(&mut self, (line, reading): &mut (usize, Reading)) -> Result<bool, LogError> {
+        if self.taken == self.block.len() && !self.load_block().map_err(|why| self.explain(&why))? {
+            return Ok(false);
+        }
         let head = self.take(4);
-        let [line, time, missing, lengths] = [0, 1, 2, 3].map(|k| u64::from_ne_bytes(head[k]));
+        let [number, time, missing, lengths] = [0, 1, 2, 3].map(|k| u64::from_ne_bytes(head[k]));
         let [values, variances, covariance, known] =
             [0, 16, 32, 48].map(|shift| usize::from((lengths >> shift) as u16));
-        let mut reading = Reading::new(Time::from_nanos(time as i64), self.list(values));
+        (*line, reading.time) = (number as usize, Time::from_nanos(time as i64));
         reading.missing = missing;
-        if variances > 0 {
-            reading.variances = Some(self.list(variances).into());
+        if reading.values.len() != values {
+            reading.values = Vector::zeros(values);
         }
-        if covariance > 0 {
-            let entries = self.list(covariance);
-            reading.covariance = Matrix::from_row_major(values, values, &entries).map(Box::new);
-        }
-        if known > 0 {
-            reading.known = Some(self.list(known).into());
-        }
-        (line as usize, reading)
+        self.fill(&mut reading.values);
+        reading.variances = (variances > 0).then(|| self.list(variances).into());
+        reading.covariance = (covariance > 0)
+            .then(|| Matrix::from_row_major(values, values, &self.list(covariance)).map(Box::new))
+            .flatten();
+        reading.known = (known > 0).then(|| self.list(known).into());
+        Ok(true)
+    }
+
+    #[cold]
+    fn explain(&self, error: &io::Error) -> LogError {
+        self.spec.error(None, format!("cannot read its temporary copy: {error}"))
     }
 }
 
 impl Iterator for SpoolReader {
-    type Item = io::Result<(usize, Reading)>;
+    type Item = Result<(usize, Reading), LogError>;
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        if self.taken == self.block.len() {
-            match self.load_block() {
-                Ok(true) => {}
-                Ok(false) => return None,
-                Err(error) => return Some(Err(error)),
-            }
-        }
-        Some(Ok(self.unpack()))
+        let mut row = (0, Reading::new(Time::ZERO, Vector::default()));
+        self.overwrite(&mut row).map(|has_more| has_more.then_some(row)).transpose()
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn spec() -> LogSpec {
+        LogSpec::new("long.csv", crate::Columns::All)
+    }
 
     fn reading(k: usize) -> Reading {
         let values = Vector::from_iter((0..1 + k % 9).map(|i| (k * i) as f64 / 7.0 - 3.0));
@@ -190,9 +205,14 @@ mod tests {
         let mut writer = SpoolWriter::new().unwrap();
         written.iter().for_each(|(line, reading)| writer.push(*line, reading).unwrap());
         let spool = writer.finish().unwrap();
-        let both = spool.readings().zip(spool.readings()).map(|(a, b)| (a.unwrap(), b.unwrap()));
+        let (mut in_place, mut row) = (spool.readings(&spec()), written[8].clone());
+        let both = spool.readings(&spec()).map(|fresh| {
+            assert!(in_place.overwrite(&mut row).unwrap());
+            (fresh.unwrap(), row.clone())
+        });
         let (first, second): (Vec<_>, Vec<_>) = both.unzip();
         assert!(spool.0.1.len() > 5 && first == written && second == written);
+        assert!(!in_place.overwrite(&mut row).unwrap());
     }
 
     #[test]
@@ -201,7 +221,7 @@ mod tests {
         (0..5000).for_each(|k| writer.push(k, &reading(k)).unwrap());
         let spool = writer.finish().unwrap();
         spool.0.0.lock().unwrap().set_len(3 * BLOCK as u64).unwrap();
-        let rest = Vec::from_iter(spool.readings().skip_while(Result::is_ok));
+        let rest = Vec::from_iter(spool.readings(&spec()).skip_while(Result::is_ok));
         assert!(matches!(rest[..], [Err(_)]));
     }
 }

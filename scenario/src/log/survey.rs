@@ -7,7 +7,7 @@ use super::{
     plain::PlainTable,
     rollover::Watch,
     scans,
-    spool::{Spool, SpoolWriter},
+    spool::{Spool, SpoolReader, SpoolWriter},
 };
 use crate::LogError;
 
@@ -39,7 +39,7 @@ enum Kept {
 }
 
 impl Kept {
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, line: usize, reading: Reading) {
         match self {
             Self::InMemory(readings) => readings.push((line, reading)),
@@ -240,6 +240,12 @@ impl Log {
         self.plain.as_ref()
     }
 
+    /// Its readings, if they wait in a temporary file.
+    #[doc(hidden)]
+    pub fn spooled(&self) -> Option<SpoolReader> {
+        self.spool.as_ref().map(|spool| spool.readings(&self.spec))
+    }
+
     /// Whether its readings are parsed afresh each time.
     #[doc(hidden)]
     pub fn is_read_again(&self) -> bool {
@@ -255,11 +261,8 @@ impl Log {
         if let Some(plain) = self.plain.clone() {
             return Ok(plain.readings());
         }
-        if let Some(spool) = &self.spool {
-            let spec = self.spec.clone();
-            let explain =
-                move |error| spec.error(None, format!("cannot read its temporary copy: {error}"));
-            return Ok(Box::new(spool.readings().map(move |row| row.map_err(&explain))));
+        if let Some(spooled) = self.spooled() {
+            return Ok(Box::new(spooled));
         }
         let reader = match self.numbers.clone() {
             Some(numbers) => LogReader::of_numbers(&self.spec, numbers)?,

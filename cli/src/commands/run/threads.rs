@@ -10,7 +10,7 @@ use std::{
 
 use millman_engine::{Error, Note, Readings, Source};
 use millman_estimation::{Gaussian, Matrix, Time, Vector};
-use millman_scenario::{Log, PlainTable};
+use millman_scenario::{Log, PlainTable, SpoolReader};
 
 use super::{Row, Sink};
 use crate::Outcome;
@@ -43,6 +43,10 @@ impl Source for ReadAhead {
 
     fn plain_table(&self) -> Option<&PlainTable> {
         self.0.plain_table()
+    }
+
+    fn spooled(&self) -> Option<SpoolReader> {
+        self.0.spooled()
     }
 
     fn readings(&self) -> Result<Readings, Error> {
