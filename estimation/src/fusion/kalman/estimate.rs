@@ -14,7 +14,7 @@ use crate::{
 const PRIOR_RANGE: f64 = 1e10;
 /// Below this share of its prior, a variance may be what rounding has left of zero.
 const ROUNDING_SHARE: f64 = 1e-12;
-/// A prior's variance counts as no more than this there. What rounding leaves of a vaguer one could be a real variance.
+/// The largest prior variance that [`ROUNDING_SHARE`] is taken of. That share of a vaguer one could be a real variance.
 const LARGEST_SCALE: f64 = 1e3;
 
 impl KalmanFusion {
@@ -238,8 +238,8 @@ impl KalmanFusion {
                 variance <= PRIOR_RANGE * scale || scale <= EXACT_RATIO * variance
             })
         });
-        if !keeps && !caveats.contains(&Caveat::PriorRetired) {
-            caveats.push(Caveat::PriorRetired);
+        if !keeps {
+            add_once(caveats, Caveat::PriorRetired);
         }
         keeps
     }
@@ -270,8 +270,7 @@ impl KalmanFusion {
                         .map(|cost| cost.fuse_local(&stack, elapsed))
                         .collect();
                 }
-                Err(Error::NoEstimate) if caveats.contains(&Caveat::DigitsLost) => {}
-                Err(Error::NoEstimate) => caveats.push(Caveat::DigitsLost),
+                Err(Error::NoEstimate) => add_once(caveats, Caveat::DigitsLost),
                 Err(error) => return Err(error),
             }
         }
@@ -310,6 +309,12 @@ fn predict(model: &Model, filter: &Centralized, now: Time, time: Time) -> Result
         return Ok(belief.into_owned());
     }
     Ok(belief.predicted(&filter.prediction(model, now, time)?))
+}
+
+pub(super) fn add_once(caveats: &mut Vec<Caveat>, caveat: Caveat) {
+    if !caveats.contains(&caveat) {
+        caveats.push(caveat);
+    }
 }
 
 #[cfg(test)]

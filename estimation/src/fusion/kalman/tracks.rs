@@ -3,7 +3,7 @@
 //! How a tracker's errors are correlated with ours is unknown, so covariance intersection joins
 //! them. Only its latest estimate counts, and nothing of it is fed back, so nothing counts twice.
 
-use super::KalmanFusion;
+use super::{KalmanFusion, estimate::add_once};
 use crate::{
     Caveat, Cholesky, Error, Gaussian, Model, Rule, Time,
     fusion::{Stack, rules::fuse},
@@ -51,8 +51,8 @@ impl KalmanFusion {
             fuse(model, Stack::independent(members[..count].iter().copied()), &Rule::Intersection)
         };
         let fused = (1..=members.len()).rev().find_map(intersect).ok_or(Error::NoEstimate)?;
-        if fused.shares.len() < members.len() && !caveats.contains(&Caveat::DigitsLost) {
-            caveats.push(Caveat::DigitsLost);
+        if fused.shares.len() < members.len() {
+            add_once(caveats, Caveat::DigitsLost);
         }
 
         let ours = fused.shares.get(tracks.len()).copied().unwrap_or(0.0);
