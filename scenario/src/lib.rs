@@ -2,6 +2,7 @@
 
 #![warn(missing_docs)]
 
+mod background_reader;
 #[doc(hidden)]
 pub mod dates;
 mod error;
@@ -12,7 +13,7 @@ mod frame;
 mod groups;
 mod log;
 mod pose;
-mod read_ahead;
+
 mod scenario;
 mod settings;
 mod simulation;

@@ -12,7 +12,7 @@ use flate2::bufread::MultiGzDecoder;
 use millman_estimation::Target;
 use unicode_normalization::UnicodeNormalization;
 
-use crate::read_ahead::ReadAhead;
+use crate::background_reader::BackgroundReader;
 
 /// Bytes in one line.
 const LONGEST_LINE: usize = 1 << 20;
@@ -49,7 +49,7 @@ impl Lines {
         let mut input: Box<dyn BufRead + Send> = Box::new(BufReader::with_capacity(1 << 16, input));
         let compressed = input.fill_buf()?.starts_with(&[0x1f, 0x8b]);
         if compressed {
-            input = Box::new(ReadAhead::new(MultiGzDecoder::new(input))?);
+            input = Box::new(BackgroundReader::new(MultiGzDecoder::new(input))?);
         }
         let wide = match *input.fill_buf()? {
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {

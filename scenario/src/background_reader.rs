@@ -12,12 +12,12 @@ const BLOCK: usize = 1 << 16;
 const QUEUE: usize = 2;
 
 /// It gives the bytes and the errors of its stream in their order, and never waits for a block to fill.
-pub(crate) struct ReadAhead {
+pub(crate) struct BackgroundReader {
     blocks: Receiver<io::Result<Vec<u8>>>,
     block: Cursor<Vec<u8>>,
 }
 
-impl ReadAhead {
+impl BackgroundReader {
     /// The thread ends with the stream, or at its next block once this is dropped.
     pub fn new(mut stream: impl Read + Send + 'static) -> io::Result<Self> {
         let (sender, blocks) = mpsc::sync_channel(QUEUE);
@@ -37,7 +37,7 @@ impl ReadAhead {
     }
 }
 
-impl BufRead for ReadAhead {
+impl BufRead for BackgroundReader {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         if self.block.fill_buf()?.is_empty()
             && let Ok(next) = self.blocks.recv()
@@ -52,7 +52,7 @@ impl BufRead for ReadAhead {
     }
 }
 
-impl Read for ReadAhead {
+impl Read for BackgroundReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.fill_buf()?;
         self.block.read(buffer)
@@ -82,7 +82,7 @@ mod tests {
         };
         for (archive, is_sound) in [(whole, true), (flipped, false), (cut, false)] {
             let open = || MultiGzDecoder::new(Cursor::new(archive.clone()));
-            let (bytes, error) = drained(&mut ReadAhead::new(open()).unwrap());
+            let (bytes, error) = drained(&mut BackgroundReader::new(open()).unwrap());
             assert!(bytes.len() > 2 * BLOCK && error.is_none() == is_sound);
             assert!((bytes, error) == drained(&mut open()));
         }
@@ -91,7 +91,7 @@ mod tests {
     #[test]
     fn a_line_is_handed_on_before_the_next_is_written() {
         let (pipe, mut writer) = io::pipe().unwrap();
-        let mut lines = ReadAhead::new(pipe).unwrap().lines();
+        let mut lines = BackgroundReader::new(pipe).unwrap().lines();
         for line in ["first", "second"] {
             writeln!(writer, "{line}").unwrap();
             assert_eq!(lines.next().unwrap().unwrap(), line);
