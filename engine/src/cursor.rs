@@ -75,10 +75,11 @@ impl Cursor {
             let head = std::mem::replace(&mut self.head, readings.next());
             return Ok(head.transpose()?.map(|(_, reading)| reading));
         }
-        let Some(reading) = self.reading().cloned() else {
-            return self.head.take().transpose().map(|_| None);
-        };
+        if let Some(Err(error)) = self.head.take_if(|head| head.is_err()) {
+            return Err(error);
+        }
+        let reading = self.reading().cloned();
         self.advance();
-        Ok(Some(reading))
+        Ok(reading)
     }
 }
