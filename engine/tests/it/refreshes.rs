@@ -1,4 +1,4 @@
-//! How soon the center looks at new reports when nobody asks about them.
+//! How long the center rests between the refreshes that update its nodes' standing.
 
 use std::time::Duration;
 
