@@ -142,6 +142,15 @@ impl<const INLINE: usize> Clone for Entries<INLINE> {
             }
         }
     }
+
+    #[inline(always)]
+    fn clone_from(&mut self, source: &Self) {
+        if self.len() == source.len() {
+            self.copy_from_slice(source);
+        } else {
+            *self = source.clone();
+        }
+    }
 }
 
 impl<const INLINE: usize> Drop for Entries<INLINE> {

@@ -335,6 +335,12 @@ impl Clone for Matrix {
     fn clone(&self) -> Self {
         Self { rows: self.rows, columns: self.columns, entries: self.entries.clone() }
     }
+
+    #[inline]
+    fn clone_from(&mut self, source: &Self) {
+        (self.rows, self.columns) = (source.rows, source.columns);
+        self.entries.clone_from(&source.entries);
+    }
 }
 
 impl fmt::Debug for Matrix {

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use millman_records::{format1, stored_as};
 
-use super::Stack;
+use super::{Stack, pending::Pending};
 use crate::{Gaussian, Matrix, Transition, Vector, algebra::sized, wander::Wander};
 
 /// The blocks Pᵢⱼ = E\[eᵢeⱼᵀ\], kept so that an update costs O(L) and not O(L²).
@@ -28,8 +28,8 @@ pub struct JointCovariance {
 struct Node {
     /// The estimate just after the last update.
     mean: Vector,
-    /// The dynamics since then, if any time has passed.
-    pending: Option<Transition>,
+    /// The dynamics since then.
+    pending: Pending,
     /// Orders the nodes by their last updates.
     stamp: u64,
     /// How its error states move.
@@ -58,7 +58,7 @@ impl JointCovariance {
     /// All nodes start with one and the same error, so every block is P₀.
     pub fn new(nodes: usize, prior: &Gaussian) -> Self {
         Self {
-            nodes: vec![Some(Node::new(prior.mean.clone(), 0, Vec::new())); nodes],
+            nodes: vec![Some(Node::new(prior.mean.clone(), Vec::new())); nodes],
             blocks: vec![prior.covariance.clone(); place(nodes, 0)],
             updates: 0,
             deferred: None,
@@ -71,7 +71,6 @@ impl JointCovariance {
         let node = |(states, wanders): &(Vec<usize>, &[Wander])| {
             Some(Node::new(
                 states.iter().map(|&state| belief.mean[state]).collect(),
-                0,
                 wanders.to_vec(),
             ))
         };
@@ -138,7 +137,7 @@ impl JointCovariance {
 
     /// The dynamics since this node's last update.
     pub fn pending(&self, node: usize) -> Option<&Transition> {
-        self.nodes[node].as_ref()?.pending.as_ref()
+        self.nodes[node].as_ref()?.pending.get()
     }
 
     /// [`JointCovariance::advance`] at a cost that does not grow with the number of nodes, for many
@@ -160,14 +159,12 @@ impl JointCovariance {
     /// Time passes: Pᵢⱼ ← ΦPᵢⱼΦᵀ + Q for every i and j.
     pub fn advance(&mut self, transition: &Transition) {
         Transition::extend_all(
-            self.nodes.iter_mut().flatten().flat_map(|node| &mut node.pending),
+            self.nodes.iter_mut().flatten().filter_map(|node| node.pending.get_mut()),
             transition,
         );
         for slot in &mut self.nodes {
             // An overflow anywhere soon shows in the noise, and `belief` checks the rest.
-            slot.take_if(|node| {
-                !node.pending.get_or_insert_with(|| transition.clone()).noise.is_in_range()
-            });
+            slot.take_if(|node| !node.pending.get_or_copy(transition).noise.is_in_range());
         }
     }
 
@@ -201,7 +198,8 @@ impl JointCovariance {
             belief.wander(&node.wanders, node.age);
         }
         node.pending
-            .iter()
+            .get()
+            .into_iter()
             .chain(&self.deferred)
             .all(|missed| belief.predict(missed))
             .then_some(belief)
@@ -209,7 +207,7 @@ impl JointCovariance {
 
     /// Node i updates to `belief`, with A = I − KH: Pᵢⱼ ← APᵢⱼ for j ≠ i.
     pub fn update(&mut self, i: usize, error_map: &Matrix, belief: Gaussian) {
-        let Some(own) = self.nodes[i].take() else { return };
+        let Some(mut own) = self.nodes[i].take() else { return };
         let is_plain = |other: &Node| own.wanders.is_empty() && other.wanders.is_empty();
         let mut are_all_plain = true;
         sized!(error_map.rows(), {
@@ -223,7 +221,7 @@ impl JointCovariance {
                 let stored = &mut self.blocks[place(i.max(j), i.min(j))];
                 let block = predicted_block!(
                     stored,
-                    if own.stamp > other.stamp { &own.pending } else { &other.pending }
+                    if own.stamp > other.stamp { &own.pending } else { &other.pending }.get()
                 );
                 if i > j { map.before(&block) } else { map.after(&block) }.store_in(stored);
             }
@@ -233,11 +231,12 @@ impl JointCovariance {
             let stored = &mut self.blocks[place(i.max(j), i.min(j))];
             let later = if own.stamp > other.stamp { &own } else { other };
             let (rows, columns) = if i > j { (&own, other) } else { (other, &own) };
-            later.pending.iter().for_each(|pending| stored.move_leading(pending));
+            later.pending.get().into_iter().for_each(|pending| stored.move_leading(pending));
             stored.decay(&rows.wanders, &columns.wanders, later.age);
             *stored = if i > j { error_map * &*stored } else { error_map.after(stored) };
         }
-        self.set(i, belief, own.wanders);
+        own.pending.clear();
+        self.set(i, belief, own.wanders, own.pending);
     }
 
     /// Node i starts again with an error that is independent of all others.
@@ -247,13 +246,19 @@ impl JointCovariance {
             let (rows, columns) = if i > j { (size, self.size(j)) } else { (self.size(j), size) };
             self.blocks[place(i.max(j), i.min(j))] = Matrix::zeros(rows, columns);
         }
-        self.set(i, belief, Vec::new());
+        self.set(i, belief, Vec::new(), Pending::default());
     }
 
-    fn set(&mut self, i: usize, belief: Gaussian, wanders: Vec<Wander>) {
+    fn set(&mut self, i: usize, belief: Gaussian, wanders: Vec<Wander>, pending: Pending) {
         self.updates += 1;
-        self.nodes[i] = belief.is_in_range().then(|| Node::new(belief.mean, self.updates, wanders));
-        self.blocks[place(i, i)] = belief.covariance;
+        self.blocks[place(i, i)].clone_from(&belief.covariance);
+        self.nodes[i] = belief.is_in_range().then(|| Node {
+            mean: belief.mean,
+            pending,
+            stamp: self.updates,
+            wanders,
+            age: 0.0,
+        });
     }
 
     /// The listed nodes as of now, or after a `further` transition. Those that have not joined
@@ -267,7 +272,7 @@ impl JointCovariance {
             let Some(node) = &self.nodes[index] else { return false };
             let pending = further
                 .map(|further| Cow::Owned(node.pending_then(further)))
-                .or(node.pending.as_ref().map(Cow::Borrowed));
+                .or(node.pending.get().map(Cow::Borrowed));
             let mut belief = Gaussian {
                 mean: node.mean.clone(),
                 covariance: self.blocks[place(index, index)].clone(),
@@ -311,12 +316,12 @@ impl JointCovariance {
 }
 
 impl Node {
-    fn new(mean: Vector, stamp: u64, wanders: Vec<Wander>) -> Self {
-        Self { mean, pending: None, stamp, wanders, age: 0.0 }
+    fn new(mean: Vector, wanders: Vec<Wander>) -> Self {
+        Self { mean, pending: Pending::default(), stamp: 0, wanders, age: 0.0 }
     }
 
     fn pending_then(&self, transition: &Transition) -> Transition {
-        self.pending.as_ref().map_or_else(|| transition.clone(), |pending| pending.then(transition))
+        self.pending.get().map_or_else(|| transition.clone(), |pending| pending.then(transition))
     }
 }
 

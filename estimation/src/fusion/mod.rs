@@ -12,6 +12,7 @@ mod modes;
 mod monitor;
 mod node_index;
 mod nominal;
+mod pending;
 mod request;
 mod rules;
 
