@@ -2,7 +2,7 @@
 //!
 //! The prior on the position is flat, and that on the other states is the model's.
 
-use std::{cell::OnceCell, f64::consts::TAU};
+use std::{cell::OnceCell, f64::consts::TAU, rc::Rc};
 
 use crate::{
     Cholesky, Detection, Gaussian, Matrix, Model, Observation, Reading, Update, Vector,
@@ -23,9 +23,17 @@ const NEGLIGIBLE: f64 = 1e-3;
 
 /// What one detection says of a new target.
 pub(super) struct Birth {
-    pub belief: Gaussian,
+    pub mean: Vector,
+    /// A linear sensor's detections share it.
+    pub covariance: Rc<Matrix>,
     /// ∫ p(z | position) d(position). It turns a density of targets into one of their detections.
     pub volume: f64,
+}
+
+impl Birth {
+    pub fn belief(&self) -> Gaussian {
+        Gaussian { mean: self.mean.clone(), covariance: Matrix::clone(&self.covariance) }
+    }
 }
 
 /// Where a reading, or each detection of a scan, puts a target all by itself, for showing on a map. Each place is
@@ -39,7 +47,7 @@ pub fn locate(model: &Model, sensor: usize, position: &[usize], reading: &Readin
     let locator = Locator::new(model, sensor, position, &zeros);
     let place = |own: &Reading| {
         let only = || locator.locate(own).try_into().ok().map(|[birth]: [Birth; 1]| birth);
-        locator.locate_linear(&own.values).or_else(only).map(|birth| birth.belief.mean)
+        locator.locate_linear(&own.values).or_else(only).map(|birth| birth.mean)
     };
     match &reading.scan {
         Some(scan) => {
@@ -205,7 +213,7 @@ impl<'a> Locator<'a> {
         let log_volume =
             -0.5 * (spare * TAU.ln() + noise.log_determinant() + factor.log_determinant());
         let (zeros, update) = (Vector::zeros(matrix.rows()), Update { gain, observation });
-        let covariance = update.shift(&self.prior, &zeros).0.covariance;
+        let covariance = update.shift(&self.prior, &zeros).0.covariance.into();
         Some(Fit { update, covariance, inverse, information, misfit, log_volume })
     }
 }
@@ -213,7 +221,7 @@ impl<'a> Locator<'a> {
 /// The terms of [`Locator::fit`].
 struct Fit {
     update: Update,
-    covariance: Matrix,
+    covariance: Rc<Matrix>,
     /// G
     inverse: Matrix,
     /// Λ
@@ -230,11 +238,12 @@ impl Fit {
         let has_spare = residual.len() > self.inverse.rows();
         let misfit =
             if has_spare { dot(residual, &(&self.misfit * residual)).max(0.0) } else { 0.0 };
-        let birth = Birth {
-            belief: Gaussian { mean, covariance: self.covariance.clone() },
-            volume: (self.log_volume - 0.5 * misfit).exp(),
-        };
-        (birth.belief.is_in_range() && birth.volume.is_finite()).then_some(birth)
+        let volume = (self.log_volume - 0.5 * misfit).exp();
+        (mean.is_in_range() && self.covariance.is_in_range() && volume.is_finite()).then(|| Birth {
+            mean,
+            covariance: self.covariance.clone(),
+            volume,
+        })
     }
 }
 
@@ -294,8 +303,8 @@ mod tests {
             locator.locate(&Reading::new(model.start(), values.clone())).pop(),
         ] {
             let birth = birth.expect("it fixes a position");
-            assert!((&birth.belief.mean - &belief.mean).iter().all(|gap| gap.abs() < 1e-5));
-            assert!((birth.belief.covariance - &belief.covariance).largest() < 1e-5);
+            assert!((&birth.mean - &belief.mean).iter().all(|gap| gap.abs() < 1e-5));
+            assert!((birth.belief().covariance - &belief.covariance).largest() < 1e-5);
             assert!((birth.volume / volume - 1.0).abs() < 1e-5);
         }
     }
@@ -312,7 +321,7 @@ mod tests {
             let births = Locator::new(&model, 0, &[0, 1], &reading).locate(&reading);
             prop_assert_eq!(births.len(), 1);
             let birth = &births[0];
-            prop_assert!((birth.belief.mean[0] - range * bearing.cos()).hypot(birth.belief.mean[1] - range * bearing.sin()) < 1e-4 * range);
+            prop_assert!((birth.mean[0] - range * bearing.cos()).hypot(birth.mean[1] - range * bearing.sin()) < 1e-4 * range);
             // An area is range · d(range) · d(bearing).
             prop_assert!((birth.volume / range - 1.0).abs() < 1e-2);
         }

@@ -50,7 +50,7 @@ pub(super) struct Detections<'a> {
     variances: Vector,
     /// `None` if the sensor starts no tracks.
     locator: Option<Locator<'a>>,
-    births: Vec<OnceCell<Option<Box<Birth>>>>,
+    births: Vec<OnceCell<Option<Birth>>>,
 }
 
 /// What a scan may hold of one track.
@@ -151,13 +151,13 @@ impl<'a> Detections<'a> {
             let only = || {
                 let mut births = locator.locate(&self.reading(detection));
                 if births.len() > 1 {
-                    births.retain(|birth| self.probability(&birth.belief) > 0.0);
+                    births.retain(|birth| self.probability(&birth.belief()) > 0.0);
                 }
                 births.pop().filter(|_| births.is_empty())
             };
-            linear.or_else(only).map(Box::new)
+            linear.or_else(only)
         };
-        self.births[detection].get_or_init(locate).as_deref()
+        self.births[detection].get_or_init(locate).as_ref()
     }
 
     /// P_D, times the probability of being in view.
@@ -174,11 +174,11 @@ impl<'a> Detections<'a> {
 
     /// The densities at a detection of clutter, and of the detections of targets that have no track.
     pub fn densities(&self, detection: usize) -> (f64, f64) {
-        let Some(Birth { belief, volume }) = self.birth(detection) else {
+        let Some(Birth { mean, volume, .. }) = self.birth(detection) else {
             return (self.detector.clutter_density, 0.0);
         };
         let learned = self.detector.clutter_map.as_ref().map_or(0.0, |settings| {
-            self.map.density(settings, &super::position_of(self.tracking, belief))
+            self.map.density(settings, &super::position_of(self.tracking, mean))
         });
         let births = self.detector.probability * self.tracking.birth_density * volume;
         (

@@ -259,8 +259,8 @@ impl Scanner {
     }
 }
 
-fn position_of(tracking: &Tracking, belief: &Gaussian) -> Vector {
-    tracking.position.iter().map(|&state| belief.mean[state]).collect()
+fn position_of(tracking: &Tracking, mean: &Vector) -> Vector {
+    tracking.position.iter().map(|&state| mean[state]).collect()
 }
 
 stored_as!(struct Scene => format1::Scene { time, confirmed, tentative, sensors });

@@ -55,7 +55,7 @@ impl Step<'_> {
         }
         let (first, mut clutter) = (self.scene.sensors[self.sensor].detections, Vec::new());
         for (detection, birth) in births {
-            let position = position_of(self.tracking, &birth.belief);
+            let position = position_of(self.tracking, &birth.mean);
             // An extended target gives further detections, which are neither targets nor lasting clutter.
             if shown.is_near(&position) {
                 continue;
@@ -68,13 +68,13 @@ impl Step<'_> {
             let existence = (density / background).min(self.tracking.confirm);
             if !is_taken[detection]
                 && existence > 0.0
-                && self.detections.probability(&birth.belief) > 0.0
+                && self.detections.probability(&birth.belief()) > 0.0
             {
                 let (origin, least) =
                     ((self.sensor, first + 1 + detection as u64), TENTATIVE_SHARE * existence);
                 self.scene.tentative.push(Tentative {
                     origin,
-                    belief: birth.belief.clone(),
+                    belief: birth.belief(),
                     existence,
                     least,
                 });
@@ -101,7 +101,7 @@ impl Step<'_> {
             ));
             if self.tracking.separation > 0.0 && track.existence >= self.tracking.hide {
                 let likeliest = prediction.iter().max_by(|a, b| a.0.total_cmp(&b.0));
-                positions.extend(likeliest.map(|(_, belief)| position_of(self.tracking, belief)));
+                positions.extend(likeliest.map(|(_, own)| position_of(self.tracking, &own.mean)));
             }
         }
 
@@ -174,7 +174,7 @@ impl Step<'_> {
             Measurement { model, sensor, reading: &reading, prior: &track.belief, inputs: &[] }
                 .observe(&belief);
         observation.into_iter().for_each(|observation| _ = observation.correct(model, &mut belief));
-        let position = position_of(self.tracking, &belief);
+        let position = position_of(self.tracking, &belief.mean);
         if shown.is_near(&position) {
             track.existence = 0.0;
         } else if !self.is_ready(track.existence, &belief)
