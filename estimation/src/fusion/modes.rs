@@ -99,13 +99,11 @@ impl ModeFusion {
             let weights =
                 modes.iter().zip(switches.row(j)).map(|((share, _), switch)| share * switch);
             let weights: Vector = weights.map(|weight| weight.max(f64::MIN_POSITIVE)).collect();
-            let mixed = merged(model, &weights, modes);
+            let mut mixed = merged(model, &weights, modes);
             let transition =
                 own.held_transition((from, to), now, &mixed, &mixed, &self.lead.inputs)?;
-            Ok((
-                weights.iter().sum(),
-                own.moved(mixed, &transition, seconds).ok_or(Error::Overflow(seconds))?,
-            ))
+            own.move_on(&mut mixed, &transition, seconds).ok_or(Error::Overflow(seconds))?;
+            Ok((weights.iter().sum(), mixed))
         };
         model
             .in_each_mode()

@@ -407,19 +407,18 @@ impl Model {
         self.state.wrap(state);
     }
 
-    /// An estimate and its error states after a transition of so many seconds. `None` if that overflows.
-    pub(crate) fn moved(
+    /// Moves an estimate and its error states by a transition of so many seconds. `None` if that overflows.
+    pub(crate) fn move_on(
         &self,
-        mut belief: Gaussian,
+        belief: &mut Gaussian,
         transition: &Transition,
         seconds: f64,
-    ) -> Option<Gaussian> {
+    ) -> Option<()> {
         belief.predict(transition).then(|| {
             if belief.mean.len() > self.size() {
                 belief.wander(self.wanders_in(belief.mean.len()), seconds);
             }
             self.wrap(&mut belief.mean);
-            belief
         })
     }
 

@@ -172,11 +172,7 @@ impl Scene {
         self.confirmed.retain(|track| track.existence >= tracking.drop);
         self.tentative.retain_mut(|track| {
             track.existence *= survival;
-            track.existence > track.least
-                && forecast
-                    .of_belief(track.belief.clone(), from)
-                    .map(|belief| track.belief = belief)
-                    .is_some()
+            track.is_alive() && forecast.move_on(&mut track.belief, from).is_some()
         });
         self.time = time;
     }

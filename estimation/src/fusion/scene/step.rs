@@ -45,6 +45,9 @@ impl Step<'_> {
             return Vector::default();
         }
         let is_taken = self.follow_tentative(&index, &mut shown);
+        // About as many end as are born, and they may be too many for the pool of matrices.
+        let ended = self.scene.tentative.extract_if(.., |track| !track.is_alive());
+        let mut spare = Vec::from_iter(ended.map(|track| track.belief.covariance));
         let stride = if is_flooding { unclaimed.len().div_ceil(FLOOD_BIRTHS).max(1) } else { 1 };
         let births = unclaimed
             .iter()
@@ -72,12 +75,10 @@ impl Step<'_> {
             {
                 let (origin, least) =
                     ((self.sensor, first + 1 + detection as u64), TENTATIVE_SHARE * existence);
-                self.scene.tentative.push(Tentative {
-                    origin,
-                    belief: birth.belief(),
-                    existence,
-                    least,
-                });
+                let mut covariance = spare.pop().unwrap_or_default();
+                covariance.clone_from(&birth.covariance);
+                let belief = Gaussian { mean: birth.mean.clone(), covariance };
+                self.scene.tentative.push(Tentative { origin, belief, existence, least });
             }
         }
         self.limit_tentative();
@@ -151,7 +152,6 @@ impl Step<'_> {
                 self.update_tentative(track, chosen.detection, verdict.is_contested, shown);
             }
         }
-        tentative.retain(|track| track.existence > track.least);
         self.scene.tentative = tentative;
         if self.scene.confirmed.len() > known {
             self.scene.confirmed.sort_by(|a, b| a.name.cmp(&b.name));

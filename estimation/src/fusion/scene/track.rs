@@ -30,6 +30,10 @@ pub(super) struct Tentative {
 }
 
 impl Tentative {
+    pub fn is_alive(&self) -> bool {
+        self.existence > self.least
+    }
+
     /// Such as `radar-17`. Unlike a count of tracks, it stays the same when a late scan adds another track.
     pub fn name(&self, model: &Model) -> Target {
         let (sensor, number) = self.origin;
@@ -95,23 +99,27 @@ impl<'a> Forecast<'a> {
     }
 
     /// With the error states of the scan's sensor. `None` if the dynamics cannot be followed.
-    pub fn of_belief(&mut self, mut belief: Gaussian, from: Time) -> Option<Gaussian> {
+    pub fn move_on(&mut self, belief: &mut Gaussian, from: Time) -> Option<()> {
         let (model, to) = (self.model, self.time);
         if from < to {
-            let transition = || model.transition(from, to, &belief, &belief).ok();
+            let transition = || model.transition(from, to, belief, belief).ok();
             let transition = match model.dynamics().is_invariant() {
                 true => {
                     Cow::Borrowed(self.transitions.entry(from).or_insert_with(transition).as_ref()?)
                 }
                 false => Cow::Owned(transition()?),
             };
-            belief = model.moved(belief, &transition, to.seconds_since(from))?;
+            model.move_on(belief, &transition, to.seconds_since(from))?;
         }
         if !model.wanders_of(self.sensor).is_empty() {
             let size = belief.mean.len().max(model.places_of_errors(self.sensor).end);
-            model.pad(&mut belief, size);
+            model.pad(belief, size);
         }
-        Some(belief)
+        Some(())
+    }
+
+    fn of_belief(&mut self, mut belief: Gaussian, from: Time) -> Option<Gaussian> {
+        self.move_on(&mut belief, from).map(|()| belief)
     }
 
     pub fn of_track(&mut self, track: &Confirmed) -> Option<SmallVec<[Component; 1]>> {
