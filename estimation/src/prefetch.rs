@@ -1,9 +1,9 @@
-//! Fetching reports into the processor's cache ahead of a loop that reads them.
+//! Fetching reports and fusions into the processor's cache ahead of a loop that reads them.
 //!
-//! A center holds megabytes of reports, each in several allocations. Waiting for one of them from main memory
-//! takes as long as fusing it.
+//! A center holds megabytes of them, each in several allocations. Waiting for those from main memory takes as
+//! long as fusing a report.
 
-use crate::{Matrix, Report};
+use crate::{Fusion, Matrix, Report, Transition};
 
 /// How many turns of the loop ahead a report is fetched,
 const REPORT_LEAD: usize = 6;
@@ -17,19 +17,58 @@ const LONGEST: usize = 32;
 pub fn prefetch_reports<'a>(upcoming: impl Fn(usize) -> Option<&'a Report>) {
     upcoming(REPORT_LEAD).into_iter().for_each(prefetch);
     if let Some(Report { covariance, update, .. }) = upcoming(MATRIX_LEAD) {
-        let entries =
-            |matrix: &Matrix| prefetch(&matrix.as_slice()[..matrix.as_slice().len().min(LONGEST)]);
-        covariance.iter().for_each(entries);
+        covariance.iter().for_each(Matrix::prefetch);
         if let Some(update) = update {
-            entries(&update.gain);
-            entries(&update.observation.matrix);
+            update.gain.prefetch();
+            update.observation.matrix.prefetch();
         }
+    }
+}
+
+/// A part of a fusion's memory. Its place is known only once the part before it has been fetched.
+#[derive(Clone, Copy)]
+pub(crate) enum Part {
+    /// The fusion's own fields, such as its time.
+    Fields,
+    /// The centralized covariance.
+    Covariance,
+    /// What it keeps for each node.
+    Nodes,
+    /// The matrices of those nodes.
+    Blocks,
+}
+
+impl Part {
+    pub const ALL: &[Self] = &[Self::Fields, Self::Covariance, Self::Nodes, Self::Blocks];
+}
+
+/// [`prefetch_reports`] for a loop that reads these parts of each fusion, which are in the order of [`Part`].
+#[inline(always)]
+pub(crate) fn prefetch_parts<'a>(parts: &[Part], upcoming: impl Fn(usize) -> Option<&'a Fusion>) {
+    upcoming(parts.len() + 2).into_iter().for_each(prefetch);
+    for (lead, &part) in (1..).zip(parts.iter().rev()) {
+        upcoming(lead).into_iter().for_each(|fusion| fusion.prefetch(part));
+    }
+}
+
+impl Matrix {
+    #[inline(always)]
+    pub(crate) fn prefetch(&self) {
+        prefetch(&self.as_slice()[..self.as_slice().len().min(LONGEST)]);
+    }
+}
+
+impl Transition {
+    #[inline(always)]
+    pub(crate) fn prefetch(&self) {
+        self.matrix.prefetch();
+        self.noise.prefetch();
     }
 }
 
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-fn prefetch<T: ?Sized>(value: &T) {
+pub(crate) fn prefetch<T: ?Sized>(value: &T) {
     const LINE: usize = 64;
     let Some(processor) = crate::algebra::detect_avx() else { return };
     let first = std::ptr::from_ref(value).cast::<i8>();
@@ -41,4 +80,4 @@ fn prefetch<T: ?Sized>(value: &T) {
 }
 
 #[cfg(not(target_arch = "x86_64"))]
-fn prefetch<T: ?Sized>(_: &T) {}
+pub(crate) fn prefetch<T: ?Sized>(_: &T) {}

@@ -5,7 +5,9 @@ use std::borrow::Cow;
 use millman_records::{format1, stored_as};
 
 use super::{Stack, pending::Pending};
-use crate::{Gaussian, Matrix, Transition, Vector, algebra::sized, wander::Wander};
+use crate::{
+    Gaussian, Matrix, Transition, Vector, algebra::sized, prefetch::prefetch, wander::Wander,
+};
 
 /// The blocks Pᵢⱼ = E\[eᵢeⱼᵀ\], kept so that an update costs O(L) and not O(L²).
 ///
@@ -107,6 +109,16 @@ impl JointCovariance {
     /// Whether it follows no node at all.
     pub(crate) fn is_empty(&self) -> bool {
         self.nodes.is_empty()
+    }
+
+    pub(crate) fn prefetch_nodes(&self) {
+        prefetch(&self.nodes[..]);
+        prefetch(&self.blocks[..]);
+    }
+
+    pub(crate) fn prefetch_blocks(&self) {
+        self.nodes.iter().flatten().for_each(|node| node.pending.prefetch());
+        self.blocks.iter().for_each(Matrix::prefetch);
     }
 
     fn size(&self, node: usize) -> usize {

@@ -41,7 +41,7 @@ pub use {
 pub(crate) use {rules::scalar_weights, stack::Stack};
 
 use self::{bounded::BoundedFusion, kalman::KalmanFusion, modes::ModeFusion};
-use crate::{Error, Gaussian, Model, Outcome, Reading, Report, Target, Time};
+use crate::{Error, Gaussian, Model, Outcome, Reading, Report, Target, Time, prefetch::Part};
 
 /// Everything that the reports so far say about the state.
 ///
@@ -149,6 +149,13 @@ impl Fusion {
             if health.is_isolated() && health.reason == Some(Reason::Operator) {
                 self.act(model, sensor, health.since, Action::Isolate);
             }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, part: Part) {
+        if let Kind::Kalman(fusion) = &self.0 {
+            fusion.prefetch(part);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use millman_records::{Stored, format1};
 
-use crate::Model;
+use crate::{Model, prefetch::prefetch};
 
 /// The joint covariance's first node never updates, and so holds the state's own distribution.
 pub(super) const PRIOR_NODE: usize = 0;
@@ -34,6 +34,12 @@ impl NodeIndex {
         1 + match self {
             Self::All => model.sensors().len(),
             Self::Listed(sensors) => sensors.len(),
+        }
+    }
+
+    pub fn prefetch(&self) {
+        if let Self::Listed(sensors) = self {
+            prefetch(&sensors[..]);
         }
     }
 

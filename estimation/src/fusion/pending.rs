@@ -42,6 +42,11 @@ impl Pending {
     pub fn clear(&mut self) {
         self.is_spent = true;
     }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        self.transition.iter().for_each(Transition::prefetch);
+    }
 }
 
 impl Clone for Pending {

@@ -22,6 +22,7 @@ use crate::{
     local::Gate,
     measurement::Measurement,
     model::HeldInputs,
+    prefetch::prefetch,
 };
 
 /// One Kalman filter over the readings of every sensor.
@@ -156,6 +157,11 @@ impl Centralized {
     pub(crate) fn has_restarted(&self) -> bool {
         self.is_ambiguous()
             || matches!(self.revision, Some(Revision::Solved { .. } | Revision::Reverted))
+    }
+
+    pub(crate) fn prefetch(&self) {
+        prefetch(&self.gates[..]);
+        self.last.as_deref().into_iter().for_each(prefetch);
     }
 
     pub(crate) fn gates(&self) -> &[Gate] {

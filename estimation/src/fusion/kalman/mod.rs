@@ -27,6 +27,7 @@ use crate::{
     Gaussian, Model, Report, Sensor, Time, Transition, Update, Vector,
     angle::Angles,
     local::{RUNAWAY_RATIO, restart},
+    prefetch::{Part, prefetch},
 };
 
 #[derive(Clone, Debug)]
@@ -124,6 +125,25 @@ impl KalmanFusion {
     /// that is in doubt.
     pub fn reference(&self) -> &Centralized {
         self.monitor.subfilter().unwrap_or(&self.centralized)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, part: Part) {
+        match part {
+            Part::Fields => prefetch(self),
+            Part::Covariance => self.centralized.belief.covariance.prefetch(),
+            Part::Nodes => {
+                self.joint.prefetch_nodes();
+                self.nodes.prefetch();
+                self.centralized.prefetch();
+                self.monitor.prefetch();
+                prefetch(&self.relayed[..]);
+            }
+            Part::Blocks => {
+                self.joint.prefetch_blocks();
+                self.centralized.last_transition().into_iter().for_each(Transition::prefetch);
+            }
+        }
     }
 
     pub fn absorb(&mut self, model: &Model, sensor: usize, report: &Report) {

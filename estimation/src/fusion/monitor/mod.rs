@@ -25,7 +25,7 @@ use super::{
     joint::JointCovariance,
     node_index::NodeIndex,
 };
-use crate::{Model, Reading, Time, Transition, chi_square_quantile};
+use crate::{Model, Reading, Time, Transition, chi_square_quantile, prefetch::prefetch};
 
 /// The share of sound estimates that pass one agreement test.
 const CONFIDENCE: f64 = 1.0 - 1e-6;
@@ -122,6 +122,10 @@ impl Monitor {
     /// The filter that stands in for the centralized one while a sensor is in doubt.
     pub fn subfilter(&self) -> Option<&Centralized> {
         self.subfilter.as_ref().map(|subfilter| &subfilter.filter)
+    }
+
+    pub fn prefetch(&self) {
+        prefetch(&self.sensors[..]);
     }
 
     pub fn health(&self, sensor: usize) -> &Health {

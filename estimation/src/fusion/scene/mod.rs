@@ -20,11 +20,12 @@ use self::{
     clutter_map::LearnedMap,
     detections::Detections,
     step::Step,
-    track::{Confirmed, Forecast, Tentative},
+    track::{Confirmed, Forecast, Tentative, prefetch_tracks},
 };
 use super::{Action, Health, Reason, Standing, Tally};
 use crate::{
     Caveat, Error, Estimate, Gaussian, Model, Reading, Request, Target, Time, Tracking, Vector,
+    prefetch::Part,
 };
 
 /// A sensor is named after so many flooded scans in a row. Many targets that appear at once are confirmed sooner.
@@ -183,10 +184,11 @@ impl Scene {
     }
 
     fn find(&self, name: &Target) -> Option<&Confirmed> {
-        self.confirmed
-            .binary_search_by(|track| track.name.cmp(name))
-            .ok()
-            .map(|index| &self.confirmed[index])
+        self.place_of(name).map(|place| &self.confirmed[place])
+    }
+
+    fn place_of(&self, name: &Target) -> Option<usize> {
+        self.confirmed.binary_search_by(|track| track.name.cmp(name)).ok()
     }
 
     /// A track's existence at `time`, unless it is hidden then.
@@ -198,7 +200,8 @@ impl Scene {
 
     /// Those that are shown at `time`, in the order of their names.
     pub fn tracks(&self, model: &Model, time: Time) -> impl Iterator<Item = TrackStatus> {
-        self.confirmed.iter().filter_map(move |track| {
+        self.confirmed.iter().enumerate().filter_map(move |(place, track)| {
+            prefetch_tracks(&self.confirmed[place..], &[Part::Fields]);
             let existence = self.existence(model, track, time)?;
             Some(TrackStatus { name: track.name.clone(), existence, last: track.fusion.time() })
         })
@@ -226,8 +229,10 @@ impl Scene {
                 "the scenario has [tracks]: name one of them as the target".into(),
             ));
         }
-        let track = self
-            .find(name)
+        let place = self.place_of(name).ok_or(Error::Absent)?;
+        // Tracks are mostly asked for in the order of their names.
+        prefetch_tracks(&self.confirmed[place..], Part::ALL);
+        let track = Some(&self.confirmed[place])
             .filter(|track| self.existence(model, track, time).is_some())
             .ok_or(Error::Absent)?;
         let mut estimate = track.fusion.estimate(model, time, request)?;

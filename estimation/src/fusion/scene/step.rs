@@ -9,9 +9,12 @@ use super::{
     existence::{Verdict, judge},
     kd_tree::KdTree,
     position_of,
-    track::{Confirmed, Forecast, Tentative},
+    track::{Confirmed, Forecast, Tentative, prefetch_tracks},
 };
-use crate::{Context, Gaussian, Model, Outcome, Time, Tracking, Vector, measurement::Measurement};
+use crate::{
+    Context, Gaussian, Model, Outcome, Time, Tracking, Vector, measurement::Measurement,
+    prefetch::Part,
+};
 
 /// A tentative track is dropped at this share of the existence that it was born with.
 const TENTATIVE_SHARE: f64 = 0.05;
@@ -91,7 +94,8 @@ impl Step<'_> {
             (Vec::with_capacity(self.scene.confirmed.len()), Vec::new());
         let mut index = self.detections.index((0..self.detections.len()).collect());
         index.is_flood = self.scene.sensors[self.sensor].floods > 0;
-        for track in &self.scene.confirmed {
+        for (place, track) in self.scene.confirmed.iter().enumerate() {
+            prefetch_tracks(&self.scene.confirmed[place..], &[Part::Fields, Part::Covariance]);
             let Some(prediction) = forecast.of_track(track) else {
                 gates.push((0.0, Gated::default()));
                 continue;
@@ -109,9 +113,11 @@ impl Step<'_> {
         let (mut is_claimed, size) =
             (vec![false; self.detections.len()], self.model.sensors()[self.sensor].size());
         let verdicts = judge(&gates, self.detections.len()).zip(&gates);
-        for (track, (Verdict { chosen, existence, is_contested }, (_, gated))) in
-            self.scene.confirmed.iter_mut().zip(verdicts)
+        for (place, (Verdict { chosen, existence, is_contested }, (_, gated))) in
+            verdicts.enumerate()
         {
+            prefetch_tracks(&self.scene.confirmed[place..], Part::ALL);
+            let track = &mut self.scene.confirmed[place];
             track.existence = existence;
             track.contest(is_contested);
             self.association.expected += existence * gated.probability;

@@ -13,6 +13,7 @@ use crate::{
         modes::{Component, ModeFusion},
     },
     limits,
+    prefetch::{Part, prefetch, prefetch_parts},
 };
 
 /// A contested detection is a caveat until so many more have been clear.
@@ -83,6 +84,13 @@ impl Confirmed {
             self.contested = CONTESTED_DETECTIONS;
         }
     }
+}
+
+/// Call it before a track is read, in a loop that goes on to those `from` it on.
+#[inline(always)]
+pub(super) fn prefetch_tracks(from: &[Confirmed], parts: &[Part]) {
+    from.get(parts.len()).into_iter().for_each(|track| prefetch(track.name.as_str()));
+    prefetch_parts(parts, |ahead| Some(&*from.get(ahead)?.fusion));
 }
 
 /// Moves estimates on to the time of a scan. Where the dynamics allow, all from one time share a transition.
