@@ -146,9 +146,10 @@ impl Step<'_> {
     /// Says of each detection whether a tentative track has taken it.
     fn follow_tentative(&mut self, index: &Index, shown: &mut Places) -> Vec<bool> {
         let mut tentative = std::mem::take(&mut self.scene.tentative);
-        let gates = Vec::from_iter(
-            tentative.iter().map(|track| (track.existence, index.gate([(1.0, &track.belief)]))),
-        );
+        let gates = Vec::from_iter(tentative.iter().enumerate().map(|(place, track)| {
+            tentative.get(place + 2).into_iter().for_each(|next| next.belief.covariance.prefetch());
+            (track.existence, index.gate([(1.0, &track.belief)]))
+        }));
         let (mut is_taken, known) =
             (vec![false; self.detections.len()], self.scene.confirmed.len());
         for (track, verdict) in tentative.iter_mut().zip(judge(&gates, self.detections.len())) {
