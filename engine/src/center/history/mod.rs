@@ -15,6 +15,9 @@ pub use self::replay::Replay;
 use self::{budget::Budget, reports::ReportQueue};
 use super::event::{Event, EventKind, just_after};
 
+/// Late events for which a history keeps room between merges.
+const USUAL_LATE: usize = 4;
+
 /// An event's place in time. A report itself is in its sensor's queue.
 #[derive(Clone, Copy, PartialEq)]
 struct Slot {
@@ -125,23 +128,21 @@ impl History {
         }
     }
 
-    /// Puts the late events in their places, all in one pass.
+    /// Puts the late events in their places, all in one pass from the newest back.
     pub fn merge(&mut self) {
-        let mut late = std::mem::take(&mut self.late);
-        late.sort_by_key(Slot::key);
-        let Some(first) = late.first() else { return };
-        let index = self.slots.partition_point(|other| other.key() <= first.key());
-        self.make_room(late.len());
-        let tail = Vec::from(self.slots.split_off(index));
-        let mut rest = &tail[..];
-        for slot in late {
-            let earlier;
-            (earlier, rest) =
-                rest.split_at(rest.partition_point(|other| other.key() <= slot.key()));
-            self.slots.extend(earlier);
-            self.slots.push_back(slot);
+        self.late.sort_by_key(Slot::key);
+        self.make_room(self.late.len());
+        // The slots before `index` have not moved.
+        let mut index = self.slots.len();
+        self.slots.extend(&self.late);
+        while let Some(slot) = self.late.pop() {
+            while index > 0 && self.slots[index - 1].key() > slot.key() {
+                index -= 1;
+                self.slots[index + self.late.len() + 1] = self.slots[index];
+            }
+            self.slots[index + self.late.len()] = slot;
         }
-        self.slots.extend(rest);
+        self.late.shrink_to(USUAL_LATE);
         self.checkpoints.truncate(self.checkpoints_through(self.expired + index));
     }
 
@@ -150,11 +151,19 @@ impl History {
         self.checkpoints.partition_point(|checkpoint| checkpoint.count <= count)
     }
 
+    /// It searches from the newest event back, since most times are recent and old slots are not in the cache.
     pub fn count_before(&self, time: Time) -> usize {
-        match self.slots.back() {
-            Some(last) if last.time >= time => self.slots.partition_point(|slot| slot.time < time),
-            _ => self.slots.len(),
+        let (mut count, mut step) = (self.slots.len(), 1);
+        let is_later =
+            |count: usize, step: usize| step <= count && self.slots[count - step].time >= time;
+        while is_later(count, step) {
+            (count, step) = (count - step, 2 * step);
         }
+        while step > 1 {
+            step /= 2;
+            count -= if is_later(count, step) { step } else { 0 };
+        }
+        count
     }
 
     pub fn time_of(&self, index: usize) -> Option<Time> {
@@ -304,5 +313,35 @@ impl History {
         self.checkpoints.retain(|checkpoint| checkpoint.count > base.count);
         self.checkpoints.insert(0, base);
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use millman_testing::{at, parse, walk};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn merging_sorts_stably_and_every_time_is_found(
+            rounds in prop::collection::vec(prop::collection::vec(0..30_u8, 0..12), 0..12),
+        ) {
+            let model = parse(&walk(1)).model;
+            let (mut history, mut sorted) = (History::new(&model, Fusion::new(&model).into()), Vec::new());
+            for round in rounds {
+                for time in round.into_iter().map(|second| at(second.into())) {
+                    history.add(&model, Event { time, sensor: 0, kind: EventKind::Action(Action::Isolate), serial: 0 });
+                    sorted.push((time, history.actions));
+                }
+                history.merge();
+                sorted.sort();
+                prop_assert_eq!(&Vec::from_iter(history.slots.iter().map(|slot| (slot.time, slot.number))), &sorted);
+                for time in (0..=30).map(|second| at(second.into())) {
+                    prop_assert_eq!(history.count_before(time), sorted.iter().filter(|own| own.0 < time).count());
+                }
+            }
+        }
     }
 }
