@@ -73,6 +73,6 @@ pub mod kernels {
         },
         local::bounded_gain,
         packing::{pack, unpack},
-        prefetch::prefetch_reports,
+        prefetch::{prefetch_fusions, prefetch_reports},
     };
 }

@@ -51,6 +51,12 @@ pub(crate) fn prefetch_parts<'a>(parts: &[Part], upcoming: impl Fn(usize) -> Opt
     }
 }
 
+/// [`prefetch_reports`] for a loop that gives reports to one fusion after another.
+#[inline]
+pub fn prefetch_fusions<'a>(upcoming: impl Fn(usize) -> Option<&'a Fusion>) {
+    prefetch_parts(Part::ALL, upcoming);
+}
+
 impl Matrix {
     #[inline(always)]
     pub(crate) fn prefetch(&self) {

@@ -4,7 +4,7 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use millman_estimation::{Model, Target, Time};
+use millman_estimation::{Model, Target, Time, kernels::prefetch_fusions};
 
 use super::{
     admission::Admission,
@@ -59,7 +59,9 @@ impl Work {
     }
 
     pub fn run(mut self) -> Done {
-        for (_, replay, end) in &mut self.tasks {
+        for place in 0..self.tasks.len() {
+            prefetch_fusions(|ahead| Some(self.tasks.get(place + ahead)?.1.fusion()));
+            let (_, replay, end) = &mut self.tasks[place];
             replay.advance(&self.model, *end);
         }
         Done(self)
