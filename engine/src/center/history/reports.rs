@@ -33,7 +33,10 @@ impl ReportQueue {
         if self.unpacked.len() >= keep
             && let Some(oldest) = self.unpacked.pop_front()
         {
-            prefetch_reports(|ahead| self.unpacked.get(ahead).map(Arc::as_ref));
+            // Among many targets, this one's next report is packed only after thousands of others.
+            if model.targets().is_none() {
+                prefetch_reports(|ahead| self.unpacked.get(ahead).map(Arc::as_ref));
+            }
             let (bytes, last) = &mut self.open;
             pack(model, sensor, last.as_deref(), &oldest, bytes);
             (*last, self.packed) = (Some(oldest), self.packed + 1);
