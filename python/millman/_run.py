@@ -1,5 +1,6 @@
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal
 
@@ -46,7 +47,8 @@ def run(
     attached = Attached(Scenario(scenario).edited(settings or {}), readings, truth)
     line = flags(rule=rule, lead=lead, predictor=predictor, costs=costs, every=every, smooth=smooth, target=target)
     line += flags(covariance=covariance, sensor_errors=sensor_errors, network=network, report=report)
-    with tempfile.TemporaryDirectory(prefix="millman-") as folder:
+    needs_files = network or "truth" in attached.logs
+    with tempfile.TemporaryDirectory(prefix="millman-") if needs_files else nullcontext("") as folder:
         whole = attached.with_files(folder, None if network else ["truth"])
         keys = [] if network else whole._parsed.sensors
         tables = {name: attached.logs[key].table for name, key in keys if key in attached.logs}
