@@ -8,7 +8,13 @@ use numpy::PyArray1;
 use pyo3::{prelude::*, types::PyDict};
 use tokio::sync::oneshot;
 
-use crate::{failure, memory::with_room, scenario::Scenario, table::Table, waiting::work};
+use crate::{
+    failure,
+    memory::{PageToucher, span, with_room},
+    scenario::Scenario,
+    table::Table,
+    waiting::work,
+};
 
 /// The index of the empty text among the flags, which most rows have.
 const NO_FLAGS: u32 = 0;
@@ -51,6 +57,7 @@ impl<T: std::hash::Hash + Eq + ToString> Labels<T> {
 struct Gatherer {
     columns: Columns,
     arrays: Arrays,
+    toucher: Option<PageToucher>,
     /// It is closed if the caller has been interrupted, which ends the run at its next rows.
     done: Option<oneshot::Sender<Arrays>>,
 }
@@ -61,9 +68,21 @@ impl Gatherer {
         if self.done.as_ref().is_none_or(oneshot::Sender::is_closed) {
             return Err(io::ErrorKind::Interrupted.into());
         }
-        self.arrays.nanoseconds.push(time.nanos());
-        self.arrays.means.extend_from_slice(mean);
-        self.arrays.covariances.extend_from_slice(covariance);
+        let Arrays { nanoseconds, means, covariances, flags, .. } = &mut self.arrays;
+        if let Some(toucher) = &mut self.toucher {
+            toucher.keep_ahead_of(nanoseconds.len(), |rows| {
+                let entries = |width: usize| rows.start * width..rows.end * width;
+                [
+                    span(covariances, entries(covariance.len())),
+                    span(means, entries(mean.len())),
+                    span(nanoseconds, entries(1)),
+                    span(&flags.indices, entries(1)),
+                ]
+            });
+        }
+        nanoseconds.push(time.nanos());
+        means.extend_from_slice(mean);
+        covariances.extend_from_slice(covariance);
         Ok(())
     }
 }
@@ -135,7 +154,9 @@ pub fn run<'py>(
             flags: Labels { known: [(String::new(), NO_FLAGS)].into(), indices: with_room(rows) },
             ..Arrays::default()
         };
-        Ok(Box::new(Gatherer { columns, arrays, done: Some(done) }) as Box<dyn TableWriter>)
+        let toucher = PageToucher::new(rows, size_of::<f64>() * states * (states + 1));
+        Ok(Box::new(Gatherer { columns, arrays, toucher, done: Some(done) })
+            as Box<dyn TableWriter>)
     };
     let Findings { notes, scores } =
         work(py, move || command.embedded(scenario, open, gather))?.map_err(failure)?;

@@ -6,7 +6,7 @@ use millman_engine::scenario::{InMemory, LogSpec, Numbers};
 use numpy::{Element, PyReadonlyArray1};
 use pyo3::{prelude::*, types::PyBytes};
 
-use crate::memory::with_room;
+use crate::memory::with_touched_room;
 
 /// Below this, a whole number has the same digits as a double.
 const LARGEST_WHOLE: u64 = 1 << 53;
@@ -100,7 +100,7 @@ impl Table {
 
 fn copy<T: Element + Copy>(column: PyReadonlyArray1<T>) -> Vec<T> {
     let column = column.as_array();
-    let mut values = with_room(column.len());
+    let mut values = with_touched_room(column.len());
     values.extend((0..column.len()).map(|row| column[row]));
     values
 }
