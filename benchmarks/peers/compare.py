@@ -126,12 +126,12 @@ def python_pairs(millman: Millman) -> Iterator[Pair]:
     import package
 
     logs = millman.logs(1, 100_000)
-    for measure, ours, target in [
-        ("`millman.run` on an array", package.batch, 100),
-        ("`Filter`, a reading at a time", package.steps, 5),
+    for measure, ours, target, rounds in [
+        ("`millman.run` on an array", package.batch, 100, MANY_ROUNDS),
+        ("`Filter`, a reading at a time", package.steps, 5, 5),
     ]:
         sides = partial(ours, logs), partial(peers.filterpy, logs)
-        yield Pair(measure, "FilterPy", "µs", *sides, lambda a, b: close(a["mean"], b["mean"]), target)
+        yield Pair(measure, "FilterPy", "µs", *sides, lambda a, b: close(a["mean"], b["mean"]), target, rounds)
 
 
 def score(truth: Any, mean: Any, covariance: Any) -> tuple[float, float]:
