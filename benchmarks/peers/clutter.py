@@ -6,11 +6,14 @@ import resource
 import statistics
 import time
 from collections import defaultdict
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import trackers
 from ours import Millman
-from tables import heading, row
+from pair import interval, verdict
+from tables import cell, heading, row
 
 # False detections per scan.
 CLUTTER = {"light": 5, "dense": 40}
@@ -93,16 +96,21 @@ def crowd(targets: int, seconds: int) -> str:
 
 def growth(millman: Millman) -> bool:
     seconds = 40
+    paths = {size: simulated(millman, f"crowd-{size}", crowd(size, seconds)) for size in (1000, 10_000)}
+    # How many tracks the runs of each size have ended with.
+    tracks: dict[int, set[int]] = defaultdict(set)
 
-    def cores(*arguments: object) -> tuple[float, int]:
-        """The processor time of a command and its children per second of scans, and its tracks at the end."""
+    def cores(size: int, network: bool = False) -> float:
+        """The processor time of a run and its children per second of scans."""
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        text = millman.output("millman", "run", *arguments)
+        text = millman.output("millman", "run", paths[size], *["--network"] * network)
         spent = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-        return spent / seconds, text.count(f"\n{seconds}.0,")
+        tracks[size].add(text.count(f"\n{seconds}.0,"))
+        return spent / seconds
 
-    def live(path: Path) -> float:
+    def live(size: int) -> float:
         """The processor time of a center with a data directory per second, in real time."""
+        path = paths[size]
         with (
             millman.server("millman", "center", path, "--listen=127.0.0.1:0", f"--data={path.parent}/data") as center,
             millman.server("millman", "simulate", path, "--listen=127.0.0.1:0", "--speed=1") as driver,
@@ -117,21 +125,24 @@ def growth(millman: Millman) -> bool:
             fields = Path(f"/proc/{center[1]}/stat").read_text().split()
             return (int(fields[13]) + int(fields[14])) / 100 / (time.perf_counter() - began)
 
-    sizes = (1000, 10_000)
-    paths = [simulated(millman, f"crowd-{targets}", crowd(targets, seconds)) for targets in sizes]
-    # The machine's speed wanders, so the sizes take turns.
-    rounds = [[(cores(path), cores(path, "--network")) for path in paths] for _ in range(3)]
-    heading("Targets", "Tracks at the end", "Cores, `run`", "Cores, `run --network`", "Cores, a live center")
-    costs = []
-    for size, (targets, path) in enumerate(zip(sizes, paths, strict=True)):
-        offline, network = (statistics.median(own[size][way][0] for own in rounds) for way in (0, 1))
-        tracks, *others = {count for own in rounds for _, count in own[size]}
-        costs.append((offline, network, live(path), not others and abs(tracks / targets - 1) < 0.02))
-        row(targets, tracks, *costs[-1][:3])
-    few, many = costs
-    holds = few[3] and many[3] and all(a < 1 and b <= 15 * a for a, b in zip(few[:3], many[:3], strict=True))
-    print(f"\n1,000 targets under one core, and 10,000 at 15 times that at most: {'met' if holds else 'MISSED'}")
-    return holds
+    verdicts = []
+    heading("Way", "Cores, 1,000 targets", "10,000", "Times the cost", "Interval", "Verdict")
+    ways: dict[str, Callable[[int], float]] = {
+        "`run`": cores,
+        "`run --network`": partial(cores, network=True),
+        "A live center": live,
+    }
+    for way, measure in ways.items():
+        # The machine's speed wanders, so the sizes take turns. A round in real time is long, and far from the target.
+        rounds = [[measure(size) for size in paths] for _ in range(1 if measure is live else 5)]
+        few, many = map(statistics.median, zip(*rounds, strict=True))
+        ratios = [b / a for a, b in rounds]
+        verdicts.append(verdict([1 / ratio for ratio in ratios], 1 / 15) if few < 1 else "MISSED")
+        extent = "–".join(map(cell, interval(ratios))) if len(ratios) > 1 else ""
+        row(way, few, many, statistics.median(ratios), extent, verdicts[-1])
+    is_right = all(len(counts) == 1 and abs(min(counts) / size - 1) < 0.02 for size, counts in tracks.items())
+    print("" if is_right else "WRONG ANSWER", end="")
+    return is_right and "MISSED" not in verdicts
 
 
 def compare(millman: Millman) -> bool:
