@@ -9,6 +9,9 @@ use crate::{
     Gaussian, Matrix, Transition, Vector, algebra::sized, prefetch::prefetch, wander::Wander,
 };
 
+/// The most nodes whose blocks are fetched into the processor's cache ahead of an update.
+const PREFETCHED_NODES: usize = 9;
+
 /// The blocks Pᵢⱼ = E\[eᵢeⱼᵀ\], kept so that an update costs O(L) and not O(L²).
 ///
 /// A block stays at the time of the later of its two nodes' last updates. Each node carries
@@ -113,12 +116,17 @@ impl JointCovariance {
 
     pub(crate) fn prefetch_nodes(&self) {
         prefetch(&self.nodes[..]);
-        prefetch(&self.blocks[..]);
+        prefetch(self.blocks_to_prefetch());
     }
 
     pub(crate) fn prefetch_blocks(&self) {
         self.nodes.iter().flatten().for_each(|node| node.pending.prefetch());
-        self.blocks.iter().for_each(Matrix::prefetch);
+        self.blocks_to_prefetch().iter().for_each(Matrix::prefetch);
+    }
+
+    /// An update reads one node's blocks alone, which among many nodes are too small a share.
+    fn blocks_to_prefetch(&self) -> &[Matrix] {
+        if self.nodes.len() <= PREFETCHED_NODES { &self.blocks } else { &[] }
     }
 
     fn size(&self, node: usize) -> usize {
