@@ -1,7 +1,7 @@
 //! Once a filter is under way, a reading leaves the allocator alone.
 
-use millman_engine::Reading;
-use millman_estimation::{Fusion, LocalFilter, Model, Vector};
+use millman_engine::{Detection, Reading};
+use millman_estimation::{Fusion, LocalFilter, Model, Report, Vector};
 use millman_testing::*;
 
 const AXES: [usize; 6] = [2, 3, 4, 6, 15, 32];
@@ -60,4 +60,33 @@ fn fault_isolation_allocates_only_for_each_16_readings_that_it_logs() {
     // A segment, its entries, and the gates and the transition of the filter before it.
     let counts = allocations_of_nodes(true);
     assert!(counts.iter().all(|&count| count <= 4 * 160 / 16), "{counts:?}");
+}
+
+#[test]
+fn a_scan_allocates_nothing_for_each_track_or_detection() {
+    const TARGETS: u32 = 3000;
+    let sensor =
+        "model = 'position', noise = 1, detection_probability = 0.9, clutter_density = 1e-6";
+    let model = parse(&format!(
+        "state = {{ names = ['x', 'y', 'vx', 'vy'], mean = 0, covariance = [1e8, 1e8, 1, 1], time = 0 }}
+         dynamics = {{ model = 'constant-velocity', noise = 0.05 }}
+         sensor = [{{ name = 'a', {sensor} }}, {{ name = 'b', {sensor} }}]
+         tracks = {{ birth_density = 1e-7 }}"
+    ))
+    .model;
+    // The targets stand in a row, and each scan has a new row of clutter.
+    let scan = |count: u32| {
+        let row = |y: u32| {
+            (0..TARGETS).map(move |x| Detection::new([x, y].map(|own| f64::from(100 * own))))
+        };
+        Report::relaying(Reading::of_scan(at((1 + count / 2).into()), row(0).chain(row(1 + count))))
+    };
+    let mut fusion = Fusion::new(&model);
+    let counts = Vec::from_iter((0..16).map(|count| {
+        let report = scan(count);
+        allocation_counter::measure(|| fusion.absorb(&model, count as usize % 2, &report))
+            .count_total
+    }));
+    assert_eq!(fusion.tracks(&model, fusion.time()).len(), TARGETS as usize);
+    assert!(counts[12..].iter().all(|&count| count < u64::from(TARGETS) / 10), "{counts:?}");
 }
