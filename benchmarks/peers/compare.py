@@ -127,7 +127,8 @@ def python_pairs(millman: Millman) -> Iterator[Pair]:
 
     logs = millman.logs(1, 100_000)
     for measure, ours, target, rounds in [
-        ("`millman.run` on an array", package.batch, 100, MANY_ROUNDS),
+        # The cost of fresh memory varies widely.
+        ("`millman.run` on an array", package.batch, 100, 3 * MANY_ROUNDS),
         ("`Filter`, a reading at a time", package.steps, 5, 5),
     ]:
         sides = partial(ours, logs), partial(peers.filterpy, logs)
